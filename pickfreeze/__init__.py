@@ -19,7 +19,7 @@ from ._results.indices import IndexResult
 from ._results.scalar import MomentResult, VarianceResult
 from ._warnings import PickFreezeWarning
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Categorical",

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import sklearn.utils
+from sklearn.base import BaseEstimator
 
 from ._types import Array
 
@@ -19,6 +21,17 @@ def is_number(value: object) -> bool:
 
 def is_auto(value: object) -> bool:
     return isinstance(value, str) and value == "auto"
+
+
+def is_regressor(thing: object) -> bool:
+    """Whether it is a scikit-learn estimator that predicts, and is of no other declared kind."""
+    if not isinstance(thing, BaseEstimator) or not hasattr(thing, "predict"):
+        return False
+    if hasattr(sklearn.utils, "get_tags"):  # from scikit-learn 1.6 on
+        kind = sklearn.utils.get_tags(thing).estimator_type
+    else:
+        kind = getattr(thing, "_estimator_type", None)
+    return kind in (None, "regressor")
 
 
 def check_count(name: str, value: Any, low: int = 1, high: int | None = None) -> int:
@@ -111,6 +124,10 @@ def in_draw_order(name: str, returned: Any, given: Any) -> Any:
             f"with .sort_index() to go by the labels, or .reset_index(drop=True) to go by position."
         )
     return returned
+
+
+def flagged(names: Sequence[Any], flags: Any) -> list[Any]:
+    return [name for name, flag in zip(names, flags, strict=True) if flag]
 
 
 def listing(items: Iterable[Any], most: int = 12) -> str:

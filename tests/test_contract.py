@@ -88,9 +88,9 @@ def test_the_long_table_and_its_intervals(any_estimator):
     pd.testing.assert_series_equal(wide["estimate"], narrow["estimate"])
     for table, z in ((wide, 2.576), (narrow, 0.674)):
         sides = [table["ci_high"] - table["estimate"], table["estimate"] - table["ci_low"]]
-        np.testing.assert_allclose(np.min(sides, axis=0), z * table["std_error"], 0.03)
-        if not (isinstance(estimator, pf.ConditionalMoment) and estimator.n_inner):
-            np.testing.assert_allclose(*sides, atol=1e-12)
+        shorter = np.min(sides, axis=0)
+        assert np.all(shorter >= z * table["std_error"])
+        np.testing.assert_allclose(shorter, z * table["std_error"], 0.05)
 
 
 @pytest.mark.filterwarnings("ignore:The output has a few runs")

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from pickfreeze import ConditionalMoment, MauntzVariance, NestedVariance, PickFreezeVariance
+from pickfreeze._formulas.estimating import estimates_of
 from pickfreeze._formulas.moments import MomentFormula
 from pickfreeze._formulas.sums import Sums
 from pickfreeze._formulas.tally import Tally
@@ -121,7 +122,9 @@ def test_batches_do_not_change_a_single_bit(seed, size):
     whole.add(values, rows)
     for at in range(0, 5000, size):
         batched.add(values[..., at : at + size], rows[at : at + size])
-    a, b = (tally.flushed().estimates().quantities["central_moment"] for tally in (whole, batched))
+    a, b = (
+        estimates_of(tally.flushed()).quantities["central_moment"] for tally in (whole, batched)
+    )
     assert (a.value, a.std_error) == (b.value, b.std_error)
 
 

@@ -77,7 +77,8 @@ def test_u_takes_its_third_run_from_sample_x():
         def sample_x(self, n, rng):
             return np.full(n, -2.0)
 
-    result = pf.MauntzVariance(n_samples=50).fit(Marked()).result_
+    with pytest.warns(pf.PickFreezeWarning, match="theory rules out"):  # no model has such draws
+        result = pf.MauntzVariance(n_samples=50, random_state=0).fit(Marked()).result_
     assert result.estimate == pytest.approx(1 * (1 + 2))
 
 

@@ -28,7 +28,7 @@ def test_imports_run_one_way(part):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.level == depth:
                 imported.add(node.module.split(".")[0])
-    assert imported - {"_checks", "_types", "_warnings"} <= MAY_IMPORT[part]
+    assert imported - {"_checks", "_threads", "_types", "_warnings"} <= MAY_IMPORT[part]
 
 
 def test_importing_loads_neither_matplotlib_nor_dask():

@@ -3,6 +3,8 @@
 The data are from Efron, Hastie, Johnstone and Tibshirani (2004), "Least angle regression".
 """
 
+import warnings
+
 import pandas as pd
 from scipy import stats
 from sklearn.datasets import load_diabetes
@@ -18,7 +20,8 @@ pipeline = make_pipeline(SplineTransformer(n_knots=3), Ridge()).fit(X, y)
 # Sobol' indices of the columns as they stand. This treats the inputs as independent, which they are
 # not: it describes the fitted function, also at combinations that no patient has.
 print("Treating the inputs as independent:")
-print(pf.SobolIndices(n_samples=512, random_state=0).fit(pf.Inputs(X), pipeline).result_)
+with warnings.catch_warnings(action="ignore", category=pf.PickFreezeWarning):  # it is printed too
+    print(pf.SobolIndices(n_samples=512, random_state=0).fit(pf.Inputs(X), pipeline).result_)
 
 # The data's own marginals, joined by the correlation of their normal scores. Shapley effects share
 # the predictions' variance among correlated inputs. The given-data indices need no model: each says

@@ -8,9 +8,9 @@ from typing import Protocol
 
 import numpy as np
 
-from .._formulas.formula import Formula, Quantities
+from .._formulas.formula import Formula, Quantities, Seen
 from .._formulas.indices import IndexFormula
-from .._formulas.sums import Sums, Terms, join_terms, merge
+from .._formulas.sums import Sums, Terms, join_terms, map_terms, merge
 from .._models.designs import SobolDesign
 from .._types import Array
 from .weights import (
@@ -26,6 +26,10 @@ HEAD_ROWS = 2048
 HEAD_VALUES = 2**20  # wide rows get a shorter head, down to a quarter
 KEPT_VALUES = 2**22  # up to this size, the head's adjusted terms are kept between passes
 MIN_ROWS = 16
+# Far out in a heavy tail, f² is off by twice f times the residual, which grows faster than f does.
+MISFIT_IN_TAILS = 6.0
+FOLLOWED_INDICES = (0.45, 0.6)  # from where polynomials start to lose a tail, to where they have
+RESIDUAL = "residual "  # before the name of a factor, marks that of the surrogate's residuals
 
 Adjusted = tuple[dict[str, Terms], Array]
 """Terms with the same expectations as the formula's own, and the surrogate's residuals."""
@@ -39,6 +43,8 @@ class Surrogate(Protocol):
 
 class Learner(Protocol):
     width: int
+    runs_user_code: bool
+    follows_tails: bool  # whether `widening_for_tails` is enough for its error beyond the last row
 
     def fit(self, values: Array, rows: Array) -> Surrogate: ...
 
@@ -59,11 +65,15 @@ class Controlled(Formula):
     others. All later rows share the first fold's surrogate.
     """
 
-    pools_outputs = True
+    pools_outputs, draws_per_row = True, 2
 
     def __init__(self, plain: IndexFormula, learner: Learner, design: SobolDesign) -> None:
         self.plain, self.learner, self.design = plain, learner, design
         self.width, self.depends_on_shift = plain.width + learner.width, plain.depends_on_shift
+        self.runs_user_code, self.input_tail = learner.runs_user_code, plain.input_tail
+
+    def without_control(self) -> Formula:
+        return self.plain
 
     def head_rows(self, floats_per_row: int) -> int:
         fitting = 2 ** (HEAD_VALUES // floats_per_row).bit_length() // 2
@@ -76,8 +86,8 @@ class Controlled(Formula):
         corrected = self.plain.corrected and self.plain.method == "saltelli"
         fitted = Controlled(replace(self.plain, corrected=corrected), self.learner, self.design)
         fitted._cross_fit(values, rows)
-        fitted._weigh(values, rows, offset)
-        fitted._count_effective_rows(values, rows)
+        with np.errstate(all="ignore"):  # failed runs may leave an estimate no rows
+            fitted._weigh(values, rows, offset)
         return fitted
 
     def _cross_fit(self, values: Array, rows: Array) -> None:
@@ -112,7 +122,7 @@ class Controlled(Formula):
             (adjusted, residuals), plain = self._adjust(*chunk), self.plain.terms(*chunk)
             if self.plain.width * values[0].size <= KEPT_VALUES:
                 self._kept[chunk[1][0]] = adjusted, residuals
-            squares = residuals**2
+            squares = np.nan_to_num(residuals**2)
             misfit += squares.sum(axis=(0, 2))
             fourth += np.einsum("ckn,ckn->k", squares, squares)
             stretch = (done + np.arange(len(chunk[1]))) * STRETCHES // len(rows)
@@ -120,35 +130,62 @@ class Controlled(Formula):
             for table, terms in adjusted.items():
                 merge(sums, table, Sums.of(side_by_side(terms, plain[table]), stretch, STRETCHES))
         self._weights: Weights = choose_weights(self.plain, sums, offset, self.design.balanced)
-        spread = np.sum(values**2, axis=(0, 2))
+        spread = np.nansum(values**2, axis=(0, 2))
         r2 = 1 - misfit / np.where(spread > 0, spread, np.nan)
         self.report = ControlReport(r2, self._weights.gain, self._weights.mean)
-        kurtosis = fourth * values[:, 0].size / np.maximum(misfit**2, 1e-300)
+        kurtosis = fourth * np.isfinite(values).sum(axis=(0, 2)) / np.maximum(misfit**2, 1e-300)
         self._tails = (
             1.0 if self.design.bounded else widening_for_tails(self._weights.gain, kurtosis)
         )
 
-    def _count_effective_rows(self, values: Array, rows: Array) -> None:
-        """For each estimate, the fraction of the rows that in effect carry its variance."""
-        second, fourth = ({t: 0 * w for t, w in self._weights.by_table.items()} for _ in range(2))
-        for chunk in self.chunks(values, rows):
-            for table, terms in self.terms(*chunk).items():
-                squares = self._weights.influence(table, terms) ** 2
-                second[table] += squares.sum(axis=-1)
-                fourth[table] += (squares**2).sum(axis=-1)
-        self._effective = {
-            table: (second[table] ** 2 + 1e-300) / (fourth[table] * len(rows) + 1e-300)
-            for table in second
-        }
-
     def terms(self, values: Array, rows: Array) -> dict[str, Terms]:
-        plain = self.plain.terms(values, rows)
-        if not any(weights.any() for weights in self._weights.by_table.values()):
-            return plain
-        return self._weights.blend(self._adjust(values, rows)[0], plain)
+        return self.terms_and_factors(values, rows)[0]
 
-    def widening(self, table: str, n: int) -> Array:
-        return widening_for(self._effective[table] * n) * self._tails
+    def draws(self, values: Array) -> dict[str, Array]:
+        return self.plain.draws(values)
+
+    def terms_and_factors(
+        self, values: Array, rows: Array
+    ) -> tuple[dict[str, Terms], dict[str, Array]]:
+        """Beside the output's factors: those of the residuals, and each row's influence."""
+        tables, factors = self.plain.terms_and_factors(values, rows)
+        if self._weights.any():
+            adjusted, residuals = self._adjust(values, rows)
+            tables = self._weights.blend(adjusted, tables)
+            factors |= {RESIDUAL + name: f for name, f in self.plain.factors(residuals).items()}
+        for table, terms in tables.items():
+            factors[f"influence on {table}"] = self._weights.influence(table, terms)
+        return tables, factors
+
+    def rare_rows(self, seen: Seen) -> dict[str, Terms]:
+        """As far as the control counts, what is rare is a large residual, not a large output."""
+        plain = self.plain.rare_rows(seen)
+        if not self._weights.any():
+            return plain
+        sizes = {
+            name.removeprefix(RESIDUAL): size
+            for name, size in seen.sizes.items()
+            if name.startswith(RESIDUAL)
+        }
+        usual: dict[str, Terms] = {
+            table: {name: sums[name].value[..., None] for name in sums.names}
+            for table, sums in seen.sums.items()
+        }
+        residuals = replace(seen, sizes=sizes)
+        misfit = MISFIT_IN_TAILS * residuals.output.size() / seen.output.size()
+        crossed = (np.fmin(misfit, 1.0) * seen.tails["f"].heavy)[:, None]
+        if self.learner.follows_tails:
+            crossed *= np.interp(seen.tails["f"].index, FOLLOWED_INDICES, (0, 1))[:, None]
+        adjusted = map_terms(
+            lambda mean, of_e, of_f: mean + (1 - crossed) * of_e + crossed * (of_f - mean),
+            usual,
+            self.plain.rare_rows(residuals),
+            plain,
+        )
+        return self._weights.blend(adjusted, plain)
+
+    def widening(self, table: str, seen: Seen) -> Array:
+        return widening_for(seen.sizes[f"influence on {table}"].effective_count) * self._tails
 
     def quantities(self, sums: Mapping[str, Sums], offset: Array) -> Quantities:
         return self.plain.quantities(sums, offset)

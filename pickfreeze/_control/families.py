@@ -14,12 +14,13 @@ COST = 1.1  # of one more degree, as a factor on the error
 
 
 def offered_polynomials(
-    basis: Basis, table: Array, targets: list[Array], terms: Array
+    basis: Basis, table: Array, targets: list[Array], present: list[Array | slice], terms: Array
 ) -> dict[int, Array]:
     """For each view that is the clearest on some inputs, the polynomials of those to try.
 
-    ``targets`` holds one output's values in each view. ``terms``, greatest first, are those of an
-    earlier fit: they tell what each input's polynomials will be multiplied by.
+    ``targets`` holds one output's values in each view, at its ``present`` rows. ``terms``, greatest
+    first, are those of an earlier fit: they tell what each input's polynomials will be multiplied
+    by.
     """
     offered: dict[int, Array] = {}
     supported = basis.rows_needed <= table.shape[-1]
@@ -36,7 +37,10 @@ def offered_polynomials(
                 targets[scout][0],
                 _partners(basis, terms, j),
             )
-            options.sort(key=lambda numbers: _misfit(basis, table, view, target, numbers, partners))
+            at_rows = table[..., present[scout]]
+            options.sort(
+                key=lambda numbers: _misfit(basis, at_rows, view, target, numbers, partners)
+            )
         offered[scout] = np.concatenate([offered.get(scout, families[:0]), options[0]])
     return offered
 
@@ -63,5 +67,7 @@ def _misfit(
         np.cumsum(each, axis=1)[:, len(partners) - 1 :: len(partners)]
         for each in (q * (target @ q), q**2)
     )
+    if not fitted.size:  # fewer rows than terms
+        return 0.0
     errors = (((target[:, None] - fitted) / np.maximum(1 - leverage, 1e-3)) ** 2).sum(axis=0)
     return float(np.min((errors + 1e-20 * (target @ target)) * COST ** np.arange(len(errors))))

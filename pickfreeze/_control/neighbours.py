@@ -38,7 +38,8 @@ def cross_fit(
     if regressor is None:
         from sklearn.ensemble import HistGradientBoostingRegressor  # slow to import
 
-        regressor = HistGradientBoostingRegressor(early_stopping=n >= 100)
+        leaf = int(np.clip(n // 15, 2, 20))  # with the usual 20, a few dozen rows allow two splits
+        regressor = HistGradientBoostingRegressor(early_stopping=n >= 100, min_samples_leaf=leaf)
     elif hasattr(regressor, "steps"):  # a Pipeline does its own encoding
         features = data.table.iloc[:, at]
     regressor, fold = seeded(regressor, seed), rng.permutation(n) % FOLDS

@@ -7,31 +7,30 @@ is part of each row's variance, where the interval counts it.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from sklearn.base import BaseEstimator, clone, is_classifier
+from sklearn.base import clone
 
+from .._formulas.estimates import root_mean_square
 from .._formulas.indices import IndexFormula
 from .._formulas.sums import Terms, join_terms, map_terms
 from .._models.designs import SobolDesign
 from .._types import Array
 
+FEWEST_RUNS = 24  # that must have succeeded for a regressor to be fitted
 CHEAP_ROWS = 64
 CHEAP_RUNS_AT_ONCE = 2**17
-
-
-def is_regressor(thing: object) -> bool:
-    return (
-        isinstance(thing, BaseEstimator) and hasattr(thing, "predict") and not is_classifier(thing)
-    )
 
 
 class RegressorLearner:
     """Fits a clone of the regressor to each output."""
 
     width = 0
+    runs_user_code = True
+    follows_tails = False
 
     def __init__(self, design: SobolDesign, formula: IndexFormula, regressor: Any) -> None:
         self.design, self.formula, self.regressor = design, formula, seeded(regressor, design.seed)
@@ -56,13 +55,12 @@ class RegressorLearner:
         return design.inputs._present(x.reshape(-1, x.shape[-1]))
 
     def fit(self, values: Array, rows: Array) -> Regressors:
-        scale = np.sqrt(np.mean(values**2, axis=(0, 2)))
-        fitted = [
-            clone(self.regressor).fit(self.runs_at(self.design, rows), values[:, k].ravel() / size)
-            if size
-            else None
-            for k, size in enumerate(scale)
-        ]
+        scale, x, fitted = root_mean_square(values), self.runs_at(self.design, rows), []
+        for k, size in enumerate(scale):
+            y = values[:, k].ravel()
+            ran = ~np.isnan(y)
+            learnable = size > 0 and ran.sum() >= FEWEST_RUNS
+            fitted.append(clone(self.regressor).fit(x[ran], y[ran] / size) if learnable else None)
         return Regressors(self, fitted, scale)
 
 
@@ -76,7 +74,7 @@ class Regressors:
 
     def adjust(self, values: Array, rows: Array) -> tuple[dict[str, Terms], Array]:
         learner = self.learner
-        predicted = self._predict(learner.design, rows)
+        predicted = np.where(np.isnan(values), np.nan, self._predict(learner.design, rows))
         own, cheap = learner.formula.terms(predicted, rows), self._cheap_means(rows)
         adjusted: dict[str, Terms] = {
             table: {name: t - own[table][name] + cheap[table][name] for name, t in terms.items()}
@@ -113,9 +111,26 @@ class Regressors:
 
 def seeded(regressor: Any, seed: int) -> Any:
     """A clone in which every unset ``random_state`` follows from ``seed``."""
-    unset = [
-        name
-        for name, value in regressor.get_params().items()
-        if name.split("__")[-1] == "random_state" and value is None
-    ]
-    return clone(regressor).set_params(**dict.fromkeys(unset, seed % 2**32))
+    twin = clone(regressor)
+    _seed_in_place(twin, seed % 2**32)
+    return twin
+
+
+def _seed_in_place(part: Any, seed: int) -> None:
+    """Reach estimators and cross-validation splitters at any depth, in a search's grid too."""
+    inner: Iterable[Any] = ()
+    if isinstance(part, type):
+        return
+    if hasattr(part, "get_params"):
+        parameters = part.get_params(deep=False)
+        if parameters.get("random_state", seed) is None:
+            part.set_params(random_state=seed)
+        inner = parameters.values()
+    elif hasattr(part, "split") and getattr(part, "random_state", seed) is None:
+        part.random_state = seed
+    elif isinstance(part, dict):
+        inner = part.values()
+    elif isinstance(part, list | tuple):
+        inner = part
+    for each in inner:
+        _seed_in_place(each, seed)

@@ -36,23 +36,43 @@ class Fit:
         return self.terms[np.argsort(-np.abs(self.solution.coefficients[:, 0]))]
 
 
+def present_rows(target: Array) -> Array | slice:
+    """The rows in which no output of an ``(outputs, rows)`` target has failed."""
+    failed = np.asarray(np.isnan(target).any(axis=0))
+    return ~failed if failed.any() else slice(None)
+
+
+def _mean_squares(by_view: list[Array]) -> Array:
+    """Each view's mean square. A view without rows counts as the worst of the others."""
+    squares = np.array([np.mean(each**2) if each.size else np.nan for each in by_view])
+    return np.nan_to_num(squares, nan=np.fmax.reduce(squares, initial=0.0))
+
+
 class Training:
     """The rows that one surrogate learns from."""
 
     def __init__(self, basis: Basis, table: Array, values: Array) -> None:
-        """``values`` is ``(blocks, outputs, rows)``, each output scaled to about unit variance."""
-        self.basis, self.table, self.n = basis, table, values.shape[-1]
-        self.views = basis.views
-        self.targets = [view.of(values) for view in self.views]
-        self.max_terms = min(
-            np.clip(5 * len(self.views), MAX_TERMS, 2 * MAX_TERMS), self.n * len(self.views) // 4
-        )
+        """``values`` is ``(blocks, outputs, rows)``, each output scaled to about unit variance.
+
+        A view goes without the rows in which it needs a run that has failed for any output.
+        """
+        self.basis, self.table, self.views = basis, table, basis.views
+        targets = [view.of(values) for view in self.views]
+        self.present = [present_rows(target) for target in targets]
+        self.targets = [t[:, rows] for t, rows in zip(targets, self.present, strict=True)]
+        self.n_values = sum(target.shape[-1] for target in self.targets)
+        room = int(np.clip(5 * len(self.views), MAX_TERMS, 2 * MAX_TERMS))
+        self.max_terms = min(room, self.n_values // 4)
+
+    def _in_views(self, terms: Array) -> list[tuple[Array, Array]]:
+        seen = self.basis.in_views(self.table, terms, self.views)
+        return [(at, each[:, rows]) for (at, each), rows in zip(seen, self.present, strict=True)]
 
     def solve(self, terms: Array, variances: Array | None = None) -> Fit:
         """Fit ``terms``, weighting each view by the inverse of its residuals' variance."""
-        seen = self.basis.in_views(self.table, terms, self.views)
+        seen = self._in_views(terms)
         if variances is None:
-            variances = self._floored(np.array([np.mean(target**2) for target in self.targets]))
+            variances = self._floored(_mean_squares(self.targets))
         return self._fit(terms, seen, *self._normal_equations(len(terms), seen, variances))
 
     def _normal_equations(
@@ -72,8 +92,8 @@ class Training:
             for (at, values), target in zip(seen, self.targets, strict=True)
         ]
         # As in generalised cross-validation, allow for the rows that the fit has used up.
-        left = max(1 - len(terms) / (self.n * len(self.views)), 0.1)
-        variances = np.array([np.mean(residual**2) for residual in residuals]) / left**2
+        left = max(1 - len(terms) / max(self.n_values, 1), 0.1)
+        variances = _mean_squares(residuals) / left**2
         return Fit(terms, solution, residuals, self._floored(variances))
 
     @staticmethod
@@ -82,11 +102,13 @@ class Training:
 
     def select(self) -> Fit:
         """Fit the one output. A short first fit shows the interactions, to choose families by."""
-        offered = offered_polynomials(self.basis, self.table, self.targets, CONSTANT)
+        offered = offered_polynomials(self.basis, self.table, self.targets, self.present, CONSTANT)
         fit = self.solve(CONSTANT)
         if self.basis.has_choice:
             fit = self._grow(fit, offered, SCOUTING_ROUNDS)
-            offered = offered_polynomials(self.basis, self.table, self.targets, fit.by_size())
+            offered = offered_polynomials(
+                self.basis, self.table, self.targets, self.present, fit.by_size()
+            )
             still = np.isin(fit.terms, np.concatenate([[0], *offered.values()])).all(axis=1)
             fit = self.solve(fit.terms[still], fit.variances)
         return self._grow(fit, offered, MAX_ROUNDS)
@@ -104,7 +126,7 @@ class Training:
 
     def _prune(self, terms: Array, variances: Array) -> Fit:
         """Fit ``terms``, then again without those that fail their hurdle."""
-        seen = self.basis.in_views(self.table, terms, self.views)
+        seen = self._in_views(terms)
         gram, right = self._normal_equations(len(terms), seen, variances)
         fit = self._fit(terms, seen, gram, right)
         # A term that is wild in the tails must earn more: no row has checked it there.
@@ -134,7 +156,8 @@ class Training:
             base = view.block if view.base is None else view.base
             if base not in bases:
                 bases[base] = self.basis.at_block(self.table, parents, base)
-            residual = fit.residuals[scout][0]
+            residual = np.zeros(self.table.shape[-1])
+            residual[self.present[scout]] = fit.residuals[scout][0]
             match = (
                 self._match(view, parents, bases[base], numbers, residual) / fit.variances[scout]
             )

@@ -35,6 +35,9 @@ class Weights:
     mean: Array  # for each output, over its indices
     gain: Array
 
+    def any(self) -> bool:
+        return any(weights.any() for weights in self.by_table.values())
+
     def blend(self, adjusted: Mapping[str, Terms], plain: Mapping[str, Terms]) -> dict[str, Terms]:
         return {
             table: {
@@ -47,8 +50,8 @@ class Weights:
     def influence(self, table: str, terms: Terms) -> Array:
         """What each row of blended terms adds to the error of the table's main estimate."""
         slopes, means = self.slopes[table][..., None], self.means[table][..., None]
-        parts = [slopes[..., p, :] * (t - means[..., p, :]) for p, t in enumerate(terms.values())]
-        return np.sum(parts, axis=0)
+        parts = (slopes[..., p, :] * (t - means[..., p, :]) for p, t in enumerate(terms.values()))
+        return sum(parts, np.zeros(1))
 
 
 def choose_weights(
@@ -64,7 +67,7 @@ def choose_weights(
     targets = {q.table: q.value for q in quantities.values() if isinstance(q, Share)}
     indices = list(targets)
     targets["all"] = quantities["total_variance"].value
-    slopes = {table: np.nan_to_num(x.gradient) for table, x in targets.items()}
+    slopes = {table: np.nan_to_num(x.gradient, posinf=0, neginf=0) for table, x in targets.items()}
     weights, plain, gaps = {}, {}, {}
     for table, slope in slopes.items():
         s, value = sums[table], np.zeros(slope.shape[:-1])
@@ -87,8 +90,9 @@ def choose_weights(
         return _ratio(before, np.maximum(variance(trust, stretches), before * 1e-30), 1.0)
 
     if balanced:
-        needed = np.multiply(BALANCED_GAINS, (max(sums["all"].n, 128) / 512) ** 0.25)
-        trust = np.interp(np.minimum(gain(1.0, STRETCHES), gain(1.0, 4)), needed, [0, 1])
+        generosity = (np.maximum(sums["all"].n, 128) / 512) ** 0.25
+        least_gain = np.minimum(gain(1.0, STRETCHES), gain(1.0, 4))
+        trust = np.interp(least_gain / generosity, BALANCED_GAINS, [0, 1])
     else:
         trust = np.interp(gain(1.0, 0), RANDOM_GAINS, [0, 1])
     weights = {table: weight * trust for table, weight in weights.items()}

@@ -26,7 +26,8 @@ SHARED_PARAMETERS = """n_samples : int, optional
     batch_size : int or "auto", default "auto"
         Rows in one call of ``func``, in one task for a worker, and in one file of a checkpoint.
     on_invalid : {"raise", "drop"}, default "raise"
-        What a NaN or infinite output does: stop the fit, or cost its whole row, with a warning.
+        What a NaN or infinite output does: stop the fit, or cost the terms that need that run of
+        that output, with a warning.
     n_jobs : int, optional
         joblib workers; -1 for all cores. The result does not depend on it.
     tol : float, optional

@@ -9,71 +9,130 @@ from typing import Any
 import numpy as np
 
 from .._checks import listing
+from .._execution.batch import Batch, Design
 from .._execution.calling import OutputNames
+from .._formulas.estimates import Estimates
+from .._formulas.estimating import estimates_of
+from .._formulas.events import Events
 from .._formulas.formula import Formula
 from .._formulas.tally import Tally
 from .._types import Array
+from .failures import Drivers, Failures
+from .noise import NoiseCheck
+from .notes import notes_of
 from .reporting import caveats_of, numbers_of
 
 
 class Collector:
-    """Applies ``on_invalid``, counts rows and runs, and feeds the tally."""
+    """Counts rows, runs, failures and events, and feeds the tally.
+
+    A control variate takes its mean over the inputs' whole range. That is the wrong mean if failed
+    runs leave a hole in it, so the plain formula's tally is kept too.
+    """
 
     def __init__(self, formula: Formula, n_replicates: int = 1, runs_spent: int = 0) -> None:
         self.tally = Tally(formula, n_replicates)
-        self.n_rows, self.n_runs = 0, runs_spent  # dropped ones included
+        plain = formula.without_control()
+        self.plain = None if plain is None else Tally(plain, n_replicates)
+        self.n_rows, self.n_runs, self.runs_spent = 0, 0, runs_spent  # failed ones included
         self.names: OutputNames = ()
+        self.failures = Failures()
+        self.events: Events | None = None
+        self.noise = NoiseCheck()
 
     def copy(self) -> Collector:
         twin = copy.copy(self)
-        twin.tally = self.tally.copy()
+        twin.tally, twin.plain = self.tally.copy(), self.plain and self.plain.copy()
         return twin
 
-    def take(self, values: Array, n_runs: int, names: OutputNames) -> None:
-        """Take the next rows, ``(columns, outputs, rows)``, without those that are not finite."""
-        valid = valid_rows(values)
-        if valid.any():  # failed runs may have any shape
-            self.names = same_outputs(self.names, names)
-        rows = np.arange(self.n_rows, self.n_rows + values.shape[-1])
+    def take(self, values: Array, batch: Batch, design: Design | None = None) -> None:
+        """Take the next batch, whose outputs ``values`` has as ``(columns, outputs, rows)``."""
+        rows, outputs = np.arange(self.n_rows, self.n_rows + values.shape[-1]), batch.outputs
         self.n_rows += len(rows)
-        self.n_runs += n_runs
-        if not valid.all():
-            values, rows = values[..., valid], rows[valid]
-        if len(rows):
-            self.tally.add(values, rows)
+        self.n_runs += len(outputs)
+        succeeded = np.isfinite(outputs)
+        if succeeded.any():  # failed runs may have any shape
+            self.names = same_outputs(self.names, batch.names)
+        if not succeeded.all():
+            self.failures = self.failures.after(batch, design)
+            values, outputs = (np.where(np.isfinite(v), v, np.nan) for v in (values, outputs))
+            any_left = ~np.isnan(values[self.tally.formula.value_columns]).all(axis=(0, 1))
+            values, rows = values[..., any_left], rows[any_left]
+        if not len(rows):
+            return
+        if self.events is None:
+            self.events = Events.of(outputs)
+        elif self.events.at_most_two.any():
+            self.events += Events.of(outputs)
+        self.noise = self.noise.after(values, rows, design)
+        for tally in filter(None, (self.tally, self.plain)):
+            tally.add(values, rows)
+
+    def estimates(self) -> tuple[Estimates, Formula] | None:
+        """The estimates so far and the formula as fitted; None if no output has rows enough."""
+        if self.tally.n < self.tally.least_rows:
+            return None
+        tally = self.tally.flushed()
+        estimates = estimates_of(tally)
+        return (estimates, tally.formula) if estimates.rows.max() > 0 else None
 
     def can_estimate(self) -> bool:
-        return self.tally.n >= max(self.tally.formula.min_rows, 2 * self.tally.n_replicates)
+        if self.failures.any():
+            return self.estimates() is not None
+        return self.tally.n >= self.tally.least_rows
 
-    def report(self, level: float, build: Callable[..., Any]) -> Any:
+    def report(self, level: float, build: Callable[..., Any], design: Design | None = None) -> Any:
         """Call ``build`` with the estimates, the formula and the fields of every result."""
-        n, n_dropped = self.tally.n, self.n_rows - self.tally.n
-        if not self.can_estimate():
-            cause = f" after {n_dropped:,} were dropped for NaN or infinite outputs" * bool(
-                n_dropped
-            )
-            least = max(self.tally.formula.min_rows, 2 * self.tally.n_replicates)
-            raise ValueError(f"The estimate needs at least {least} rows, got {n}{cause}.")
-        tally = self.tally.flushed()
-        estimates = tally.estimates()
-        caveats = caveats_of(estimates, self.names)
-        if n_dropped:
-            caveats.append(
-                f"{n_dropped:,} of {self.n_rows:,} rows were dropped for NaN or infinite outputs. "
-                f"If failures depend on the inputs, the estimates are biased."
-            )
+        if (found := self.estimates()) is None:
+            raise ValueError(self._too_few_rows())
+        (estimates, formula), n_dropped, caveats = found, 0, []
+        if self.failures.any():
+            drivers = self.failures.drivers(len(self.names))
+            estimates, lost = self._for_where_it_works(estimates, drivers), self._lost(estimates)
+            n_dropped = int(lost[estimates.rows > 0].max())
+            caveats = self.failures.caveats(self.names, drivers, self.n_runs, lost, self.n_rows)
+        numbers = numbers_of(estimates, level)
         return build(
             estimates,
-            tally.formula,
-            n_samples=n,
-            n_evaluations=self.n_runs,
+            formula,
+            n_samples=self.n_rows - n_dropped,
+            n_evaluations=self.n_runs + self.runs_spent,
             n_dropped=n_dropped,
             confidence_level=level,
             outputs=self.names,
-            caveats=tuple(caveats),
-            _numbers=numbers_of(estimates, level),
+            caveats=(
+                *caveats_of(estimates, self.names),
+                *caveats,
+                *self.noise.caveats(design, self.names),
+            ),
+            _numbers=numbers,
             _diagnosis=estimates.diagnosis,
+            _notes=notes_of(
+                numbers,
+                self.names,
+                self.events,
+                formula.draws_per_row * (self.n_rows - n_dropped),
+                level,
+            ),
         )
+
+    def _for_where_it_works(self, estimates: Estimates, drivers: list[Drivers]) -> Estimates:
+        follows_inputs = np.array([bool(inputs) for inputs in drivers])
+        if self.plain is None or not follows_inputs.any():
+            return estimates
+        return estimates.with_plain(estimates_of(self.plain.flushed()), follows_inputs)
+
+    def _lost(self, estimates: Estimates) -> Array:
+        """The rows that each output has lost. Shortened rows count by the runs that they lack."""
+        by_runs = -(-self.failures.counts * self.n_rows // self.n_runs)
+        return np.maximum(self.n_rows - estimates.rows, by_runs)
+
+    def _too_few_rows(self) -> str:
+        start = f"The estimate needs at least {self.tally.least_rows} rows, got"
+        if not self.failures.any():
+            return f"{start} {self.n_rows}."
+        lost = f"{self.n_rows:,}" if not self.tally.n else f"nearly all of {self.n_rows:,}"
+        return f"{start} fewer after {lost} were dropped for NaN or infinite outputs."
 
 
 def same_outputs(before: OutputNames, now: OutputNames) -> OutputNames:
@@ -84,14 +143,3 @@ def same_outputs(before: OutputNames, now: OutputNames) -> OutputNames:
             f"an (n,) one?"
         )
     return now
-
-
-def valid_rows(values: Array) -> Array:
-    return np.asarray(np.isfinite(values).all(axis=(0, 1)))
-
-
-def refuse_invalid(count: int, among: str, where: str, hint: str = "") -> None:
-    raise ValueError(
-        f"The output is NaN or infinite for {count:,} of {among}. {where}\nFix the model, or set "
-        f"on_invalid='drop' to leave out the rows with such runs, which may bias the result.{hint}"
-    )

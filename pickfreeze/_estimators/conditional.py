@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from .._checks import as_floats, listing
+from .._execution.batch import Batch
 from .._execution.calling import Caller
 from .._formulas.formula import Formula
 from .._formulas.inner_size import MAX_INNER, best_inner_size, pilot_shape, rows_for_interval
@@ -19,11 +20,27 @@ from .._models.protocol import ConditionalModel
 from .._results.base import Result
 from .._types import Array
 from .base import SamplingEstimator
-from .collector import Collector, refuse_invalid, valid_rows
+from .collector import Collector
+from .failures import refuse_invalid
 from .options import Options
 from .study import Study
 
-Reading = tuple[Array, int, Formula, Callable[..., Result]]
+
+class Reading(NamedTuple):
+    """Existing f-values, and what to make of them."""
+
+    table: Array  # (columns, outputs, rows), as the formula takes it
+    runs: Array  # (runs, outputs), one row after another
+    sizes: Array  # the runs in each row
+    formula: Formula
+    build: Callable[..., Result]
+
+    @classmethod
+    def of(cls, table: Array, formula: Formula, build: Callable[..., Result]) -> Reading:
+        """For a table with a column for each run."""
+        runs = table.transpose(2, 0, 1).reshape(-1, table.shape[1])
+        return cls(table, runs, np.full(table.shape[-1], len(table)), formula, build)
+
 
 DEFAULT_ROWS = 10_000
 MAX_GIVEN_INNER = 2**20
@@ -63,20 +80,19 @@ class ConditionalEstimator(SamplingEstimator):
         self._forget()
         options = self._options_without_runs("fit_values")
         self.__dict__.pop("_memory", None)
-        table, n_runs, formula, build = self._read_values(values)
-        valid = valid_rows(table)
-        if options.on_invalid == "raise" and not valid.all():
-            bad = np.flatnonzero(~valid)
-            labels = values.index[bad] if isinstance(values, pd.DataFrame) else bad
+        table, runs, sizes, formula, build = self._read_values(values)
+        names = ("f",) if runs.shape[1] == 1 else tuple(range(runs.shape[1]))
+        if options.on_invalid == "raise" and not np.isfinite(runs).all():
+            failed = np.logical_or.reduceat(~np.isfinite(runs), np.cumsum(sizes) - sizes)
+            rows = np.flatnonzero(failed.any(axis=1))
+            labels = values.index[rows] if isinstance(values, pd.DataFrame) else rows
             where = f"The first such rows of values: {listing(labels, 5)}."
-            refuse_invalid(len(bad), f"the {len(valid):,} rows", where)
+            refuse_invalid(failed, names, f"the {len(failed):,} rows", where)
         collector = Collector(formula)
-        k = table.shape[1]
-        collector.take(table, n_runs, ("f",) if k == 1 else tuple(range(k)))
+        collector.take(table, Batch(0, table.shape[-1], runs, names))
         return self._publish(collector.report(options.confidence_level, build))
 
     def _read_values(self, values: Any) -> Reading:
-        """The values as the formula takes them, their number of runs, the formula, the builder."""
         raise NotImplementedError
 
 
@@ -113,7 +129,7 @@ def rows_and_inner(study: Study, order: int, central: bool, least_rows: int) -> 
         memory.n_inner = order
         if rows:
             pilot = study.pilot(ConditionalDesign(study.model, inner), rows)
-            if pilot.shape[-1] >= 2:
+            if pilot.size:
                 memory.n_inner = best_inner_size(pilot, order, central, most, options.tol)
     return options.rows(memory.n_inner, least_rows, DEFAULT_ROWS, rows * inner), memory.n_inner
 

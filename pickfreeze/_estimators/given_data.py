@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from .._checks import check_between
-from .._control.neighbours import cross_fit
-from .._control.regressor import is_regressor
+from .._checks import check_between, is_regressor
+from .._control.neighbours import FOLDS, cross_fit
 from .._execution.calling import output_names
 from .._execution.seeds import resolve_seed
+from .._formulas.even_rows import EvenRows
+from .._formulas.evenness import is_even, is_full_factorial
+from .._formulas.events import Events
 from .._formulas.given_data import (
     FirstOrder,
     Residual,
@@ -20,11 +23,13 @@ from .._formulas.given_data import (
     within_values,
 )
 from .._models.groups import Groups, factors_of
-from .._models.observed import Observed
+from .._models.observed import MIN_ROWS, Observed
+from .._models.related_rows import unrelated_rows
 from .._results.indices import IndexResult
 from .._types import Array, RandomStateLike
 from .base import Estimator
 from .indices import index_result
+from .notes import notes_of
 from .reporting import caveats_of, numbers_of
 
 MOST_LONE_ROWS = 0.02  # the share of rows that may be alone in their category without a warning
@@ -35,7 +40,8 @@ class GivenDataSobol(Estimator):
     """First-order indices from rows that already exist, with no model and no design.
 
     Each index is Var E[y | X_j] / Var y under the data's own joint distribution, so correlated
-    inputs share credit. The rows must be independent draws.
+    inputs share credit. The rows may be a random, Latin hypercube, quasi-random or pick-freeze
+    sample, or a full factorial table, in any order.
 
     Parameters
     ----------
@@ -99,28 +105,29 @@ class GivenDataSobol(Estimator):
             raise TypeError(f"regressor must be a scikit-learn regressor, got {self.regressor!r}.")
         seed, given = resolve_seed(self.random_state), Observed.read(X, y)
         factors = factors_of(list(given.table.columns), self.groups)
-        data, caveats = given.without_copies(), []
-        if copies := len(given.table) - len(data.table):
-            caveats.append(
-                f"{copies:,} rows repeat the inputs of an earlier row, as copies or replications "
-                f"do. They are not independent draws, and were left out."
-            )
+        caveats: list[str] = []
+        notes: list[str] = []
+        data = _without_related_rows(given, notes)
+        is_design = data is not None
+        data = data or _without_copies(given, caveats)
         indices = FirstOrder(data.outputs)
+        even = _even_rows(data, indices.y, is_design, notes)
         for name, members in zip(factors.names, factors.members, strict=True):
             at = np.flatnonzero(members)
-            if len(at) > 1:
-                fitted = cross_fit(data, at, indices.y, self.regressor, seed)
-                indices.add(residual := beside_neighbours(indices.y, *fitted))
-                if np.any(residual.blur > MOST_MISSED * indices.y.var(axis=-1)):
-                    caveats.append(
-                        f"The regressor misses much of the effect of group {name!r}, so its index "
-                        f"may be too low. Use more rows, a smaller group or another regressor."
-                    )
+            if (
+                even is not None
+                and not _has_lone_rows(data, at)
+                and (residual := even.residual(at)) is not None
+            ):
+                indices.add(residual)
+            elif len(at) > 1:
+                indices.add(self._by_regressor(name, data, at, indices.y, even, seed, caveats))
             elif data.categorical[at[0]]:
                 indices.add(_by_category(name, data.columns[at[0]], indices.y, caveats))
             else:
                 indices.add(within_values(data.columns[at[0]], indices.y))
         estimates, outputs = indices.estimates(), output_names(y, len(data.outputs))
+        numbers = numbers_of(estimates, level)
         self._describe_features(X, given)
         result = index_result(
             "First-order indices from given data",
@@ -130,20 +137,84 @@ class GivenDataSobol(Estimator):
             None,
             n_samples=indices.n,
             n_evaluations=0,
-            n_dropped=copies,
+            n_dropped=len(given.table) - indices.n,
             confidence_level=level,
             outputs=outputs,
             caveats=(*caveats_of(estimates, outputs), *caveats),
-            _numbers=numbers_of(estimates, level),
+            _numbers=numbers,
+            _notes=(*notes, *notes_of(numbers, outputs, Events.of(data.outputs.T), None, level)),
             _diagnosis=estimates.diagnosis,
         )
         return self._publish(result)
+
+    def _by_regressor(
+        self,
+        name: Any,
+        data: Observed,
+        at: Array,
+        y: Array,
+        even: EvenRows | None,
+        seed: int,
+        caveats: list[str],
+    ) -> Residual:
+        target = y if even is None else even.without_others(at)
+        residual, missed = beside_neighbours(y, *cross_fit(data, at, target, self.regressor, seed))
+        if np.any(missed > MOST_MISSED * y.var(axis=-1)):
+            caveats.append(
+                f"The regressor misses much of the effect of group {name!r}, so its index may be "
+                f"too low. Use more rows, a smaller group or another regressor."
+            )
+        if even is None:
+            return residual
+        # Even rows leave each fold opposite to the others, which inflates its residuals by anything
+        # up to the fold's share of the rows. The middle of that range is taken off.
+        excess = np.maximum(residual.terms.mean(axis=-1), 0.0) / FOLDS / 2
+        terms = residual.terms - excess[:, None] + y**2 - target**2
+        return replace(residual, terms=terms, blur=np.hypot(residual.blur, excess))
 
     def _describe_features(self, X: Any, data: Observed) -> None:
         self.n_features_in_ = len(data.columns)
         self.__dict__.pop("feature_names_in_", None)
         if isinstance(X, pd.DataFrame) and all(isinstance(name, str) for name in X.columns):
             self.feature_names_in_ = X.columns.to_numpy(dtype=object)
+
+
+def _has_lone_rows(data: Observed, at: Array) -> bool:
+    """Whether it is one categorical input, with some categories that only one row has."""
+    return len(at) == 1 and data.categorical[at[0]] and 1 in np.bincount(data.columns[at[0]])
+
+
+def _without_related_rows(given: Observed, notes: list[str]) -> Observed | None:
+    if (keep := unrelated_rows(given.columns)) is None:
+        return None
+    cause = "The rows share values with one another, as those of a pick-freeze sample do"
+    if keep.sum() < MIN_ROWS:
+        raise ValueError(f"{cause}. Only {keep.sum()} are independent; it takes {MIN_ROWS}.")
+    notes.append(f"{cause}. Of the {len(keep):,}, the {keep.sum():,} that share none were used.")
+    return given.only(keep)
+
+
+def _without_copies(given: Observed, caveats: list[str]) -> Observed:
+    data = given.without_copies()
+    if copies := len(given.table) - len(data.table):
+        caveats.append(
+            f"{copies:,} rows repeat the inputs of an earlier row, as copies or replications do. "
+            f"They are not independent draws, and were left out."
+        )
+    return data
+
+
+def _even_rows(data: Observed, y: Array, is_design: bool, notes: list[str]) -> EvenRows | None:
+    """What is left of a design may be even in part, and is read so. That suits random rows too."""
+    if is_design:
+        return EvenRows(data.columns, data.categorical, y)
+    if is_full_factorial(data.columns):
+        notes.append("The rows are a full factorial table: each input's levels count alike.")
+        return EvenRows(data.columns, [True] * len(data.columns), y)
+    if is_even(data.columns, y[np.argmax(y.any(axis=-1))]):
+        notes.append("The rows are spread evenly, as quasi-random points are, and were read so.")
+        return EvenRows(data.columns, data.categorical, y)
+    return None
 
 
 def _by_category(name: Any, codes: Array, y: Array, caveats: list[str]) -> Residual:

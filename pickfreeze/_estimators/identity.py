@@ -11,6 +11,7 @@ from .._execution.seeds import position
 from .._models.inputs import Given, Inputs
 from .._models.marginals import Atoms, Marginal
 from .._models.protocol import Sampler
+from .._models.rounded_cells import rounding_caveats
 
 RANKS = np.array([1e-4, 0.01, 0.1, 0.27, 0.43, 0.61, 0.79, 0.9, 0.99, 0.9999])
 
@@ -26,6 +27,13 @@ def record_of(model: Any) -> Record:
         record[f"the distribution of input {name!r}"] = _outline(marginal)
     record["correlation"] = None if model._copula is None else model._copula.matrix.tolist()
     return record
+
+
+def caveats_of_model(model: Any, exact_cells: bool) -> list[str]:
+    inputs = model.inputs if isinstance(model, Given) else model
+    if not isinstance(inputs, Inputs):
+        return []
+    return inputs._caveats() + ([] if exact_cells else rounding_caveats(inputs))
 
 
 def _numbers(model: Any) -> Record:

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from typing import Any, Self
 
+import numpy as np
+
 from .._control.crossfit import Controlled
 from .._execution.calling import Caller
 from .._execution.record import Record
@@ -15,7 +17,7 @@ from .._models.inputs import Inputs, as_inputs
 from .._models.marginals import Categorical, atoms_of
 from .._results.indices import BY_INPUT, IndexResult, index_labels
 from .base import SamplingEstimator
-from .reporting import numbers_of
+from .reporting import impossible_sums, numbers_of
 
 FIRST_LOOK = 128
 
@@ -66,6 +68,12 @@ def index_result(
     report = formula.report if isinstance(formula, Controlled) else None
     shares = (*BY_INPUT, "second_order", "noise_share")
     fields["caveats"] += tuple(_caveats(inputs, estimates, fields["n_samples"]))
+    control = {name: np.array(each) for name, each in vars(report).items()} if report else {}
+    if control and estimates.uncontrolled is not None:
+        control["gain"][estimates.uncontrolled], control["weight"][estimates.uncontrolled] = 1, 0
+    if inputs is not None and inputs._copula is None:
+        disjoint = all(name in inputs.names for name in factors)
+        fields["caveats"] += tuple(impossible_sums(estimates, factors, fields["outputs"], disjoint))
     return IndexResult(
         inputs=factors,
         dependent=inputs is not None and inputs._copula is not None,
@@ -73,7 +81,7 @@ def index_result(
         _labels=index_labels(factors, list(estimates.quantities)),
         _headline=tuple(name for name in estimates.quantities if name in shares),
         _pooled=numbers_of(estimates, fields["confidence_level"], pooled=True),
-        _control=vars(report) if report else {},
+        _control=control,
         **fields,
     )
 

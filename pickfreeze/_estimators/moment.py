@@ -124,7 +124,7 @@ class ConditionalMoment(ConditionalEstimator):
         inner = self._given_inner(order)
         table = as_table(values, inner or order, inner)
         formula = self._formula(non_nested=self.n_inner is None and len(table) == order)
-        return table, len(table) * table.shape[-1], formula, _builder(formula, len(table))
+        return Reading.of(table, formula, _builder(formula, len(table)))
 
 
 def _builder(moment: MomentFormula, n_inner: int) -> Callable[..., MomentResult]:

@@ -10,7 +10,7 @@ from .._models.designs import SobolDesign
 from .._models.repeats import check_shared_noise, check_unseeded
 from .._types import Array
 from .._warnings import warn
-from .collector import refuse_invalid
+from .failures import refuse_invalid
 from .options import Options
 
 STORED = (
@@ -35,7 +35,8 @@ class Screen:
             check_unseeded(design, set(unseeded), self._replayed_by(workers))
         if batch.invalid and self.options.on_invalid == "raise":
             refuse_invalid(
-                int((~np.isfinite(batch.outputs).all(axis=1)).sum()),
+                ~np.isfinite(batch.outputs),
+                batch.names,
                 f"the {len(batch.outputs):,} runs in rows {batch.start} to {batch.stop - 1}",
                 f"The first such inputs:\n{batch.invalid}",
                 STORED if self.options.checkpoint else "",

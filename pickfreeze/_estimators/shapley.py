@@ -67,7 +67,7 @@ class ShapleyEffects(IndexEstimator):
         build = partial(index_result, "Shapley effects", factors.names, study.model)
         return Plan(
             design,
-            ShapleyFormula(len(factors), design.enumerated),
+            ShapleyFormula(len(factors), design.enumerated, study.model._tail_index()),
             n_rows,
             build,
             first_look(study.model),

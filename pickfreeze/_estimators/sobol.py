@@ -11,10 +11,11 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from .._checks import check_choice, check_count, check_flag, is_auto, listing
+from .._checks import check_choice, check_count, check_flag, is_auto, is_regressor, listing
 from .._control.crossfit import Controlled
 from .._control.expansion import ExpansionLearner
-from .._control.regressor import RegressorLearner, is_regressor
+from .._control.regressor import RegressorLearner
+from .._execution.batch import Batch
 from .._execution.record import Record
 from .._execution.schedule import power_of_two_below
 from .._execution.seeds import is_fixed, resolve_seed
@@ -25,12 +26,14 @@ from .._models.designs import SobolDesign
 from .._models.groups import Groups
 from .._models.inputs import Inputs, as_inputs
 from .._models.points import MAX_SOBOL_BITS
+from .._models.rounded_cells import affected_inputs, rounding_caveats, with_rounded_cells
 from .._models.run_table.reading import RunTable
 from .._models.run_table.stamp import Stamp
 from .._models.run_table.writing import design_table
 from .._types import RandomStateLike
 from .._warnings import warn
-from .collector import Collector, refuse_invalid
+from .collector import Collector
+from .failures import refuse_invalid
 from .indices import IndexEstimator, first_look, index_result
 from .options import Options
 from .study import Plan, Study
@@ -137,6 +140,8 @@ class SobolIndices(IndexEstimator):
         design = self._design(inputs, resolve_seed(options.random_state))
         n_rows = self._rows(options, design)
         plan = self._plan_for(design, n_rows)  # refuses now what could not be analysed later
+        for caveat in inputs._caveats():
+            warn(caveat)
         return design_table(design, Stamp.of(design, n_rows, plan.n_replicates))
 
     def fit_runs(
@@ -172,17 +177,29 @@ class SobolIndices(IndexEstimator):
         as_designed = self._as_designed(stamp, options)
         design = as_designed._design(inputs, stamp.seed)
         stamp.check_blocks(design)
+        try:
+            values, names = table.outputs(design, outputs)
+        except ValueError as error:
+            if not affected_inputs(inputs):
+                raise
+            design = as_designed._design(with_rounded_cells(inputs), stamp.seed)
+            try:
+                values, names = table.outputs(design, outputs)
+            except ValueError:
+                raise error from None
+            table.caveats += rounding_caveats(inputs)
         plan = as_designed._plan_for(design, stamp.n_rows)
-        values, names = table.outputs(design, outputs)
-        failed = np.flatnonzero(~np.isfinite(values).all(axis=1))
-        if len(failed) and options.on_invalid == "raise":
-            where = f"Their run_id: {listing(failed)}."
-            refuse_invalid(len(failed), f"the {len(values):,} runs", where)
+        failed = ~np.isfinite(values)
+        if failed.any() and options.on_invalid == "raise":
+            where = f"Their run_id: {listing(np.flatnonzero(failed.any(axis=1)))}."
+            refuse_invalid(failed, names, f"the {len(values):,} runs", where)
+        by_block = values.reshape(stamp.n_rows, design.runs_per_row, -1).swapaxes(0, 1)
+        batch = Batch(0, stamp.n_rows, by_block.reshape(values.shape), names)
         collector = Collector(plan.formula, plan.n_replicates)
-        by_row = values.reshape(stamp.n_rows, design.runs_per_row, -1)
-        collector.take(by_row.transpose(1, 2, 0), len(values), names)
-        result = collector.report(options.confidence_level, plan.build)
-        return self._publish(replace(result, caveats=(*result.caveats, *table.caveats)))
+        collector.take(design.arrange(batch.outputs, 0, stamp.n_rows), batch, design)
+        result = collector.report(options.confidence_level, plan.build, design)
+        caveats = (*result.caveats, *table.caveats, *inputs._caveats())
+        return self._publish(replace(result, caveats=caveats))
 
     def _as_designed(self, stamp: Stamp, options: Options) -> SobolIndices:
         """A copy with the table's options. Any that were set here must agree with them."""
@@ -270,7 +287,13 @@ class SobolIndices(IndexEstimator):
         method, balanced = check_weights("method", self.method, ["saltelli"]), design.balanced
         if not balanced:
             check_rows_for(method, n_rows)
-        plain = IndexFormula(design.columns, method, bool(self.total_order), corrected=not balanced)
+        plain = IndexFormula(
+            design.columns,
+            method,
+            bool(self.total_order),
+            not balanced,
+            design.inputs._tail_index(),
+        )
         build = partial(index_result, "Sobol' indices", design.factors.names, design.inputs)
         return Plan(
             design,

@@ -29,7 +29,7 @@ def looks(done: int, n_rows: int, first: int, n_replicates: int, balanced: bool)
 def within(result: Result, tol: float, final: bool) -> bool:
     """Whether every interval is narrow enough. Before the cap it must also be believable."""
     half = result._half_widths()
-    varies = ~result._diagnosis.constant
+    varies = ~(result._diagnosis.constant | result._diagnosis.too_few_rows)
     if not varies.any() or (not final and result._diagnosis.few_rows.any()):
         return False
     if not final and not varies.all() and result.n_samples < CONSTANT_AFTER:

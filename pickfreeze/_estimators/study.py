@@ -20,8 +20,8 @@ from .._execution.seeds import is_fixed, resolve_seed
 from .._formulas.formula import Formula
 from .._results.base import Result
 from .._types import Array
-from .collector import Collector, same_outputs, valid_rows
-from .identity import Witness, draws_of, hints_of, moved, record_of
+from .collector import Collector, same_outputs
+from .identity import Witness, caveats_of_model, draws_of, hints_of, moved, record_of
 from .options import Options
 from .screening import Screen
 from .stopping import looks, shortfall, with_history, within
@@ -79,6 +79,12 @@ class Study:
         rows = {**rows, **record_of(self.model)}
         if options.checkpoint is not None:
             self.checkpoint = Checkpoint(options.checkpoint)
+        if memory is not None and memory.collector and not hasattr(memory.collector, "failures"):
+            raise ValueError(
+                "warm_start=True cannot add rows to an estimator that was pickled by pickfreeze "
+                "0.1.0. Its result_ stays valid. To keep its runs, fit a clone of it with the same "
+                "checkpoint."
+            )
         if memory is not None and not is_fixed(random_state):
             seed = memory.seed
         elif random_state is None and self.checkpoint and self.checkpoint.study:
@@ -132,7 +138,7 @@ class Study:
             yield Loop(job, schedule, self.options.n_jobs, self.checkpoint, progress)
 
     def pilot(self, design: Design, n_rows: int) -> Array:
-        """Run rows that the estimate will not use, and return the finite ones."""
+        """Run rows that the estimate will not use, and return those with any success."""
         parts: list[Array] = []
         names: OutputNames = ()
         with self._loop(design, "pilot", n_rows) as loop:
@@ -140,9 +146,9 @@ class Study:
             def take(batch: Batch) -> None:
                 nonlocal names
                 values = self._screen.values(batch, design, loop.workers)
-                if (valid := valid_rows(values)).any():
+                if np.isfinite(values).any():
                     names = same_outputs(names, batch.names)
-                    parts.append(values[..., valid])
+                    parts.append(np.where(np.isfinite(values), values, np.nan))
 
             loop.run(0, n_rows, take)
         return np.concatenate(parts, axis=-1) if parts else np.empty((0, 0, 0))
@@ -156,14 +162,14 @@ class Study:
         )
         if collector.n_rows > plan.n_rows:
             _refuse_fewer(plan.n_rows, collector.n_rows)
-        if collector.n_rows > collector.tally.n and self.options.on_invalid == "raise":
-            raise ValueError("warm_start=True needs on_invalid='drop': earlier rows were dropped.")
+        if collector.failures.any() and self.options.on_invalid == "raise":
+            raise ValueError("warm_start=True needs on_invalid='drop': earlier runs have failed.")
 
         with self._loop(plan.design, "rows", plan.n_rows, collector.n_rows) as loop:
 
             def take(batch: Batch) -> None:
                 values = self._screen.values(batch, plan.design, loop.workers)
-                collector.take(values, len(batch.outputs), batch.names)
+                collector.take(values, batch, plan.design)
 
             stops = looks(
                 collector.n_rows, plan.n_rows, plan.first_look, plan.n_replicates, plan.balanced
@@ -172,7 +178,7 @@ class Study:
                 loop.run(collector.n_rows, stop, take)
                 if stop < plan.n_rows and not collector.can_estimate():
                     continue
-                result = collector.report(self.options.confidence_level, plan.build)
+                result = collector.report(self.options.confidence_level, plan.build, plan.design)
                 result, memory.history = with_history(result, memory.history)
                 if tol is not None and within(result, tol, final=stop == plan.n_rows):
                     result = replace(result, converged=True)
@@ -183,7 +189,8 @@ class Study:
             )
         if collector is fresh:
             self._screen.finish(plan.design)
-        return result
+        of_model = caveats_of_model(self.model, not self.checkpoint or self.checkpoint.exact_cells)
+        return replace(result, caveats=(*result.caveats, *self.caller.caveats, *of_model))
 
 
 def _refuse_fewer(wanted: int, done: int) -> None:

@@ -129,8 +129,7 @@ class PickFreezeVariance(ConditionalEstimator):
         return Plan(ConditionalDesign(study.model, 2), formula, n_rows, build)
 
     def _read_values(self, values: Any) -> Reading:
-        table = as_table(values, 2, 2)
-        return table, 2 * table.shape[-1], *self._formula()
+        return Reading.of(as_table(values, 2, 2), *self._formula())
 
 
 class MauntzVariance(ConditionalEstimator):
@@ -166,8 +165,7 @@ class MauntzVariance(ConditionalEstimator):
         )
 
     def _read_values(self, values: Any) -> Reading:
-        table = as_table(values, 3, 3)
-        return table, 3 * table.shape[-1], MauntzFormula(), _builder("U", 2)
+        return Reading.of(as_table(values, 3, 3), MauntzFormula(), _builder("U", 2))
 
 
 class _NestedDesign(ConditionalDesign):
@@ -252,7 +250,7 @@ class NestedVariance(ConditionalEstimator):
                     f"n_samples={options.n_samples} and budget={options.budget}. Leave both unset."
                 )
         build = _builder("W", sizes if isinstance(sizes, int) else None)
-        return Plan(_NestedDesign(study.model, sizes), NestedFormula(sizes), n_rows, build)
+        return Plan(_NestedDesign(study.model, sizes), NestedFormula(), n_rows, build)
 
     def _read_values(self, values: Any) -> Reading:
         is_list = isinstance(values, list | tuple | pd.Series) or (
@@ -273,7 +271,7 @@ class NestedVariance(ConditionalEstimator):
                 f"{listing(sizes, 5)}. Leave it unset."
             )
         build = _builder("W", int(sizes[0]) if np.ptp(sizes) == 0 else None)
-        return condense(runs, sizes), len(runs), NestedFormula(sizes), build
+        return Reading(condense(runs, sizes), runs, sizes, NestedFormula(), build)
 
 
 def _check_sizes(name: str, sizes: Array) -> Array:

@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import pickle
+import uuid
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
 
+from .._threads import running_user_code
 from .._types import Array
+from .buffers import turn_of
 from .calling import Caller, OutputNames, read_outputs, show_draws
+from .draws import Draws, as_numbers
 from .seeds import batch_generator, position
 
 SHOWN_DRAWS = 20
@@ -19,11 +23,15 @@ SHOWN_DRAWS = 20
 class Design(Protocol):
     """Which runs make up each row."""
 
+    follows_from_seed: bool  # whether the runs' inputs can be made again without the user's code
     runs_per_row: int
     min_batch: int
     max_batch: int
 
     def n_runs(self, start: int, stop: int) -> int: ...
+
+    def row_of_runs(self, start: int, stop: int) -> Array:
+        """The row that each run of a batch belongs to."""
 
     def draw(self, start: int, stop: int, draw: Callable[[Any, Any], Any]) -> Any:
         """The runs' x. ``draw(sampler, given)`` calls a sampler with the batch's generator."""
@@ -42,6 +50,7 @@ class Batch:
     names: OutputNames
     invalid: str = ""  # the first runs whose output is not finite, as text
     unseeded: frozenset[str] = frozenset()  # samplers, or "func", that did not use the generator
+    draws: Draws | None = None  # if runs failed, and the seed alone does not give their inputs
 
 
 @dataclass(frozen=True)
@@ -52,36 +61,49 @@ class Job:
     caller: Caller
     seed: int
     stage: str = "rows"
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)  # the same in every copy
 
     def run(self, start: int, stop: int) -> Batch:
+        with running_user_code():
+            return self._run(start, stop, [])
+
+    def _run(self, start: int, stop: int, returns: list[Any]) -> Batch:
+        """``returns`` collects what the user's code returned, before it is copied."""
         rng = batch_generator(self.seed, self.stage, start)
-        unseeded = set()
+        unseeded, given_y = set(), []
 
         def draw(sampler: Any, given: Any) -> Any:
-            before = position(rng)
-            draws = sampler(given, rng)
+            before, name = position(rng), getattr(sampler, "name", "func")
+            if name == "sample_x_given_y" and self.caller.input_names is None:
+                given_y.append(given.copy())
+            draws = sampler(given, rng, returns)
             if position(rng) == before:
-                unseeded.add(getattr(sampler, "name", "func"))
+                unseeded.add(name)
             return draws
 
         x = self.design.draw(start, stop, draw)
         try:
-            returned = draw(self.caller, x) if self.caller.stochastic else self.caller(x, rng)
+            returned = (
+                draw(self.caller, x) if self.caller.stochastic else self.caller(x, rng, returns)
+            )
         except Exception as error:
             self._attach_inputs(error, x, start, stop)
             raise
         source = "func's output" if self.caller.func is not None else "Without func, the draws of X"
         outputs, names = read_outputs(returned, x, source)
-        invalid = ""
+        invalid, draws = "", None
         if not np.isfinite(outputs).all():
             runs = np.flatnonzero(~np.isfinite(outputs).all(axis=1))
             invalid = show_draws(self.caller.named(x), runs[:3])
-        return Batch(start, stop, outputs, names, invalid, frozenset(unseeded))
+            if not self.design.follows_from_seed:
+                draws = as_numbers(self.caller.named(x), *given_y)
+        return Batch(start, stop, outputs, names, invalid, frozenset(unseeded), draws)
 
     def run_elsewhere(self, start: int, stop: int) -> Batch:
         """`run` in a worker, from which only an error that survives pickling comes back."""
         try:
-            return self.run(start, stop)
+            with turn_of(self.token, stop - start) as returns, running_user_code():
+                return self._run(start, stop, returns)
         except Exception as error:
             try:
                 type(error)(*error.args)

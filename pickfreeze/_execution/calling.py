@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator, is_classifier
+from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from .._checks import as_floats, in_draw_order, labelled, listing
+from .._checks import as_floats, in_draw_order, is_regressor, labelled, listing
 from .._types import Array
+from .columns import Columns
 
 OutputNames = tuple[Any, ...]
 
@@ -95,6 +96,7 @@ class Caller:
         self, func: Any, input_names: Sequence[str] | None = None, stochastic: bool = False
     ) -> None:
         self.func, self.input_names, self.stochastic = func, input_names, stochastic
+        self.caveats: tuple[str, ...] = ()
         self.predicts = isinstance(func, BaseEstimator) or (
             hasattr(func, "predict") and not callable(func)
         )
@@ -105,7 +107,7 @@ class Caller:
 
     def _check_regressor(self) -> None:
         is_sklearn = isinstance(self.func, BaseEstimator)
-        if not hasattr(self.func, "predict") or (is_sklearn and is_classifier(self.func)):
+        if not hasattr(self.func, "predict") or (is_sklearn and not is_regressor(self.func)):
             raise TypeError(
                 f"func must be a regressor, got {type(self.func).__name__}. For a classifier, pass "
                 f"a function that returns one column of predict_proba."
@@ -116,8 +118,8 @@ class Caller:
             )
         if is_sklearn:
             check_is_fitted(self.func)
-        if self.input_names is not None:
-            self._features(self.input_names)
+        self.columns = Columns.of(self.func, self.input_names)
+        self.caveats = self.columns.caveats
 
     def _check_callable(self) -> None:
         if not callable(self.func):
@@ -147,41 +149,23 @@ class Caller:
             and self.func.takes_keywords(self.input_names, self.stochastic)
         )
 
-    def _features(self, offered: Sequence[Any]) -> list[Any] | None:
-        """The columns that the regressor was fitted with, if it knows their names."""
-        if not hasattr(self.func, "feature_names_in_"):
-            return None
-        missing = [name for name in self.func.feature_names_in_ if name not in offered]
-        if missing:
-            raise ValueError(
-                f"func was fitted with the columns {listing(missing)}, which are not among the "
-                f"inputs {listing(offered)}."
-            )
-        return list(self.func.feature_names_in_)
-
     def named(self, x: Any) -> Any:
         """``x`` with the inputs' names on it, where they are known."""
         if isinstance(x, np.ndarray) and self.input_names is not None:
             return pd.DataFrame(x, columns=self.input_names)
         return x
 
-    def __call__(self, x: Any, rng: np.random.Generator) -> Any:
-        """Run ``func`` on a copy of ``x``, which it may change as it likes."""
+    def __call__(self, x: Any, rng: np.random.Generator, returns: list[Any]) -> Any:
+        """Run ``func`` on a copy of ``x``, which it may change. Its result joins ``returns``."""
         if self.func is None:
             return x
         x = x.copy()
         if self.predicts:
-            return self.func.predict(self._regressor_input(x))
+            returns.append(self.func.predict(self.columns.select(self.named(x))))
+            return returns[-1]
         given = labelled(self.named(x) if self._by_keyword() else x)
-        return in_draw_order("func", self.func(given, *[rng] * self.stochastic), given)
-
-    def _regressor_input(self, x: Any) -> Any:
-        if not hasattr(self.func, "feature_names_in_"):
-            return np.asarray(x).reshape(len(x), -1)
-        x = self.named(x)
-        if isinstance(x, pd.DataFrame):
-            return x[self._features(list(x.columns))]
-        return pd.DataFrame(np.asarray(x).reshape(len(x), -1), columns=self.func.feature_names_in_)
+        returns.append(self.func(given, rng) if self.stochastic else self.func(given))
+        return in_draw_order("func", returns[-1], given)
 
 
 def read_outputs(returned: Any, x: Any, source: str) -> tuple[Array, OutputNames]:

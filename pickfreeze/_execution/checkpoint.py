@@ -20,6 +20,7 @@ import numpy as np
 from .._checks import listing
 from .._warnings import warn
 from .batch import Batch
+from .draws import Draws
 from .record import Record, differences
 
 FORMAT_VERSION = 1
@@ -79,7 +80,7 @@ class Checkpoint:
             if not (match := BATCH_FILE.fullmatch(path.name)):
                 continue
             try:
-                header, _ = _read_batch(path)
+                header, _, _ = _read_batch(path)
             except DAMAGE:
                 self._damaged.append(path.name)
                 continue
@@ -124,6 +125,7 @@ class Checkpoint:
             "rows": rows,
             "options": options,
             "hints": hints,
+            "exact_cells": self.exact_cells,
         }
         self.claimed = True
         self._write(MANIFEST, json.dumps(self.study, indent=1).encode())
@@ -135,6 +137,11 @@ class Checkpoint:
                 f"checkpoint {str(self.folder)!r} has truncated or damaged files: "
                 f"{listing(self._damaged, 5)}. They are made again, and their batches run again."
             )
+
+    @property
+    def exact_cells(self) -> bool:
+        """False if the study was begun by release 0.1.0: see ``_models/rounded_cells.py``."""
+        return self.study is None or bool(self.study.get("exact_cells", False))
 
     def drop_hints(self, labels: set[str]) -> None:
         """Forget hints that turned out to be counters."""
@@ -166,20 +173,24 @@ class Checkpoint:
         return spans[at : at + 1] == [(start, stop)]
 
     def load(self, stage: str, start: int, stop: int) -> Batch:
-        header, outputs = _read_batch(self.folder / _file_name(stage, start, stop))
+        header, outputs, x = _read_batch(self.folder / _file_name(stage, start, stop))
         names, unseeded = tuple(header["outputs"]), frozenset(header["unseeded"])
-        return Batch(start, stop, outputs, names, header["invalid"], unseeded)
+        draws = None if x is None else Draws(x, tuple(header["draws"]))
+        return Batch(start, stop, outputs, names, header["invalid"], unseeded, draws)
 
     def save(self, stage: str, batch: Batch) -> None:
-        header = {
+        header: dict[str, Any] = {
             "study": self.study,
             "outputs": batch.names,
             "invalid": batch.invalid,
             "unseeded": sorted(batch.unseeded),
         }
+        arrays: dict[str, Any] = {"outputs": batch.outputs}
+        if batch.draws is not None:
+            arrays["draws"], header["draws"] = batch.draws
         buffer = io.BytesIO()
         text = np.frombuffer(json.dumps(header, default=str).encode(), dtype=np.uint8)
-        np.savez(buffer, header=text, outputs=batch.outputs)
+        np.savez(buffer, header=text, **arrays)
         self._write(_file_name(stage, batch.start, batch.stop), buffer.getvalue())
 
     def _write(self, name: str, data: bytes) -> None:
@@ -208,7 +219,7 @@ def _file_name(stage: str, start: int, stop: int) -> str:
     return f"{stage}-{start:012d}-{stop:012d}.npz"
 
 
-def _read_batch(path: Path) -> tuple[dict[str, Any], Any]:
+def _read_batch(path: Path) -> tuple[dict[str, Any], Any, Any]:
     """Read a batch file. The zip format's checksums expose damage."""
     with np.lib.npyio.NpzFile(io.BytesIO(path.read_bytes()), allow_pickle=False) as stored:
-        return json.loads(stored["header"].tobytes()), stored["outputs"]
+        return json.loads(stored["header"].tobytes()), stored["outputs"], stored.get("draws")

@@ -19,6 +19,15 @@ WAVE_VALUES = 2**22  # outputs that may wait for their turn, unless the workers 
 WAVE_BATCHES_A_WORKER = 8
 
 
+def _nested_in_threads() -> bool:
+    """Whether joblib would choose threads by itself, as it does inside one of its own workers.
+
+    Nobody has then vouched that ``func`` is safe in threads, and the cores are busy anyway.
+    """
+    backend = joblib.parallel.get_active_backend()[0]
+    return bool(backend.nesting_level and getattr(backend, "uses_threads", False))
+
+
 @dataclass
 class Loop:
     job: Job
@@ -28,7 +37,7 @@ class Loop:
     progress: Progress
 
     def __post_init__(self) -> None:
-        self.workers = joblib.effective_n_jobs(self.n_jobs)
+        self.workers = 1 if _nested_in_threads() else joblib.effective_n_jobs(self.n_jobs)
         self._n_outputs = 0  # not known before the first batch
 
     def run(self, start: int, stop: int, take: Callable[[Batch], None]) -> int:

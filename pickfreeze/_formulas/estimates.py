@@ -1,21 +1,34 @@
 """The numbers that the formulas hand to the results."""
 
-from dataclasses import dataclass, field
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from .._types import Array
 
-FEW_ROWS = 16
+Bounds = tuple[float, float]
+ANY: Bounds = (-np.inf, np.inf)
+NOT_NEGATIVE: Bounds = (0.0, np.inf)
+SHARE: Bounds = (0.0, 1.0)
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """Values and their standard errors. Outputs run along the last axis."""
+    """Values, their standard errors, and what else their intervals need.
+
+    Outputs run along the last axis. ``steps`` has a first axis of two: how far one row of a kind
+    that is rare so far would pull the estimate down, and up.
+    """
 
     value: Array
     std_error: Array
+    degrees_of_freedom: Array | int
+    steps: Array
+    bounds: Bounds = ANY  # between which the true value lies, by theory
     skewness: Array | float = 0.0  # of the estimate itself, where its interval should allow for it
+    widening: Array | float = 1.0  # a factor that std_error already holds
 
 
 @dataclass(frozen=True)
@@ -27,30 +40,53 @@ class Diagnosis:
     few_rows: Array  # a few rows carry most of the variance
     mean_dominates: Array
     out_of_range: Array  # an estimate is too large or too small for a float
+    doubtful: Array  # its tail is too heavy, or its events too few, for any interval
+    too_few_rows: Array  # so many runs have failed that an estimate is NaN
 
 
 @dataclass(frozen=True)
 class Estimates:
     quantities: dict[str, Estimate]
-    degrees_of_freedom: int
     diagnosis: Diagnosis
+    rows: Array  # for each output, the fewest rows behind any of its estimates; 0 for none
     pooled: dict[str, Estimate] = field(default_factory=dict)
+    uncontrolled: Array | None = None  # the outputs that had to do without their control variate
+
+    def with_plain(self, plain: Estimates, outputs: Array) -> Estimates:
+        """With the estimates of ``plain`` for the flagged outputs, and for all outputs together."""
+
+        def choose(own: Estimate, other: Estimate) -> Estimate:
+            names = vars(own).keys() - {"bounds"}
+            chosen = {n: np.where(outputs, getattr(other, n), getattr(own, n)) for n in names}
+            return Estimate(bounds=own.bounds, **chosen)
+
+        found = {name: choose(own, plain.quantities[name]) for name, own in self.quantities.items()}
+        return replace(self, quantities=found, pooled=plain.pooled, uncontrolled=outputs)
 
 
 def centre_of(values: Array) -> Array:
-    """Each output's mean, exact for a constant one. ``values`` is ``(columns, outputs, rows)``."""
+    """Each output's mean, exact for a constant one. ``values`` is ``(columns, outputs, rows)``.
+
+    Failed runs are left out. An output that has nothing else gets NaN.
+    """
     first = values[0, :, 0]
-    return first + (values - first[:, None]).mean(axis=(0, 2))
+    centre = first + (values - first[:, None]).mean(axis=(0, 2))
+    for k in np.flatnonzero(np.isnan(centre)):
+        succeeded = values[:, k][~np.isnan(values[:, k])]
+        if len(succeeded):
+            centre[k] = succeeded[0] + (succeeded - succeeded[0]).mean()
+    return centre
+
+
+def root_mean_square(values: Array) -> Array:
+    """That of each output in ``(columns, outputs, rows)`` values, without failed runs."""
+    count = np.count_nonzero(~np.isnan(values), axis=(0, 2))
+    return np.sqrt(np.nansum(values**2, axis=(0, 2)) / np.maximum(count, 1))
 
 
 def exponent_of(size: Array) -> Array:
     """The power of two just above ``size``. Scaling by it is exact."""
     return np.clip(np.frexp(size)[1], -1020, 1020)
-
-
-def few_rows_dominate(total: Array, total_of_squares: Array, n: int) -> Array:
-    """Whether the rows' weights amount to only a handful of equal ones (Kish's count)."""
-    return total**2 < min(FEW_ROWS, n / 12) * total_of_squares
 
 
 def only_rounding(spread: Array, centre: Array) -> Array:
@@ -61,8 +97,9 @@ def unscale(estimate: Estimate, exponent: Array) -> tuple[Estimate, Array]:
     """Multiply by ``2**exponent``, and flag the outputs for which that leaves the floats."""
     with np.errstate(over="ignore", under="ignore"):
         value, error = np.ldexp(estimate.value, exponent), np.ldexp(estimate.std_error, exponent)
-    lost = np.isinf(value) | np.isinf(error)
+        steps = np.ldexp(estimate.steps, exponent)
+    lost = np.isinf(value) | np.isinf(error) | np.isinf(steps).any(axis=0)
     lost |= (np.abs(value) < np.finfo(float).tiny) & (np.abs(estimate.value) > 1e-100)
     value, error = np.where(lost, np.nan, [value, error])
-    unscaled = Estimate(value, error, estimate.skewness)
+    unscaled = replace(estimate, value=value, std_error=error, steps=np.where(lost, 0.0, steps))
     return unscaled, np.asarray(lost.reshape(-1, lost.shape[-1]).any(axis=0))

@@ -5,12 +5,16 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from .._types import Array
 from .delta import Linearized
+from .estimates import ANY, NOT_NEGATIVE, Bounds, Estimate
+from .sizes import Sizes, change_size
 from .sums import Sums, Terms
+from .tails import TailShape
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,11 @@ class Quantity:
     degree: int
     extra_error: Array | float = 0.0
     skewness: Array | float = 0.0
+    bounds: Bounds = ANY
+
+
+def variance(table: str, value: Linearized, extra_error: Array | float = 0.0) -> Quantity:
+    return Quantity(table, value, 2, extra_error, bounds=NOT_NEGATIVE)
 
 
 @dataclass(frozen=True)
@@ -44,19 +53,56 @@ class Share:
 Quantities = dict[str, Quantity | Share]
 
 
+@dataclass(frozen=True)
+class Seen:
+    """What the rows so far have left behind."""
+
+    sums: Mapping[str, Sums]
+    sizes: Mapping[str, Sizes]
+    jump: Array  # the widest that each output is known to make
+    tails: Mapping[str, TailShape]  # of the factors that the formula has draws of
+
+    @cached_property
+    def output(self) -> Sizes:
+        return self.sizes["f"].pooled()
+
+    @property
+    def mean(self) -> Array:
+        """Each output's, as ``(outputs, 1)``."""
+        return self.output.mean[:, None]
+
+    def far(self, name: str = "f") -> Array:
+        """How far below and above its mean a factor gets, with its tail: ``(outputs, 2)``."""
+        return self.sizes[name].pooled().reach() * self.tails[name].stretch[:, None]
+
+    def change(self, name: str) -> Array:
+        """The same for the size of a change: ``(factors, outputs, 1)``."""
+        size = change_size(self.sizes[name], self.output, self.jump)
+        return (size * self.tails["f"].stretch)[..., None]
+
+
 class Formula(ABC):
     """Turns f-values into mergeable terms, and the terms' means into estimates.
 
     ``values`` has the shape ``(columns, outputs, rows)``, and comes centred and scaled.
-    ``offset`` is the centre that was taken off, on that scale.
+    ``offset`` is the centre that was taken off, on that scale. A failed run is NaN, and so are
+    the terms that need it.
     """
 
     width: int = 8  # about how many terms one row of one output gives
     min_rows: int = 2
+    draws_per_row: int = 1  # that are independent of one another
     centred: bool = True  # False asks for values that are scaled only
     pools_outputs: bool = False  # whether shares are also wanted over all outputs together
     depends_on_shift: bool = False
+    value_columns: slice = slice(None)  # any others hold counts, which are not centred or scaled
+    runs_user_code: bool = False
+    input_tail: float = 0.0  # the greatest tail index among the inputs, if they are known
     accuracy: float = 0.0  # an error of every share that no number of rows removes
+
+    def without_control(self) -> Formula | None:
+        """The plain formula, if this one has a control variate."""
+        return None
 
     def head_rows(self, floats_per_row: int) -> int:
         """How many rows `prepare` wants to see."""
@@ -84,17 +130,39 @@ class Formula(ABC):
     def quantities(self, sums: Mapping[str, Sums], offset: Array) -> Quantities:
         """The estimates, by name."""
 
-    def widening(self, table: str, n: int) -> Array | float:
-        """A factor on the standard errors of a table's estimates, at ``n`` rows."""
+    def factors(self, values: Array) -> dict[str, Array]:
+        """What the terms are products of. ``"f"`` is the output: ``(columns, outputs, rows)``."""
+        return {"f": values}
+
+    def draws(self, values: Array) -> dict[str, Array]:
+        """Independent ``(outputs, draws)`` values of the factors whose tails count."""
+        return {"f": values[0]}
+
+    def terms_and_factors(
+        self, values: Array, rows: Array
+    ) -> tuple[dict[str, Terms], dict[str, Array]]:
+        return self.terms(values, rows), self.factors(values)
+
+    def rare_rows(self, seen: Seen) -> dict[str, Terms]:
+        """The terms of a few made-up rows, in which the factors are large at the same time.
+
+        The interval allows for such rows having been drawn less often than they are due. By
+        default, all of a row's runs are low, or all are high.
+        """
+        values = [seen.mean + seen.far()] * len(seen.sizes["f"].low)
+        return self.terms(np.array(values), np.arange(2))
+
+    def widening(self, table: str, seen: Seen) -> Array | float:
+        """A factor on the standard errors of a table's estimates."""
         return 1.0
 
-    def magnitude(self, values: Array) -> Array:
-        """How much each row weighs in the estimate: ``(outputs, rows)``."""
-        return np.einsum("ckn,ckn->kn", values, values)
+    def adjusted(self, shares: dict[str, Estimate]) -> dict[str, Estimate]:
+        """A last word on the estimates, for a formula that knows how they must add up."""
+        return shares
 
 
 def variance_from(square: Linearized, squared_mean: Linearized) -> Linearized:
     """E f² − (E f)², with a difference that is only rounding set to zero."""
-    variance = square - squared_mean
-    real = np.abs(variance.value) > 1e-13 * np.abs(square.value)
-    return Linearized(np.where(real, variance.value, 0.0), variance.gradient)
+    difference = square - squared_mean
+    real = np.abs(difference.value) > 1e-13 * np.abs(square.value)
+    return Linearized(np.where(real, difference.value, 0.0), difference.gradient)

@@ -6,22 +6,30 @@ among them estimates E Var[y | X_j], and the index is one less its share of Var 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._types import Array
 from .estimates import (
+    ANY,
+    NOT_NEGATIVE,
+    SHARE,
+    Bounds,
     Diagnosis,
     Estimate,
     Estimates,
     centre_of,
     exponent_of,
-    few_rows_dominate,
     only_rounding,
     unscale,
 )
+from .intervals import steps_that_matter
+from .sizes import NORMAL_KURTOSIS, Sizes
+from .tails import Tail, judge_tail
 
+ALONE, ALONE_MAX = 4.0, 1.5  # the weight of a lone far-out row: times the index, and at most
+SURE = 3.0  # standard errors
 BEARABLE_BLUR = 0.3  # in standard errors of the residual variance
 
 
@@ -39,6 +47,7 @@ class Residual:
     paired: Array
     doubled: Array
     blur: Array
+    bin_size: float = np.inf  # the usual one
 
 
 def within_values(x: Array, y: Array) -> Residual:
@@ -52,7 +61,7 @@ def within_values(x: Array, y: Array) -> Residual:
     changes = np.flatnonzero(ordered[1:] != ordered[:-1]) + 1
 
     def binned(y: Array, size: int) -> Residual:
-        starts = _bin_starts(changes, size, n)
+        starts = bin_starts(changes, size, n)
         return within_bins(y, starts, ordered[starts] != ordered[np.append(starts[1:], n) - 1])
 
     size = max(round(n ** (1 / 3)), 2) if 2 * len(changes) > n else 2  # ties are the best bins
@@ -67,7 +76,7 @@ def within_values(x: Array, y: Array) -> Residual:
     return found
 
 
-def _bin_starts(changes: Array, size: int, n: int) -> Array:
+def bin_starts(changes: Array, size: int, n: int) -> Array:
     """Bins of about ``size`` rows, given where the sorted values change.
 
     Ties are never split, so the rows' order cannot matter. A value that would fill a bin gets one
@@ -105,14 +114,15 @@ def within_bins(y: Array, starts: Array, mixed: Array) -> Residual:
     noise = noise[:, 1:] + noise[:, :-1]
     doubt = np.sqrt(3) * noise.mean(axis=-1) * np.linalg.norm(weights) if len(weights) else 0.0
     blur = np.maximum((np.diff(means) ** 2 - noise) @ weights - 2 * doubt, 0.0)
-    return Residual(y, terms, 2 * fourth @ sizes, 4 * fourth @ (sizes - 1), blur)
+    return Residual(y, terms, 2 * fourth @ sizes, 4 * fourth @ (sizes - 1), blur, n / len(sizes))
 
 
-def beside_neighbours(y: Array, residuals: Array, neighbour: Array) -> Residual:
+def beside_neighbours(y: Array, residuals: Array, neighbour: Array) -> tuple[Residual, Array]:
     """From a regressor's out-of-fold residuals, and each row's nearest neighbour in its fold.
 
     The residuals' mean square counts what the regressor missed as noise. Neighbours share what it
-    missed but not the noise, so their product takes it out again.
+    missed but not the noise, so their product takes it out again. The second result is the variance
+    that the regressor has missed for sure.
     """
     shared = residuals * residuals[:, neighbour]
     n = y.shape[-1]
@@ -120,7 +130,8 @@ def beside_neighbours(y: Array, residuals: Array, neighbour: Array) -> Residual:
     uncounted = (shared**2 @ mutual) / n**2
     seen = np.sqrt((shared**2).sum(axis=-1) / n**2 + uncounted)
     blur = np.maximum(np.abs(shared.mean(axis=-1)) - seen / 2, 0.0)
-    return Residual(y, residuals**2 - shared, uncounted, 0 * uncounted, blur)
+    missed = shared.mean(axis=-1) - SURE * seen
+    return Residual(y, residuals**2 - shared, uncounted, 0 * uncounted, blur, 2), missed
 
 
 class FirstOrder:
@@ -139,21 +150,41 @@ class FirstOrder:
         self._whole = np.where(self._spread > 0, self._variance, np.nan)
         relative = self._exponent - self._exponent[self._spread.argmax()]
         self._weights = np.ldexp(1.0 * (self._spread > 0), 2 * relative * (self._spread > 0))
+        self._sizes = Sizes.of(self.y)
+        with np.errstate(all="ignore"):
+            self._tail = Tail.of(self.y).shape(self._sizes)
+        self._far = self._sizes.reach() * self._tail.stretch[:, None]  # (outputs, 2)
+        self._far_square = (self._far**2).max(axis=-1)
         self._found: dict[str, list[Estimate]] = {"share": [], "variance": [], "pooled": []}
 
     def add(self, r: Residual) -> None:
         squares, w = r.y * r.y, self._weights
         squares *= self.n / (self.n - 1)
-        share, variance = self._estimate(squares, r, self._whole)
+        rare = self._rare_squares(r)
+        share, variance = self._estimate(squares, r, self._whole, rare)
         self._found["share"].append(share)
         self._found["variance"].append(variance)
         if len(w) > 1:
             w, ww = w[None], w[None] ** 2
             pooled = Residual(r.y, w @ r.terms, ww @ r.paired, ww @ r.doubled, w @ r.blur)
             whole = np.where(w.any(), w @ self._variance, np.nan)
-            self._found["pooled"].append(self._estimate(w @ squares, pooled, whole)[0])
+            self._found["pooled"].append(self._estimate(w @ squares, pooled, whole, rare @ w.T)[0])
 
-    def _estimate(self, squares: Array, r: Residual, whole: Array) -> tuple[Estimate, Estimate]:
+    def _rare_squares(self, r: Residual) -> Array:
+        """What a far-out row adds to the variance if it is noise, and if the input explains it.
+
+        Bins see an effect only where two far-out rows meet. In a tail longer than a normal one, a
+        row may well stand alone, and is the likelier to be this input's the more that explains.
+        """
+        share = np.fmax(1 - r.terms.mean(axis=-1) / self._whole, 0.0)
+        beyond_normal = self._far_square - NORMAL_KURTOSIS * self._variance
+        alone = beyond_normal * np.minimum(0.1 + ALONE * share, ALONE_MAX)
+        pair = self._sizes.size() ** 2 * min(4 / r.bin_size, 1)
+        return np.array([self._far_square * (1 + self._tail.heavy), np.maximum(pair, alone)])
+
+    def _estimate(
+        self, squares: Array, r: Residual, whole: Array, rare: Array
+    ) -> tuple[Estimate, Estimate]:
         """The share and the variance that an input explains."""
         n, total, left = self.n, squares.mean(axis=-1), r.terms.mean(axis=-1)
         pairs = [(squares, squares), (squares, r.terms), (r.terms, r.terms)]
@@ -165,31 +196,47 @@ class FirstOrder:
             variance = spread / (n - 1) + r.paired - slope * r.doubled
             return np.sqrt(np.maximum(variance, r.paired / 2) + r.blur**2)
 
-        share = Estimate(1 - left / whole, error(left / whole) / whole)
-        return share, Estimate(total - left, error(1.0))
+        rest = left / whole
+        pulls = rare * np.array([1 - rest, rest]) / whole
+        share = self._with_steps(1 - rest, error(rest) / whole, pulls, SHARE)
+        return share, self._with_steps(total - left, error(1.0), rare * [[0], [1]], NOT_NEGATIVE)
+
+    def _with_steps(self, value: Array, error: Array, pulls: Array, bounds: Bounds) -> Estimate:
+        steps = steps_that_matter(pulls / self.n, error, self.n, degree=2)
+        return Estimate(value, error, self.n - 1, steps, bounds)
 
     def estimates(self) -> Estimates:
-        found = {
-            kind: Estimate(np.array([e.value for e in each]), np.array([e.std_error for e in each]))
-            for kind, each in self._found.items()
-        }
-        root, squares = np.sqrt(self.n), self._squares
+        found = {kind: _stacked(each) for kind, each in self._found.items() if each}
+        root, varies = np.sqrt(self.n), self._spread > 0
         parts, lost = unscale(found["variance"], 2 * self._exponent)
-        total = Estimate(self._variance, squares.std(axis=-1, ddof=1) / root)
+        error, pulls = self._squares.std(axis=-1, ddof=1) / root, self._far_square
+        total = self._with_steps(self._variance, error, pulls * [[0], [1]], NOT_NEGATIVE)
         total, lost_too = unscale(total, 2 * self._exponent)
-        mean = Estimate(self._centre, np.ldexp(np.sqrt(self._variance) / root, self._exponent))
+        shift = self._with_steps(
+            0 * error, np.sqrt(self._variance) / root, np.abs(self._far.T), ANY
+        )
+        few_rows, doubtful = judge_tail(self._sizes, {"f": self._tail}, 2, self.n)
         diagnosis = Diagnosis(
-            constant=self._spread == 0,
+            constant=~varies,
             rounding_only=only_rounding(self._spread, self._centre),
-            few_rows=few_rows_dominate(squares.sum(axis=-1), (squares**2).sum(axis=-1), self.n),
-            mean_dominates=np.zeros(len(self.y), dtype=bool),
+            few_rows=few_rows & varies,
+            mean_dominates=np.zeros_like(varies),
             out_of_range=lost | lost_too,
+            doubtful=doubtful & varies,
+            too_few_rows=np.zeros_like(varies),
         )
         quantities = {
             "first_order": found["share"],
             "first_order_variance": parts,
             "total_variance": total,
-            "mean": mean,
+            "mean": replace(unscale(shift, self._exponent)[0], value=self._centre),
         }
-        pooled = {"first_order": found["pooled"]} if len(self.y) > 1 else {}
-        return Estimates(quantities, self.n - 1, diagnosis, pooled)
+        pooled = {"first_order": found["pooled"]} if "pooled" in found else {}
+        return Estimates(quantities, diagnosis, np.full(len(varies), self.n), pooled)
+
+
+def _stacked(each: list[Estimate]) -> Estimate:
+    """The factors' estimates as one, with the factors along the first axis of its cells."""
+    value, error = np.array([e.value for e in each]), np.array([e.std_error for e in each])
+    steps = np.stack([e.steps for e in each], axis=1)
+    return replace(each[0], value=value, std_error=error, steps=steps)

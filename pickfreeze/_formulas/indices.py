@@ -19,8 +19,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._types import Array
-from .formula import Formula, Quantities, Quantity, Share
-from .sums import Sums, Terms
+from .formula import Formula, Quantities, Quantity, Seen, Share, variance
+from .sums import Sums, Terms, mean_of_available
 from .variance import (
     Weights,
     mauntz_terms,
@@ -57,8 +57,9 @@ class IndexFormula(Formula):
     method: Weights
     total_order: bool
     corrected: bool
+    input_tail: float = 0.0
 
-    pools_outputs = True
+    pools_outputs, draws_per_row = True, 2
 
     def __post_init__(self) -> None:
         n_factors = self.columns["AB"].stop - self.columns["AB"].start
@@ -72,12 +73,12 @@ class IndexFormula(Formula):
         tables: dict[str, Terms] = {"all": spread, "first_order": self._first_order(f, spread)}
         noise = (f["A"] - f["A2"]) ** 2 / 2 if "A2" in f else None
         if self.total_order:
-            tables["total_order"] = {"part": _total_order(f, noise), **spread}
+            tables["total_order"] = {"part": _total_order(f, noise), **_or_of_a(spread, f["A"])}
         if "BA" in f:
             # BA_i and AB_j share i and j; B, A and the pair take out what i and j do alone.
             left, right, (i, j) = f["BA"] - f["B"], f["AB"] - f["A"], self.pairs
             tables["second_order"] = {
-                "part": (left[i] * right[j] + left[j] * right[i]) / 2,
+                "part": mean_of_available([left[i] * right[j], left[j] * right[i]]),
                 **spread,
             }
         if noise is not None:
@@ -90,8 +91,45 @@ class IndexFormula(Formula):
         terms = mauntz_terms(f["B"], f["AB"], f["A"])
         if "BA" in f:
             mirror = mauntz_terms(f["A"], f["BA"], f["B"])
-            terms = {name: (terms[name] + mirror[name]) / 2 for name in terms}
+            terms = {name: mean_of_available([terms[name], mirror[name]]) for name in terms}
         return {**terms, **spread}
+
+    def factors(self, values: Array) -> dict[str, Array]:
+        """The output at A and B, and the change from A to each block that starts from it."""
+        found = {"f": values[: self.columns["B"].stop]}
+        if "A" in self.columns:
+            for block in self.columns.keys() & {"AB", "T", "A2"}:
+                found[block] = values[self.columns[block]] - values[self.columns["A"]]
+        return found
+
+    def draws(self, values: Array) -> dict[str, Array]:
+        return {"f": np.hstack(list(values[: self.columns["B"].stop]))}
+
+    def rare_rows(self, seen: Seen) -> dict[str, Terms]:
+        """Three kinds of row, each on the low and on the high side.
+
+        B is extreme, and each input takes its full change along: that raises first-order indices.
+        B is extreme and no input matters: that lowers all indices. And each input makes its full
+        change in an ordinary row: that raises total and second-order indices.
+        """
+        far, at = seen.far(), self.columns  # (outputs, 2)
+        values = np.zeros((max(block.stop for block in at.values()), len(far), 3, 2))
+        values[at["B"], :, :2] = far[:, None]
+        values[at["AB"], :, 0] = far
+        if "A" in at:
+            change = values[at["AB"], :, 2] = seen.change("AB")
+            # If an input has changed nothing, its total index bounds its first-order one, and
+            # Jansen's term of a change is half its square.
+            is_idle = seen.sizes["AB"].size()[..., None] == 0
+            values[at["AB"], :, 0] = np.where(is_idle, far / 2, np.clip(far, -change, change))
+        if "T" in at:
+            values[at["T"], :, 2] = seen.change("T")
+        if "A2" in at:
+            values[at["A2"], :, 1] = seen.change("A2")
+        if "BA" in at:
+            values[at["BA"], :, :2] = far[:, None] - values[at["AB"], :, :2]
+            values[at["BA"], :, 2] = values[at["AB"], :, 2]
+        return self.terms(seen.mean + values.reshape(len(values), len(far), 6), np.arange(6))
 
     def expectations(self, of: Components) -> dict[str, Mapping[str, Array | float]]:
         """The expectation of each of `terms` for a function with known components."""
@@ -119,8 +157,8 @@ class IndexFormula(Formula):
             "noise_share" if name == "noise" else name: share for name, share in shares.items()
         }
         for name, share in shares.items():
-            found[f"{name}_variance"] = Quantity(name, share.part, 2)
-        found["total_variance"] = Quantity("all", total_variance(sums["all"], self.corrected), 2)
+            found[f"{name}_variance"] = variance(name, share.part)
+        found["total_variance"] = variance("all", total_variance(sums["all"], self.corrected))
         found["mean"] = Quantity("all", sums["all"]["mean"] + offset, 1)
         return found
 
@@ -128,8 +166,17 @@ class IndexFormula(Formula):
         if self.method != "saltelli":
             return Share("first_order", *pair_variances(s, self.method, offset, self.corrected))
         part = mauntz_variance(s, s["mean"] * -1.0)
-        part += self.corrected * s.covariance(s["mean"], s["step"])
+        if self.corrected:
+            part += s.covariance(s["mean"], s["step"])
         return Share("first_order", part, total_variance(s, self.corrected))
+
+
+def _or_of_a(spread: Terms, a: Array) -> Terms:
+    """Jansen's term does not need B. So where B has failed, A alone gives the variance."""
+    failed = np.isnan(spread["mean"])
+    if not failed.any():
+        return spread
+    return {name: np.where(failed, alone, spread[name]) for name, alone in spread_terms(a).items()}
 
 
 def _total_order(f: Mapping[str, Array], noise: Array | None) -> Array:
@@ -138,5 +185,5 @@ def _total_order(f: Mapping[str, Array], noise: Array | None) -> Array:
     pairs = [(f[base], moved) for base in ("A", "A2") if base in f]
     if "BA" in f:
         pairs.append((f["B"], f["BA"]))
-    part = np.sum([(a - b) ** 2 for a, b in pairs], axis=0) / (2 * len(pairs))
+    part = mean_of_available([(a - b) ** 2 for a, b in pairs]) / 2
     return part if noise is None else part - noise

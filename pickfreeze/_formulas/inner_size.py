@@ -34,14 +34,16 @@ def best_inner_size(pilot: Array, order: int, central: bool, most: int, tol: flo
     With ``tol``, rows are of no use once so few would meet it that the interval is not honest.
     Several outputs get the r whose losses against their own best r have the least sum.
     """
-    m, least, inner = order, order, len(pilot)
-    values = pilot - centre_of(pilot)[:, None] * central
-    size = np.abs(values).max(axis=(0, 2))
+    m, least, pilot = order, order, _with_two_runs(pilot)
+    if min(pilot.shape[1], pilot.shape[2] - 1) < 1:
+        return least
+    values = pilot - centre_of(pilot)[:, None] if central else pilot
+    size = np.nanmax(np.abs(values), axis=(0, 2))
     values = values[:, size > 0] / size[size > 0, None]
     if most <= least or not values.size:
         return least
-    noise = values.var(axis=0, ddof=1)
-    g = _shrunk_means(values.mean(axis=0), noise.mean(axis=1, keepdims=True) / inner)
+    noise, inner = np.nanvar(values, axis=0, ddof=1), np.isfinite(values).sum(axis=0)
+    g = _shrunk_means(np.nanmean(values, axis=0), (noise / inner).mean(axis=1, keepdims=True))
     lower = (g ** (m - 1)).mean(axis=1, keepdims=True) * central
     parts = [(g**m - m * lower * g).var(axis=1)]
     parts.append((m**2 * noise * (g ** (m - 1) - lower) ** 2).mean(axis=1))
@@ -54,6 +56,13 @@ def best_inner_size(pilot: Array, order: int, central: bool, most: int, tol: flo
         cost = np.maximum(cost, sizes[:, None] * 2 * rows_for_interval(m) * enough)
     loss = cost / np.maximum(cost.min(axis=0), np.finfo(float).tiny)
     return int(sizes[loss.sum(axis=1).argmin()])
+
+
+def _with_two_runs(pilot: Array) -> Array:
+    """The outputs that mostly succeed, and the rows in which each of them did so twice."""
+    enough = np.isfinite(pilot).sum(axis=0) >= 2  # (outputs, rows)
+    outputs = enough.mean(axis=1) >= 0.5
+    return pilot[:, outputs][..., enough[outputs].all(axis=0)]
 
 
 def _shrunk_means(means: Array, noise: Array) -> Array:

@@ -14,8 +14,9 @@ import numpy as np
 
 from .._types import Array
 from .delta import Linearized
-from .formula import Formula, Quantities, Quantity
-from .sums import Sums, Terms
+from .estimates import ANY, NOT_NEGATIVE
+from .formula import Formula, Quantities, Quantity, Seen
+from .sums import Sums, Terms, mean_of_available
 
 MAX_ORDER = 12
 
@@ -24,11 +25,24 @@ def subset_means(values: Array, order: int) -> Array:
     """h_0 to h_order of each row, as running means so that nothing large is formed."""
     h = np.zeros((order + 1, *values.shape[1:]))
     h[0] = 1.0
+    if np.isnan(values).any():
+        return _subset_means_of_successes(values, h)
     for seen, column in enumerate(values, start=1):
         top = min(seen, order)
         share = np.arange(1, top + 1)[:, None, None] / seen
         h[1 : top + 1] += share * (h[:top] * column - h[1 : top + 1])
     return h
+
+
+def _subset_means_of_successes(values: Array, h: Array) -> Array:
+    """The same over the runs that did not fail. A row with too few of them is NaN."""
+    seen, k = np.zeros(values.shape[1:]), np.arange(1, len(h))[:, None, None]
+    for column in values:
+        succeeded = ~np.isnan(column)
+        seen += succeeded
+        share = np.where(succeeded & (k <= seen), k / np.maximum(seen, 1), 0.0)
+        h[1:] += share * (h[:-1] * np.where(succeeded, column, 0.0) - h[1:])
+    return np.where(seen >= len(k), h, np.nan)
 
 
 def subset_products(values: Array) -> Array:
@@ -39,7 +53,7 @@ def subset_products(values: Array) -> Array:
     return products
 
 
-def unbiased_central_moment(mixed: Array, n: int) -> Array:
+def unbiased_central_moment(mixed: Array, n: Array) -> Array:
     """Σ_k C(m, k) (−1)^(m−k) T_k, from ``mixed[k, j]``, the mean over rows of h_k·b^j.
 
     T_k is the mean of h_k(i)·b_j1⋯b_j(m−k) over distinct rows, and b is a row's mean.
@@ -53,7 +67,7 @@ def unbiased_central_moment(mixed: Array, n: int) -> Array:
         total, factor = np.zeros_like(e[0]), n / (n - q)
         for j in range(q + 1):
             total = total + factor * e[q - j] * powers[j]
-            factor *= -(q - j) / (n - q + j + 1)
+            factor = factor * -(q - j) / (n - q + j + 1)
         return total
 
     for q in range(m):
@@ -62,7 +76,7 @@ def unbiased_central_moment(mixed: Array, n: int) -> Array:
     return (-1) ** m * e[m] + np.sum(terms, axis=0)
 
 
-def column_centred_moment(products: Array, order: int, n: int, corrected: bool) -> Array:
+def column_centred_moment(products: Array, order: int, n: Array, corrected: bool) -> Array:
     """Z_m, or its correction for orders 2 to 4, from the means of `subset_products`.
 
     The fourth order is not the paper's, which estimates the cumulant: see the manual.
@@ -110,22 +124,37 @@ class MomentFormula(Formula):
             "rows": terms | {f"h{j}·h{k}": h[j] * h[k] for j, k in self.pairs}
         }
         if self.central and self.by_column:
-            tables["products"] = {"all": subset_products(values)}
+            tables["products"] = {"all": subset_products(values) * h[0]}  # NaN if a run failed
         elif self.central and self.corrected:
             powers = np.cumprod([h[0], *[h[1]] * (self.order - 1)], axis=0)
             tables["products"] = {"all": h[:, None] * powers}
         return tables
 
-    def magnitude(self, values: Array) -> Array:
-        if self.order <= 2 or len(values) > self.order:
-            return super().magnitude(values)
-        return np.abs(values.prod(axis=0))
+    def factors(self, values: Array) -> dict[str, Array]:
+        return {"f": values, "mean": mean_of_available(list(values))[None]}
+
+    def draws(self, values: Array) -> dict[str, Array]:
+        return {"f": values[0], "mean": mean_of_available(list(values))}
+
+    def rare_rows(self, seen: Seen) -> dict[str, Terms]:
+        """All the row's runs are as far out as rows' means get; or ``order`` runs are far out."""
+        order, f = self.order, seen.output
+        values = np.zeros((len(seen.sizes["f"].low), len(f.mean), 4))
+        # A higher power is carried by larger values, as it is for a normal variable.
+        stretch = np.maximum(seen.tails["mean"].stretch, np.sqrt((2 * order + 1) / 3))
+        far = seen.sizes["mean"].pooled().reach() * stretch[:, None]
+        limits = (np.array([f.low, f.high]) - f.mean).T * seen.tails["f"].stretch[:, None]
+        values[..., :2] = np.clip(far, limits[:, :1], limits[:, 1:])
+        values[:order, :, 2:] = f.skewed_reach() if order > 2 else f.reach()
+        return self.terms(seen.mean + values, np.arange(4))
 
     def quantities(self, sums: Mapping[str, Sums], offset: Array) -> Quantities:
         s, m = sums["rows"], self.order
+        bounds = ANY if m % 2 else NOT_NEGATIVE
         if not self.central:
+            crude = s[f"h{m}"]
             return {
-                "crude_moment": Quantity("rows", s[f"h{m}"], m, 0.0, self._skewness(s, s[f"h{m}"]))
+                "crude_moment": Quantity("rows", crude, m, 0.0, self._skewness(s, crude), bounds)
             }
         shift = s["h1"] * -1.0
         moment = shift**m
@@ -141,9 +170,8 @@ class MomentFormula(Formula):
             moment = Linearized(value, moment.gradient)
         # As for the variances: the error of order 1/n that the gradient leaves out.
         extra_error = comb(m, 2) * 2**0.5 * moment.value / s.n
-        return {
-            "central_moment": Quantity("rows", moment, m, extra_error, self._skewness(s, moment))
-        }
+        skewness = self._skewness(s, moment)
+        return {"central_moment": Quantity("rows", moment, m, extra_error, skewness, bounds)}
 
     def _skewness(self, s: Sums, x: Linearized) -> Array | float:
         """That of the estimate x, from the covariance of a row's influence with its square."""

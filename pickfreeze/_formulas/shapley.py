@@ -8,14 +8,14 @@ An input's effect is the drop in that when it joins u. In every row the drops ad
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from math import comb
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._types import Array
-from .formula import Formula, Quantities, Quantity, Share
-from .sums import Sums, Terms
+from .estimates import Estimate
+from .formula import Formula, Quantities, Quantity, Seen, Share, variance
+from .sums import Sums, Terms, mean_of_available
 
 
 @dataclass
@@ -28,8 +28,9 @@ class ShapleyFormula(Formula):
 
     n_factors: int
     enumerated: bool
+    input_tail: float = 0.0
 
-    pools_outputs = True
+    pools_outputs, draws_per_row = True, 2
 
     def __post_init__(self) -> None:
         self.width = 4 * self.n_factors
@@ -37,22 +38,64 @@ class ShapleyFormula(Formula):
     def terms(self, values: Array, rows: Array) -> dict[str, Terms]:
         g, left = self.n_factors, (values - values[-1]) ** 2 / 2
         if self.enumerated:
-            part = np.zeros((g, *left.shape[1:]))
-            for j in range(g):
-                for u in (u for u in range(2**g) if not u >> j & 1):
-                    part[j] += (left[u] - left[u | 1 << j]) / (g * comb(g - 1, u.bit_count()))
+            part = np.array([_mean_drop(left, j, g) for j in range(g)])
         else:
             part = left[1 : g + 1] - left[g + 1 : -1]
-        return {
-            "shapley": {"part": part, "whole": left[0]},
-            "all": {"whole": left[0], "mean": (values[0] + values[-1]) / 2},
-        }
+        return _terms(part, values[0], values[-1])
+
+    def factors(self, values: Array) -> dict[str, Array]:
+        """The output at A and B, and its change as each factor joins (last, if enumerated)."""
+        g = self.n_factors
+        if self.enumerated:
+            change = values[-1] - values[2**g - 1 - 2 ** np.arange(g)]
+        else:
+            change = values[g + 1 : -1] - values[1 : g + 1]
+        return {"f": values[:: len(values) - 1], "change": change}
+
+    def draws(self, values: Array) -> dict[str, Array]:
+        return {"f": np.hstack([values[0], values[-1]])}
+
+    def rare_rows(self, seen: Seen) -> dict[str, Terms]:
+        """B is extreme and A is not. Each factor makes its full change towards B, or none."""
+        far = seen.far()  # (outputs, 2)
+        change = np.minimum(seen.change("change"), np.abs(far))
+        drop = change * np.abs(far) - change**2 / 2
+        part = np.concatenate([drop, 0 * drop], axis=-1)
+        return _terms(part, seen.mean, seen.mean + np.tile(far, 2))
 
     def quantities(self, sums: Mapping[str, Sums], offset: Array) -> Quantities:
         s = sums["shapley"]
         return {
             "shapley": Share("shapley", s["part"], s["whole"]),
-            "shapley_variance": Quantity("shapley", s["part"], 2),
-            "total_variance": Quantity("all", sums["all"]["whole"], 2),
+            "shapley_variance": variance("shapley", s["part"]),
+            "total_variance": variance("all", sums["all"]["whole"]),
             "mean": Quantity("all", sums["all"]["mean"] + offset, 1),
         }
+
+    def adjusted(self, shares: dict[str, Estimate]) -> dict[str, Estimate]:
+        """Failed runs leave each effect its own rows, and the sum a little off one.
+
+        The least certain effects take up the difference, as in weighted least squares.
+        """
+        effects = shares["shapley"]
+        excess, weights = effects.value.sum(axis=0) - 1, effects.std_error**2
+        is_off = (np.abs(excess) > 1e-12) & weights.any(axis=0)
+        shift = np.where(is_off, excess * weights / np.where(is_off, weights.sum(axis=0), 1.0), 0.0)
+        return {**shares, "shapley": replace(effects, value=effects.value - shift)}
+
+
+def _terms(part: Array, a: Array, b: Array) -> dict[str, Terms]:
+    whole = (a - b) ** 2 / 2
+    return {
+        "shapley": {"part": part, "whole": whole},
+        "all": {"whole": whole, "mean": (a + b) / 2},
+    }
+
+
+def _mean_drop(left: Array, j: int, n_factors: int) -> Array:
+    """The drop as factor j joins a subset: the mean within each size of subset, then over sizes."""
+    drops: list[list[Array]] = [[] for _ in range(n_factors)]
+    for subset in range(2**n_factors):
+        if not subset >> j & 1:
+            drops[subset.bit_count()].append(left[subset] - left[subset | 1 << j])
+    return sum(map(mean_of_available, drops), np.zeros(1)) / n_factors

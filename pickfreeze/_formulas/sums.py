@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -16,42 +17,53 @@ Terms = Mapping[str, Array]
 
 @dataclass(frozen=True)
 class Sums:
-    """What ``n`` rows of ``p`` terms leave behind, for each cell (an output, or an index).
+    """What some rows of ``p`` terms leave behind, for each cell (an output, or an index).
 
-    Rows may carry labels, such as the scramble that they belong to. Each label's total is kept.
+    A term that needs a failed run is NaN. Its cell then goes without that row, and the other cells
+    keep it. Rows may carry labels, such as their scramble. Each label's total is kept.
     """
 
     names: tuple[str, ...]
-    n: int
+    n: Array  # (*cells,) the rows that each cell has, as floats
     mean: Array  # (*cells, p)
     comoment: Array  # (*cells, p, p)
-    label_counts: Array  # (labels,)
+    label_counts: Array  # (*cells, labels), or (labels,) if all cells have the same rows
     label_totals: Array  # (*cells, p, labels)
 
     @classmethod
     def of(cls, terms: Terms, labels: Array | None = None, n_labels: int = 0) -> Sums:
-        *cells, n = np.broadcast_shapes(*(np.shape(term) for term in terms.values()))
-        stacked = np.empty((*cells, len(terms), n))
+        *cells, n_rows = np.broadcast_shapes(*(np.shape(term) for term in terms.values()))
+        stacked = np.empty((*cells, len(terms), n_rows))
         for i, term in enumerate(terms.values()):
             stacked[..., i, :] = term
-        members = np.empty((n, 0)) if labels is None else np.eye(n_labels)[labels]
-        totals = stacked @ members
+        members = np.empty((n_rows, 0)) if labels is None else np.eye(n_labels)[labels]
         mean = stacked.mean(axis=-1)
-        stacked -= mean[..., None]
-        if n >= 4096:  # for few, long rows, dot products beat a matrix product
+        if np.isnan(mean).any():
+            present = np.asarray(~np.isnan(stacked).any(axis=-2, keepdims=True))  # (*cells, 1, n)
+            np.copyto(stacked, 0.0, where=~present)
+            n, counts = present.sum(axis=(-2, -1)).astype(float), present[..., 0, :] @ members
+            totals = stacked @ members
+            mean = stacked.sum(axis=-1) / np.maximum(n, 1)[..., None]
+            stacked -= mean[..., None] * present
+        else:
+            n, counts = np.full(cells, float(n_rows)), members.sum(axis=0)
+            totals = stacked @ members
+            stacked -= mean[..., None]
+        if n_rows >= 4096:  # for few, long rows, dot products beat a matrix product
             comoment = (stacked[..., :, None, None, :] @ stacked[..., None, :, :, None])[..., 0, 0]
         else:
             comoment = stacked @ stacked.swapaxes(-1, -2)
-        return cls(tuple(terms), n, mean, comoment, members.sum(axis=0), totals)
+        return cls(tuple(terms), n, mean, comoment, counts, totals)
 
     def __add__(self, other: Sums) -> Sums:
         """Merge by the update of Chan, Golub and LeVeque, which subtracts no large sums."""
         n, step = self.n + other.n, other.mean - self.mean
-        between = step[..., :, None] * step[..., None, :] * (self.n * other.n / n)
+        share = other.n / np.maximum(n, 1)
+        between = step[..., :, None] * step[..., None, :] * (self.n * share)[..., None, None]
         return Sums(
             self.names,
             n,
-            self.mean + step * (other.n / n),
+            self.mean + step * share[..., None],
             self.comoment + other.comoment + between,
             self.label_counts + other.label_counts,
             self.label_totals + other.label_totals,
@@ -67,26 +79,51 @@ class Sums:
     def covariance(self, x: Linearized, y: Linearized) -> Array:
         """The covariance of two estimates, if rows are independent."""
         product = np.einsum("...p,...pq,...q->...", x.gradient, self.comoment, y.gradient)
-        return product / (self.n * (self.n - 1.0))
+        return product / np.maximum(self.n * (self.n - 1), 1)
 
     def label_covariance(self, x: Linearized, y: Linearized) -> Array:
         """The covariance of two estimates, if only rows of different labels are independent."""
-        deviations = self.label_totals - self.mean[..., None] * self.label_counts
+        deviations = self.label_totals - self.mean[..., None] * self.label_counts[..., None, :]
         dx, dy = (np.einsum("...p,...pl->...l", z.gradient, deviations) for z in (x, y))
-        labels = max(int(np.count_nonzero(self.label_counts)), 2)
-        return (dx * dy).sum(axis=-1) * labels / (labels - 1) / float(self.n) ** 2
+        labels = np.maximum(np.count_nonzero(self.label_counts, axis=-1), 2)
+        return (dx * dy).sum(axis=-1) * labels / (labels - 1) / np.maximum(self.n, 1) ** 2
+
+    @property
+    def labelled(self) -> bool:
+        return self.label_counts.shape[-1] > 0
 
     def std_error(self, x: Linearized) -> Array:
-        covariance = self.label_covariance if self.label_counts.size else self.covariance
+        covariance = self.label_covariance if self.labelled else self.covariance
         return np.sqrt(np.maximum(covariance(x, x), 0.0))
 
     @property
-    def degrees_of_freedom(self) -> int:
-        return (int(np.count_nonzero(self.label_counts)) or self.n) - 1
+    def degrees_of_freedom(self) -> Array:
+        units = np.count_nonzero(self.label_counts, axis=-1) if self.labelled else self.n
+        return np.maximum(units - 1, 1)
+
+    def influence(self, x: Linearized, terms: Terms) -> Array:
+        """How far each row of ``terms`` pulls the estimate x, times n: ``(*cells, rows)``."""
+        pulls = (
+            x.gradient[..., i, None] * (terms[name] - self.mean[..., i, None])
+            for i, name in enumerate(self.names)
+        )
+        return sum(pulls, np.zeros(1))
 
 
-def merge(into: dict[str, Sums], table: str, sums: Sums) -> None:
-    into[table] = into[table] + sums if table in into else sums
+def merge(into: dict[str, Any], name: str, more: Any) -> None:
+    into[name] = into[name] + more if name in into else more
+
+
+def mean_of_available(versions: Sequence[Array]) -> Array:
+    """The mean of several versions of one term, without those that a failed run has made NaN."""
+    if len(versions) == 1:
+        return versions[0]
+    total = sum(versions[1:], versions[0])
+    if not np.isnan(total).any():
+        return total / len(versions)
+    stacked = np.array(np.broadcast_arrays(*versions))
+    count = np.count_nonzero(~np.isnan(stacked), axis=0)
+    return np.nansum(stacked, axis=0) / np.where(count > 0, count, np.nan)
 
 
 def map_terms(function: Callable[..., Array], *tables: Mapping[str, Terms]) -> dict[str, Terms]:

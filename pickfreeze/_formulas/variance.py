@@ -9,14 +9,14 @@ import numpy as np
 
 from .._types import Array
 from .delta import Linearized
-from .formula import Formula, Quantities, Quantity, Share, variance_from
+from .formula import Formula, Quantities, Quantity, Seen, Share, variance, variance_from
 from .sums import Sums, Terms
 
 Weights = str | tuple[float, float, float]
 WEIGHT_NAMES = ("v1", "v2", "v3", "anova")
 
 
-def weights_for(weights: Weights, n: float) -> tuple[float, float, float]:
+def weights_for(weights: Weights, n: Array | float) -> tuple[Array | float, ...]:
     """The weights of μ̂², μ̂'² and μ̂μ̂' at ``n`` rows."""
     if not isinstance(weights, str):
         return weights
@@ -29,17 +29,17 @@ def weights_for(weights: Weights, n: float) -> tuple[float, float, float]:
     }[weights]
 
 
-def check_rows_for(weights: Weights, n: int) -> None:
-    if not isinstance(weights, str) and weights[2] == n:
+def check_rows_for(weights: Weights, n: Array | int) -> None:
+    if not isinstance(weights, str) and np.any(weights[2] == n):
         raise ValueError(
             f"The bias correction divides by N − w3, so w3 must differ from the number of rows, "
-            f"got w3 = N = {n}. Change the weights or n_samples."
+            f"got w3 = N = {weights[2]:g}. Change the weights or n_samples."
         )
 
 
 def shifts_with_mean(weights: Weights) -> bool:
     w1, w2, _ = weights_for(weights, np.inf)
-    return w1 != w2
+    return bool(w1 != w2)
 
 
 def pair_terms(a: Array, b: Array) -> dict[str, Array]:
@@ -52,7 +52,7 @@ def pair_variances(
     sums: Sums, weights: Weights, offset: Array, corrected: bool
 ) -> tuple[Linearized, Linearized]:
     """V (or Ṽ of Theorem 2), and the total variance (s² + s'²) / 2, from `pair_terms`."""
-    n = sums.n if corrected else np.inf
+    n: Array | float = sums.n if corrected else np.inf
     w1, w2, w3 = weights_for(weights, sums.n)
     mid, gap = sums["mid"], sums["gap"]
     a, b = mid + gap, mid - gap
@@ -67,23 +67,40 @@ def pair_variances(
 
 
 def _decomposition(
-    explained: Linearized, total: Linearized, mean: Linearized, n: int
+    explained: Linearized, total: Linearized, mean: Linearized, n: Array
 ) -> Quantities:
-    def variance(x: Linearized) -> Quantity:
+    def of(x: Linearized) -> Quantity:
         # The squared mean has a variance of order 1/n². It is all there is for a fair coin.
-        return Quantity("rows", x, 2, np.sqrt(2) * x.value / n)
+        return variance("rows", x, np.sqrt(2) * x.value / n)
 
     return {
-        "explained_variance": variance(explained),
-        "residual_variance": variance(total - explained),
-        "total_variance": variance(total),
+        "explained_variance": of(explained),
+        "residual_variance": of(total - explained),
+        "total_variance": of(total),
         "explained_share": Share("rows", explained, total),
         "mean": Quantity("rows", mean, 1),
     }
 
 
+def _far_together(seen: Seen) -> Array:
+    """How far two runs of one row get at once: to the output's size, or as far as their mean."""
+    by_mean, by_size = seen.far("mean"), seen.output.reach()
+    return np.where(np.abs(by_mean) > np.abs(by_size), by_mean, by_size)
+
+
+class _PairFormula(Formula):
+    """A formula whose first two columns share a draw of Y."""
+
+    def draws(self, values: Array) -> dict[str, Array]:
+        return {"f": values[0], "mean": (values[0] + values[1]) / 2}
+
+    def factors(self, values: Array) -> dict[str, Array]:
+        a, b = values[:1], values[1:2]
+        return {"f": values, "mean": (a + b) / 2, "change": a - b}
+
+
 @dataclass
-class PickFreezeFormula(Formula):
+class PickFreezeFormula(_PairFormula):
     """V, from the columns f(x) and f(x')."""
 
     weights: Weights
@@ -94,6 +111,13 @@ class PickFreezeFormula(Formula):
 
     def terms(self, values: Array, rows: Array) -> dict[str, Terms]:
         return {"rows": pair_terms(*values)}
+
+    def rare_rows(self, seen: Seen) -> dict[str, Terms]:
+        """Both runs are far out, or they differ as much as the runs of one row do."""
+        far, change = _far_together(seen), seen.change("change")[0]
+        alone = seen.far()
+        a, b = np.hstack([far, alone]), np.hstack([far, alone - np.clip(alone, -change, change)])
+        return {"rows": pair_terms(seen.mean + a, seen.mean + b)}
 
     def quantities(self, sums: Mapping[str, Sums], offset: Array) -> Quantities:
         s = sums["rows"]
@@ -120,16 +144,23 @@ def spread_terms(values: Array) -> dict[str, Array]:
 def total_variance(sums: Sums, corrected: bool) -> Linearized:
     """Var f from `spread_terms`. The correction makes it unbiased if rows are independent."""
     mean = sums["mean"]
-    return variance_from(sums["square"], mean * mean - corrected * sums.covariance(mean, mean))
+    squared_mean = mean * mean - sums.covariance(mean, mean) if corrected else mean * mean
+    return variance_from(sums["square"], squared_mean)
 
 
-class MauntzFormula(Formula):
+class MauntzFormula(_PairFormula):
     """U, from the columns f(x), f(x') and f(x'')."""
 
     depends_on_shift = True
 
     def terms(self, values: Array, rows: Array) -> dict[str, Terms]:
         return {"rows": mauntz_terms(*values) | spread_terms(values)}
+
+    def rare_rows(self, seen: Seen) -> dict[str, Terms]:
+        """The pair is far out, or the independent run is."""
+        far, alone = _far_together(seen), seen.far()
+        pair, other = seen.mean + np.hstack([far, 0 * far]), seen.mean + np.hstack([0 * far, alone])
+        return self.terms(np.array([pair, pair, other]), np.arange(4))
 
     def quantities(self, sums: Mapping[str, Sums], offset: Array) -> Quantities:
         s = sums["rows"]
@@ -138,44 +169,79 @@ class MauntzFormula(Formula):
 
 
 def condense(values: Array, sizes: Array) -> Array:
-    """Replace each row of runs by two values with its mean and its mean squared deviation.
+    """Replace each row of runs by five numbers, so that rows of any length form a rectangle.
 
-    ``values`` is ``(runs, outputs)``, one row after another. The result is ``(2, outputs, rows)``,
-    so rows of any length travel on as a rectangle.
+    ``values`` is ``(runs, outputs)``, one row after another. The result is ``(5, outputs, rows)``:
+    the row's mean plus and minus its root mean squared deviation, its least and greatest run, and
+    its number of runs. Failed runs are left out.
     """
     starts = np.cumsum(sizes) - sizes
-    first = values[starts]
-    with np.errstate(invalid="ignore"):  # rows with an infinite value come out as NaN
-        deviations = values - np.repeat(first, sizes, axis=0)
-        unit = np.maximum.reduceat(np.abs(deviations), starts)
-        unit[unit == 0] = 1.0
-        deviations /= np.repeat(unit, sizes, axis=0)
-        mean = np.add.reduceat(deviations, starts) / sizes[:, None]
-        deviations -= np.repeat(mean, sizes, axis=0)
-        spread = np.sqrt(np.add.reduceat(deviations**2, starts) / sizes[:, None])
-        return np.stack([(first + (mean + sign * spread) * unit).T for sign in (1, -1)])
+
+    def each_run(of_rows: Array) -> Array:
+        return np.repeat(of_rows, sizes, axis=0)
+
+    failed = ~np.isfinite(values)
+    counts = np.broadcast_to(sizes[:, None], (len(sizes), values.shape[1]))
+    if any_failed := failed.any():
+        values = np.where(failed, np.nan, values)
+        counts = counts - np.add.reduceat(failed, starts, dtype=int)
+
+    def row_means(of_runs: Array) -> Array:
+        of_runs = np.where(failed, 0.0, of_runs) if any_failed else of_runs
+        return np.add.reduceat(of_runs, starts) / np.maximum(counts, 1)
+
+    low, high = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
+    unit = np.where(high > low, high - low, 1.0)  # so that no square overflows
+    deviations = (values - each_run(low)) / each_run(unit)
+    mean = row_means(deviations)
+    deviations -= each_run(mean)
+    spread = np.sqrt(row_means(deviations**2))
+    columns = [low + (mean + spread) * unit, low + (mean - spread) * unit, low, high, counts]
+    return np.stack([column.T for column in columns])
 
 
-@dataclass
 class NestedFormula(Formula):
     """W of Sun, Apley and Staum (2011), from rows that `condense` has shortened."""
 
-    sizes: int | Array  # the runs in every row, or in each
+    value_columns = slice(0, 4)
 
     def terms(self, values: Array, rows: Array) -> dict[str, Terms]:
-        size = np.asarray(self.sizes if isinstance(self.sizes, int) else self.sizes[rows], float)
-        pair = pair_terms(*values)
-        weighted = {name: size * pair[name] for name in ("mid", "mid²", "gap²")}
-        return {"rows": {"size": size, "size²": size * size, **weighted}}
+        return _nested_terms(values[0], values[1], values[4])
+
+    def factors(self, values: Array) -> dict[str, Array]:
+        return {"f": values[2:4], "mean": (values[:1] + values[1:2]) / 2}
+
+    def draws(self, values: Array) -> dict[str, Array]:
+        outermost = np.where(values[3] > -values[2], values[3], values[2])
+        return {"f": outermost, "mean": (values[0] + values[1]) / 2}
+
+    def rare_rows(self, seen: Seen) -> dict[str, Terms]:
+        """The row's mean is extreme, with the usual spread about it; or one or two runs are."""
+        s = seen.sums["rows"]
+        size = np.maximum(s["size"].value, 2.0)[:, None]
+        usual_mean, usual_gap = (s[name].value[:, None] / size for name in ("mid", "gap²"))
+        mids, gaps = [usual_mean + seen.far("mean")], [np.repeat(usual_gap, 2, axis=1)]
+        for share, distance in ((1 / size, seen.far()), (2 / size, seen.output.reach())):
+            mids.append(usual_mean + share * distance)
+            gaps.append(share * (1 - share) * distance**2 + (1 - share) * usual_gap)
+        mid, gap = np.hstack(mids), np.sqrt(np.hstack(gaps))
+        return _nested_terms(mid + gap, mid - gap, size)
 
     def quantities(self, sums: Mapping[str, Sums], offset: Array) -> Quantities:
         s = sums["rows"]
-        size, mean = s["size"], s["mid"] / s["size"]
-        if (size.value <= 1).any():
+        if (s["size"].value <= 1).all():
             raise ValueError(
                 "W needs at least one row with two runs or more, got only single runs."
             )
+        size = s["size"] * np.where(s["size"].value > 1, 1.0, np.nan)
+        mean = s["mid"] / size
         residual = s["gap²"] / (size - 1.0)
         between = s["mid²"] - size * mean * mean
         explained = (between - residual * (1 - 1 / s.n)) / (size - s["size²"] / size / s.n)
         return _decomposition(explained, explained + residual, mean + offset, s.n)
+
+
+def _nested_terms(above: Array, below: Array, size: Array) -> dict[str, Terms]:
+    pair = pair_terms(above, below)
+    weighted = {name: size * pair[name] for name in ("mid", "mid²", "gap²")}
+    return {"rows": {"size": size, "size²": size * size, **weighted}}

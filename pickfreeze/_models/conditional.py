@@ -17,6 +17,7 @@ Draw = Callable[[Sampler, Any], Any]
 class ConditionalDesign:
     """Rows of ``sizes`` draws of X given one Y, and perhaps one more from X's marginal law."""
 
+    follows_from_seed = False
     min_batch = 2  # many samplers drop an axis when asked for a single draw
 
     def __init__(self, model: Any, sizes: int | Array, marginal_run: bool = False) -> None:
@@ -37,6 +38,11 @@ class ConditionalDesign:
         if isinstance(self.sizes, int):
             return np.full(stop - start, self.sizes)
         return self.sizes[start:stop]
+
+    def row_of_runs(self, start: int, stop: int) -> Array:
+        if isinstance(self.sizes, int):
+            return np.tile(np.arange(start, stop), self.runs_per_row)
+        return np.repeat(np.arange(start, stop), self.sizes[start:stop])
 
     def draw(self, start: int, stop: int, draw: Draw) -> Any:
         """The runs' x: column after column, or row after row if the rows' sizes differ."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,8 +14,18 @@ from .inputs import Inputs
 from .points import RandomPoints, SobolPoints
 
 # The streams that one seed feeds. Batches have their own, numbered from 100.
-POINTS, SPARE, PERMUTATIONS, CHEAP = range(4)
+POINTS, SPARE, PERMUTATIONS, CHEAP, USUAL = range(5)
+MOST_MOVED = 3  # more inputs than this are never all near their old values at once
+COARSE = 0.02  # a discrete input that repeats its value more often has no near values
 MAX_ENUMERATED = 4
+
+
+class Pairs(NamedTuple):
+    """What `breaks_continuity` takes."""
+
+    distances: Array  # (pairs, rows)
+    changes: Array  # (pairs, outputs, rows)
+    at_b: Array | None = None  # (outputs, rows), if its product with a change is a first-order term
 
 
 class MixingDesign:
@@ -25,6 +35,7 @@ class MixingDesign:
     row depend on the seed and the row's number alone, never on how rows are batched.
     """
 
+    follows_from_seed = True
     min_batch = 1
 
     def __init__(self, inputs: Inputs, seed: int, runs_per_row: int, n_scrambles: int = 0) -> None:
@@ -72,6 +83,41 @@ class MixingDesign:
             for own, given in zip(source, kept, strict=True)
         ]
         return np.where(kept, x[source], self.inputs._quantiles(to_unit(np.array(scores))))
+
+    def row_of_runs(self, start: int, stop: int) -> Array:
+        return np.tile(np.arange(start, stop), self.runs_per_row)
+
+    def usual_draws(self, n: int) -> Array:
+        """Draws of the inputs that are in no run, as numbers: ``(n, inputs)``."""
+        u, copula = RandomPoints(len(self.inputs), self.seed, (USUAL,))(0, n), self.inputs._copula
+        return self.inputs._quantiles(u if copula is None else to_unit(copula.scores(u)))
+
+    def near_pairs(self, values: Array) -> Pairs | None:
+        """Pairs of runs that differ in few inputs, from the arranged values of the first rows."""
+        raise NotImplementedError
+
+    def _distances(self, n_rows: int, moved: Array) -> Array:
+        """How far the inputs in each mask of ``moved`` go if they alone are drawn anew.
+
+        The result is ``(masks, rows)``: 0 if they stay, and infinite if they cannot be near.
+        """
+        u, copula = self.unit_points(0, n_rows), self.inputs._copula
+        if copula is None:
+            apart = np.abs(u[0] - u[1])
+        else:
+            a, b = copula.scores(u)
+            precision = np.linalg.inv(copula.matrix)
+            apart = np.abs((a - b) @ precision / precision.diagonal())
+            apart[:, copula.confined] = np.inf
+        for j, marginal in enumerate(self.inputs._marginals):
+            if marginal.discrete and (copula is None or not copula.confined[j]):
+                stays = np.equal(*marginal.quantile(u[..., j]))
+                apart[:, j] = np.where(stays, 0, np.inf if stays.mean() > COARSE else apart[:, j])
+        distances = np.full((len(moved), n_rows), np.inf)
+        for distance, mask in zip(distances, moved, strict=True):
+            if (at := np.flatnonzero(mask)).size <= (MOST_MOVED if copula is None else 1):
+                distance[:] = apart[:, at].max(axis=1, initial=0.0)
+        return distances
 
     def draw(self, start: int, stop: int, draw: object = None) -> Any:
         """The runs as ``func`` gets them, one block after another."""
@@ -124,6 +170,21 @@ class SobolDesign(MixingDesign):
     def kept(self, start: int, stop: int) -> tuple[Array, Array]:
         return self._kept
 
+    def near_pairs(self, values: Array) -> Pairs | None:
+        f, moved = {block: values[at] for block, at in self.columns.items()}, self.factors.members
+        n_rows, independent = values.shape[-1], self.inputs._copula is None
+        if "A2" in f:  # the noise is declared
+            return None
+        if "T" in f:
+            return Pairs(self._distances(n_rows, moved), f["T"] - f["A"])
+        if not independent:
+            return None
+        if "A" in f:
+            return Pairs(self._distances(n_rows, moved), f["AB"] - f["A"], f["B"][0])
+        if len(moved) <= 2:
+            return Pairs(self._distances(n_rows, ~moved), f["AB"] - f["B"])
+        return Pairs(self._distances(n_rows, moved[1:] ^ moved[:-1]), np.diff(f["AB"], axis=0))
+
     @property
     def balanced(self) -> bool:
         """Whether the rows are Sobol' points."""
@@ -164,6 +225,16 @@ class ShapleyDesign(MixingDesign):
         else:
             joined = self._places(start, stop) < run
         return np.ones(len(run), dtype=bool), joined[..., self.factors.members.argmax(axis=0)]
+
+    def near_pairs(self, values: Array) -> Pairs:
+        """The runs before and after a factor joins. Dependent ones move too, unless it is last."""
+        g, n_rows = len(self.factors), values.shape[-1]
+        distances = self._distances(n_rows, self.factors.members)
+        if self.enumerated:
+            return Pairs(distances, values[-1] - values[2**g - 1 - 2 ** np.arange(g)])
+        if self.inputs._copula is not None:
+            distances[g - 1 != self._places(0, n_rows).T] = np.inf
+        return Pairs(distances, values[g + 1 : -1] - values[1 : g + 1])
 
     def arrange(self, outputs: Array, start: int, stop: int) -> Array:
         """The columns that `ShapleyFormula` describes."""

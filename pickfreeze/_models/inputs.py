@@ -12,7 +12,8 @@ from .._checks import as_floats, check_count, check_flag, check_known, listing
 from .._types import Array
 from .copula import Copula, check_correlation, to_unit
 from .groups import Groups
-from .marginals import Atoms, as_marginal
+from .marginals import Atoms, as_marginal, tail_index
+from .resampled import dependence_caveats
 from .salib import read_problem
 
 MAX_INPUTS = 1000
@@ -130,6 +131,12 @@ class Inputs:
     def __repr__(self) -> str:
         kind = "independent" if self._copula is None else "dependent"
         return f"<Inputs: {listing(self.names)}; {kind}>"
+
+    def _caveats(self) -> list[str]:
+        return dependence_caveats(self.marginals, self.correlation)
+
+    def _tail_index(self) -> float:
+        return max(map(tail_index, self._marginals))
 
     def _quantiles(self, u: Array) -> Array:
         """The inputs at the probabilities ``u``, with text as its position among the values."""

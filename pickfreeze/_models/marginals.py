@@ -117,8 +117,40 @@ class Distribution:
 
     def cell(self, x: Array) -> tuple[Array, Array]:
         """The range of u that `quantile` maps to x."""
+        if self.discrete:
+            unshifted, k = self._unshifted(x)
+            high = unshifted.cdf(k)
+            return high - unshifted.pmf(k), high
         high = self.source.cdf(x)
-        return (high - self.source.pmf(x) if self.discrete else high), high
+        return high, high
+
+    def probability(self, x: Array) -> Array:
+        """That of a discrete input's values."""
+        unshifted, k = self._unshifted(x)
+        return np.asarray(unshifted.pmf(k))
+
+    @property
+    def shift(self) -> float:
+        """The ``loc`` of a frozen discrete distribution."""
+        if not (self.discrete and hasattr(self.source, "dist")):
+            return 0.0
+        positional = self.source.args[self.source.dist.numargs :]
+        return float(positional[0] if positional else self.source.kwds.get("loc", 0))
+
+    def _unshifted(self, x: Array) -> tuple[Any, Array]:
+        """The distribution without its ``loc``, and its values behind x.
+
+        SciPy subtracts ``loc`` from x itself. Rounding then misses some values, and they seem to
+        have no probability.
+        """
+        if not self.shift:
+            return self.source, x
+        family, k = self.source.dist, x - self.shift
+        shapes = {name: value for name, value in self.source.kwds.items() if name != "loc"}
+        unshifted = family(*self.source.args[: family.numargs], **shapes)
+        if hasattr(family, "xk"):
+            return unshifted, family.xk[np.searchsorted((family.xk[1:] + family.xk[:-1]) / 2, k)]
+        return unshifted, np.rint(k)
 
     def moments(self) -> tuple[float, float, float, float]:
         spread = self.source.std() if self.frozen else self.source.standard_deviation()
@@ -135,12 +167,26 @@ def atoms_of(marginal: Marginal) -> Atoms | None:
         return marginal
     if not marginal.discrete:
         return None
-    values = marginal.quantile(np.array([1e-16])) + np.arange(MAX_ATOMS)
-    probabilities = marginal.source.pmf(values)
+    listed = getattr(getattr(marginal.source, "dist", None), "xk", None)
+    if listed is None:
+        least = np.rint(marginal.quantile(np.array([1e-16])) - marginal.shift)
+        listed = least + np.arange(MAX_ATOMS)
+    values = listed + marginal.shift
+    probabilities = marginal.probability(values)
     if not probabilities.sum() > 1 - 1e-12:
         return None
     likely = probabilities > 1e-17
     return Atoms(values[likely], probabilities[likely] / probabilities[likely].sum())
+
+
+def tail_index(marginal: Marginal) -> float:
+    """The power ξ at which the longer tail grows, as in p^−ξ, around the probability 10⁻⁵."""
+    if marginal.bounded or marginal.discrete:
+        return 0.0
+    with np.errstate(all="ignore"):
+        x = marginal.quantile(np.array([0.5, 1e-4, 1 - 1e-4, 1e-6, 1 - 1e-6]))
+        near, far = np.abs(x[1:] - x[0]).reshape(2, 2)
+        return float(np.fmax.reduce(np.log(far / near) / np.log(100), initial=0.0))
 
 
 def as_marginal(name: str, given: Any) -> Marginal:

@@ -67,6 +67,9 @@ class Observed:
         values = len(shares[-1])
         if values < 30 or by_chance > 0.6 or n - keep.sum() < 0.9 * (n - values):
             return self
+        return self.only(keep)
+
+    def only(self, keep: Array) -> Observed:
         columns = [column[keep] for column in self.columns]
         return replace(self, table=self.table[keep], columns=columns, outputs=self.outputs[:, keep])
 

@@ -7,6 +7,7 @@ SciPy's own scramble is not promised to stay, and skipping ahead in it takes lin
 
 from __future__ import annotations
 
+import threading
 from functools import lru_cache
 
 import numpy as np
@@ -16,6 +17,7 @@ from .._types import Array
 
 BITS = 52
 MAX_SOBOL_BITS = 30
+_first_engine = threading.Lock()  # before 1.15, SciPy loads its direction numbers without one
 
 
 def _stream(seed: int, *key: int) -> np.random.PCG64:
@@ -67,7 +69,8 @@ class SobolPoints:
 @lru_cache(maxsize=32)
 def _direction(dimension: int, bit: int) -> Array:
     """The direction numbers of one bit: the step from point 2**bit − 1 to the next."""
-    engine = qmc.Sobol(dimension, scramble=False)
+    with _first_engine:
+        engine = qmc.Sobol(dimension, scramble=False)
     pair = (engine.fast_forward(2**bit - 1) if bit else engine).random(2)
     return np.bitwise_xor.reduce((pair * 2.0**BITS).astype(np.uint64))
 

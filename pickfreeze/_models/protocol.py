@@ -72,13 +72,20 @@ class Sampler:
             )
         self.name, self.function, self.takes_rng = name, function, _how_it_takes_rng(function)
 
-    def __call__(self, given: Any, rng: np.random.Generator) -> Any:
-        """Draw for a count, or for rows of y. The draws are a copy that nobody else holds."""
+    def __call__(
+        self, given: Any, rng: np.random.Generator, returns: list[Any] | None = None
+    ) -> Any:
+        """Draw for a count, or for rows of y. The draws are a copy that nobody else holds.
+
+        What the sampler itself returned is added to ``returns``.
+        """
         n = given if isinstance(given, int) else len(labelled(given))
         if self.takes_rng == "position":
             draws = self.function(given, rng)
         else:
             draws = self.function(given, **({self.takes_rng: rng} if self.takes_rng else {}))
+        if returns is not None:
+            returns.append(draws)
         if isinstance(draws, pd.Series | pd.DataFrame):
             draws = in_draw_order(self.name, draws, given).reset_index(drop=True).copy()
         elif isinstance(draws, tuple | dict):

@@ -10,10 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from .._checks import check_choice, listing
-from .._formulas.estimates import Diagnosis, Estimate
+from .._formulas.estimates import Diagnosis
 from .._types import Array
 from . import display
 
@@ -22,20 +21,6 @@ if TYPE_CHECKING:
 
 COLUMNS = ["estimate", "std_error", "ci_low", "ci_high"]
 FEW_SAMPLES = 50
-
-
-def with_interval(estimate: Estimate, level: float, degrees_of_freedom: int) -> Array:
-    """The four `COLUMNS` along a new last axis, with Student's interval.
-
-    A skewed estimate's interval reaches further on the side of its long tail, by the first two
-    terms in the series of Hall's cubic transformation.
-    """
-    value, error = estimate.value, estimate.std_error
-    t = special.stdtrit(degrees_of_freedom, (1 + level) / 2)
-    skew = estimate.skewness
-    further = skew * ((2 * t**2 + 1) / 6 + np.abs(skew) * 5 * t**3 / 27)
-    low, high = np.minimum(further, 0) - t, np.maximum(further, 0) + t
-    return np.stack([value, error, value + low * error, value + high * error], axis=-1)
 
 
 def plots() -> ModuleType:
@@ -56,11 +41,12 @@ class Result:
     Attributes
     ----------
     n_samples : int
-        The rows behind the estimates, without dropped rows and without a pilot's.
+        The rows behind the estimates, without a pilot's. If runs have failed, those behind the
+        estimate that has the fewest.
     n_evaluations : int
         All runs of ``func`` that the result cost.
     n_dropped : int
-        The rows that ``on_invalid="drop"`` removed.
+        The rows that ``on_invalid="drop"`` cost that estimate.
     confidence_level : float
         That of ``ci_low`` and ``ci_high``.
     outputs : tuple
@@ -84,6 +70,7 @@ class Result:
     _headline: tuple[str, ...]  # the quantities that tol applies to
     _diagnosis: Diagnosis
     _earlier: tuple[Result, ...] = ()
+    _notes: tuple[str, ...] = ()  # plain lines under the printed tables
 
     def summary(self) -> pd.DataFrame:
         """Return the table for reading."""
@@ -189,9 +176,9 @@ class Result:
         return f"{quantity.replace('_', ' ')}{of}, with {100 * self.confidence_level:g}% intervals"
 
     def _half_widths(self) -> Array:
-        """The widest headline interval's half-width, for each output."""
+        """The longest side of any headline interval, for each output."""
         numbers = np.concatenate([self._numbers[name] for name in self._headline], axis=1)
-        return ((numbers[..., 3] - numbers[..., 2]) / 2).max(axis=1)
+        return np.abs(numbers[..., 2:] - numbers[..., :1]).max(axis=(1, 2))
 
     def _by_output(self, values: Array, name: str) -> float | pd.Series:
         if len(self.outputs) == 1:

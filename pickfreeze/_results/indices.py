@@ -182,7 +182,7 @@ class IndexResult(Result):
             notes.append(DEPENDENT)
         if self._control and np.isfinite(self._control["r2"]).any():
             notes.append(self._control_note())
-        return Sheet(self._title, self._facts(), sections, notes, self.caveats)
+        return Sheet(self._title, self._facts(), sections, [*notes, *self._notes], self.caveats)
 
     def _control_note(self) -> str:
         known = np.isfinite(self._control["r2"])

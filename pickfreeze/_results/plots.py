@@ -72,7 +72,7 @@ def heat_map(ax: Axes | None, labels: Sequence[Any], pairs: Array, title: str) -
     ax.set_yticks(range(n - 1), names[1:], fontsize=size, **PLAIN)
     cells = zip(i.tolist(), (j - 1).tolist(), pairs, strict=True)
     for column, row, (estimate, _, low, high) in cells if n <= MAX_ANNOTATED else ():
-        text = f"{estimate:z.3f}\n±{(high - low) / 2:.3f}"
+        text = f"{estimate:z.3f}\n±{max(high - estimate, estimate - low):.3f}"
         colour = "white" if estimate > 0.6 * top else "0.45" if low <= 0 <= high else "black"
         ax.text(
             column, row, text, ha="center", va="center", fontsize=7 if n > 6 else 9, color=colour

@@ -64,7 +64,8 @@ class ScalarResult(Result):
         facts = self._facts()
         if self.n_inner is not None:
             facts.insert(1, f"n_inner={self.n_inner}")
-        return Sheet(self._title, facts, [Section({"estimate": self.summary()})], [], self.caveats)
+        sections = [Section({"estimate": self.summary()})]
+        return Sheet(self._title, facts, sections, self._notes, self.caveats)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

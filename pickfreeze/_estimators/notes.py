@@ -1,0 +1,64 @@
+"""The plain lines under a printed result. Unlike caveats, they cast no doubt on it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._formulas.events import Events
+from .._types import Array
+
+MOST_EVENT_LINES = 6
+SHARES = ("first_order", "total_order", "shapley", "explained_share")
+
+
+def notes_of(
+    numbers: Mapping[str, Array],
+    outputs: Sequence[Any],
+    events: Events | None,
+    n_draws: int | None,
+    level: float,
+) -> tuple[str, ...]:
+    """``n_draws`` counts the independent draws of the inputs, if the study made them."""
+    two_valued = [] if events is None else np.flatnonzero(events.two_valued).tolist()
+    lines = [
+        _on_events(
+            events, k, numbers, "The output" if len(outputs) == 1 else f"Output {outputs[k]!r}"
+        )
+        for k in two_valued[:MOST_EVENT_LINES]
+        if events is not None
+    ]
+    if len(two_valued) > MOST_EVENT_LINES:
+        lines.append(f"{len(two_valued) - MOST_EVENT_LINES:,} more outputs have two values.")
+    return (*lines, *(_on_unseen(numbers, n_draws, level) if n_draws else ()))
+
+
+def _on_events(events: Events, k: int, numbers: Mapping[str, Array], subject: str) -> str:
+    """The event is the value 1 of an output with 0 and 1, and else the rarer value."""
+    low, high, n_low, n_high = events.low[k], events.high[k], events.n_low[k], events.n_high[k]
+    is_high = (low, high) == (0, 1) or n_high <= n_low
+    event, other, count = (high, low, n_high) if is_high else (low, high, n_low)
+    probability = f"{count / (n_low + n_high):.3g}"
+    if "mean" in numbers and np.isfinite(mean := numbers["mean"][k, 0]).all():
+        estimate, _, *ends = (mean - other) / (event - other)
+        start, end = np.clip(sorted(ends), 0, 1)
+        probability = f"{estimate:z.3g} [{start:z.3g}, {end:z.3g}]"
+    return (
+        f"{subject} has two values. It is {event:g} with probability {probability}; "
+        f"{count:,} such {'event was' if count == 1 else 'events were'} seen in "
+        f"{n_low + n_high:,} runs."
+    )
+
+
+def _on_unseen(numbers: Mapping[str, Array], n_draws: int, level: float) -> list[str]:
+    """What no run has seen matters once it is as large as the intervals are wide."""
+    rare = 1 - (1 - level) ** (1 / n_draws)  # the probability that so many draws may all miss
+    widths = [numbers[name][..., 3] - numbers[name][..., 2] for name in SHARES if name in numbers]
+    if not any((width < rare).any() for width in widths):
+        return []
+    return [
+        f"The narrowest intervals hold for what the runs have seen. They could have missed a "
+        f"behaviour as rare as {100 * rare:.2g}% of all cases (1 in {1 / rare:,.0f}), or rarer."
+    ]

@@ -1,0 +1,143 @@
+"""From a tally's sums to estimates, each with all that its interval needs."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._types import Array
+from .delta import Linearized
+from .estimates import (
+    SHARE,
+    Diagnosis,
+    Estimate,
+    Estimates,
+    only_rounding,
+    unscale,
+)
+from .formula import Quantities, Quantity, Share
+from .intervals import steps_that_matter
+from .pooling import pooled_share
+from .sums import Sums
+from .tails import judge_tail
+from .tally import Tally
+
+ROUNDING = 4 * np.finfo(float).eps
+DOMINANT_MEAN = 3.0  # in standard deviations
+
+
+def estimates_of(tally: Tally) -> Estimates:
+    """The estimates of a flushed tally. Those with too few rows are NaN."""
+    with np.errstate(all="ignore"):  # a cell may have no rows, and an output no variance
+        return _Estimation(tally).estimates()
+
+
+class _Estimation:
+    def __init__(self, tally: Tally) -> None:
+        self.tally, self.formula, self.scale = tally, tally.formula, tally.scale
+        self.quantities: Quantities = self.formula.quantities(tally.sums, self.scale.offset)
+        self.degree = max(q.degree for q in self.quantities.values() if isinstance(q, Quantity))
+        self.seen = tally.seen(self.degree)
+        self._refuse_overflow()
+        self.rare_rows = self.formula.rare_rows(self.seen)
+
+    def _refuse_overflow(self) -> None:
+        f = self.seen.sizes["f"]
+        too_large = np.isinf(np.fmax(-f.low, f.high) ** (2 * self.degree)).any()
+        if too_large or not all(np.isfinite(s.comoment).all() for s in self.seen.sums.values()):
+            raise ValueError(
+                "Some outputs exceed those of the first runs by so many orders of magnitude that "
+                "their moments overflow. Analyse a transform of the output, such as its logarithm."
+            )
+
+    def estimates(self) -> Estimates:
+        found, pooled = {}, {}
+        out_of_range = np.zeros_like(self.scale.varies)
+        for name, quantity in self.quantities.items():
+            if isinstance(quantity, Share):
+                found[name] = self._share(quantity)
+                if name in self.tally.pooled:
+                    pooled[name] = self._pooled(quantity, self.tally.pooled[name], found[name])
+            else:
+                exponent = quantity.degree * self.scale.exponent
+                found[name], lost = unscale(self._quantity(quantity), exponent)
+                out_of_range |= lost
+        counts = np.vstack([s.n.reshape(-1, s.n.shape[-1]) for s in self.seen.sums.values()])
+        enough = counts >= self.tally.least_rows  # (cells, outputs)
+        rows = np.where(enough.any(axis=0), counts.min(axis=0, where=enough, initial=np.inf), 0)
+        return Estimates(
+            self.formula.adjusted(found),
+            self._diagnose(out_of_range, np.asarray(~enough.all(axis=0))),
+            rows.astype(int),
+            self.formula.adjusted(pooled) if pooled else {},
+        )
+
+    def _share(self, share: Share) -> Estimate:
+        return replace(
+            self._estimate(share.table, share.value, self.formula.accuracy), bounds=SHARE
+        )
+
+    def _quantity(self, quantity: Quantity) -> Estimate:
+        floor = self.formula.accuracy * np.abs(quantity.value.value) + quantity.extra_error
+        estimate = self._estimate(quantity.table, quantity.value, floor)
+        return replace(estimate, bounds=quantity.bounds, skewness=quantity.skewness)
+
+    def _estimate(self, table: str, x: Linearized, extra_error: Array | float) -> Estimate:
+        sums, widening = self.seen.sums[table], self.formula.widening(table, self.seen)
+        x = x * np.where(sums.n >= self.tally.least_rows, 1.0, np.nan)
+        return Estimate(
+            x.value + 0.0,  # adding 0.0 clears a minus zero
+            _std_error(sums, x, widening, extra_error),
+            sums.degrees_of_freedom,
+            self._steps(table, x),
+            widening=widening,
+        )
+
+    def _steps(self, table: str, x: Linearized) -> Array:
+        """How far the formula's rare rows would pull x down and up, where that is not harmless.
+
+        With replicates, a smooth output's true error is far below that of independent rows, by
+        which harm is judged, and the steps shrink with it. A jump keeps its size.
+        """
+        sums = self.seen.sums[table]
+        pulls = sums.influence(x, self.rare_rows[table]) / sums.n[..., None]
+        steps = np.maximum([-pulls.min(axis=-1), pulls.max(axis=-1)], 0.0)
+        error = sums.std_error(x)
+        if sums.labelled:
+            independent = np.sqrt(np.maximum(sums.covariance(x, x), 0.0))
+            smooth = (self.seen.jump == 0) & (independent > error)
+            steps = np.where(smooth, steps * error / independent, steps)
+        return steps_that_matter(steps, error, sums.n, self.degree)
+
+    def _pooled(self, share: Share, sums: Sums, each: Estimate) -> Estimate:
+        x, portions = pooled_share(share, sums, self.scale)
+        widening = np.median(np.broadcast_to(each.widening, portions.shape), -1, keepdims=True)
+        steps = (np.nan_to_num(each.steps) * portions).sum(axis=-1, keepdims=True)
+        error = _std_error(sums, x, widening, self.formula.accuracy)
+        return Estimate(x.value + 0.0, error, sums.degrees_of_freedom, steps, SHARE, 0.0, widening)
+
+    def _diagnose(self, out_of_range: Array, too_few_rows: Array) -> Diagnosis:
+        varies, f = self.scale.varies, self.seen.output
+        dominates = np.zeros_like(varies)
+        if self.formula.depends_on_shift:
+            variance = self.quantities["total_variance"].value.value
+            dominates = np.abs(self.scale.offset) > DOMINANT_MEAN * np.sqrt(np.abs(variance))
+        few_rows, doubtful = judge_tail(f, self.seen.tails, self.degree, self.tally.n)
+        return Diagnosis(
+            constant=~varies & ~too_few_rows,
+            rounding_only=only_rounding(self.scale.spread, self.scale.centre),
+            few_rows=few_rows & varies,
+            doubtful=doubtful & varies,
+            too_few_rows=too_few_rows,
+            mean_dominates=dominates & varies,
+            out_of_range=out_of_range,
+        )
+
+
+def _std_error(
+    sums: Sums, x: Linearized, widening: Array | float, extra_error: Array | float
+) -> Array:
+    varies = (sums.comoment != 0).any(axis=(-1, -2))
+    floor = np.hypot(extra_error, np.where(varies, ROUNDING * x.value, 0.0))
+    return np.hypot(sums.std_error(x) * widening, floor)

@@ -1,0 +1,82 @@
+"""From an estimate and its standard error to the ends of its interval.
+
+Student's interval is the least that is given. It fails where a few large rows carry the estimate:
+a sample that lacks them has both a low estimate and a low standard error. So the estimate is also
+treated like a count of rows that each move it by a *step* M. The variance of a count grows with
+its mean, and the score interval that follows from that reaches
+
+    z² M / 2 + √((t · standard error)² + (z² M / 2)²)
+
+from the estimate. With no such row seen, that is z² M: room for about four of them.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from .._types import Array
+from .estimates import Estimate
+
+HARMLESS_STEP = 0.2  # in standard errors: Student's interval holds for a count of 25
+# The rows that carry a square are larger than those that carry the factor itself, and a few rows
+# show only part of a factor's range.
+STEP_MARGIN, FEW_ROWS = 1.2, 10.0
+
+FALSE_ALARM = 1e-3  # that an estimate is called impossible, for all the cells of a quantity
+NEGLIGIBLE_SHARE = 1e-3
+
+
+def steps_that_matter(steps: Array, std_error: Array, n_rows: Array | int, degree: int) -> Array:
+    """Steps as measured, with their margin, less what Student's interval can bear."""
+    margin = STEP_MARGIN * (1 + FEW_ROWS * max(degree - 1, 1) / n_rows) ** 2
+    return np.maximum(margin * steps - HARMLESS_STEP * std_error, 0.0)
+
+
+def reach(estimate: Estimate, level: float) -> Array:
+    """How far the interval reaches below and above the estimate: ``(2, *cells)``.
+
+    A known skewness adds the first two terms in the series of Hall's cubic transformation. Nothing
+    is added to Student's interval beyond the bounds that theory sets.
+    """
+    quantile = (1 + level) / 2
+    t, z = special.stdtrit(estimate.degrees_of_freedom, quantile), special.ndtri(quantile)
+    error, skew = estimate.std_error, estimate.skewness
+    student, half_step = t * error, z**2 * estimate.steps / 2
+    score = half_step + np.hypot(student / estimate.widening, half_step)
+    hall = skew * ((2 * t**2 + 1) / 6 + np.abs(skew) * 5 * t**3 / 27) * error
+    wanted = np.maximum(score, student + np.array([-hall, hall]))
+    return np.maximum(student, np.minimum(wanted, _room(estimate)))
+
+
+def _room(estimate: Estimate) -> Array:
+    """From the estimate down to its lower bound, and up to its upper one; negative if beyond."""
+    low, high = estimate.bounds
+    return np.array([estimate.value - low, high - estimate.value])
+
+
+def sure_reach(estimate: Estimate) -> Array:
+    """`reach` at a level at which no cell should miss by chance."""
+    return reach(estimate, 1 - FALSE_ALARM / estimate.value.size)
+
+
+def ruled_out(estimate: Estimate) -> Array:
+    """Where the estimate lies further outside its bounds than chance can explain."""
+    beyond = -_room(estimate)
+    least = NEGLIGIBLE_SHARE if np.isfinite(estimate.bounds).all() else 0.0
+    if not (beyond > least).any():
+        return np.zeros(estimate.value.shape, dtype=bool)
+    return np.asarray((beyond > np.maximum(sure_reach(estimate)[::-1], least)).any(axis=0))
+
+
+def with_interval(estimate: Estimate, level: float) -> Array:
+    """The estimate, its standard error and the ends of its interval, along a new last axis.
+
+    If chance has put an estimate outside its bounds, its interval still reaches inside them, as
+    those of Feldman and Cousins do. Only one that is `ruled_out` may lie wholly outside.
+    """
+    sides, beyond = reach(estimate, level), np.maximum(-_room(estimate), 0.0)
+    if (beyond > 0).any():
+        sides = np.where(ruled_out(estimate), sides, np.hypot(sides, beyond[::-1]))
+    value = estimate.value
+    return np.stack([value, estimate.std_error, value - sides[0], value + sides[1]], axis=-1)

@@ -1,0 +1,194 @@
+"""Rows that were made from one another, and so are no independent draws.
+
+A pick-freeze sample, such as Saltelli's, builds each row from the values of two draws. Rows that
+agree in one input then agree in others too, so every input seems to explain what the others do.
+Rows with no value in common are draws of their own, and those are kept. Designs that move one
+input at a time over a few levels have no such rows, and are refused.
+
+``columns`` holds each input's numbers, or its categories' codes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from .._types import Array
+
+MANY_VALUES = 16  # from here on, a shared value is a sign of kinship rather than chance
+PROBES = 12
+MOST_SEARCHED = 200_000  # rows, for neighbours on a grid
+OTHER_WAYS = "Sample the inputs at random or quasi-randomly, or use SobolIndices."
+
+
+def unrelated_rows(columns: Sequence[Array]) -> Array | None:
+    """A mask of rows that share no values, or None if the rows do not seem to be related."""
+    if len(columns) < 2:
+        return None
+    _refuse_search_curves(columns)
+    repeating = [j for j, column in enumerate(columns) if _mostly_repeats(column)]
+    if not repeating:
+        return None
+    codes = np.array([pd.factorize(columns[j], sort=True)[0] for j in repeating])
+    n_values = codes.max(axis=1) + 1
+    if len(repeating) == len(columns):
+        _refuse_one_at_a_time(codes)
+        if (ends := _ends_of_saltelli_blocks(codes)) is not None:
+            return ends
+    fine = n_values >= max(MANY_VALUES, 0.4 * n_values.max())
+    if not fine.any():
+        if len(repeating) == len(columns):
+            _refuse_neighbours_on_a_grid(codes)
+        return None
+    lot = _lot(columns)
+    has_unique_column = len(repeating) < len(columns)
+    if not _are_related(codes, fine, lot, has_unique_column):
+        return None
+    return _without_shared_values(codes[fine], lot)
+
+
+def _mostly_repeats(column: Array) -> bool:
+    """Whether most of a few values occur again. A continuous column fails at once."""
+    alone = 0
+    for value in column[np.linspace(0, len(column) - 1, PROBES).astype(int)]:
+        alone += np.count_nonzero(column == value) == 1
+        if alone > PROBES // 2:
+            return False
+    return True
+
+
+def _lot(columns: Sequence[Array]) -> Array:
+    """A random rank for each row, which depends neither on its values' size nor on its place."""
+    hashes = pd.util.hash_pandas_object(pd.DataFrame(dict(enumerate(columns))), index=False)
+    lot = np.empty(len(hashes), dtype=int)
+    lot[np.argsort(hashes.to_numpy())] = np.random.default_rng(0).permutation(len(hashes))
+    return lot
+
+
+def _are_related(codes: Array, fine: Array, lot: Array, has_unique_column: bool) -> bool:
+    """Whether a tie in the finest column makes ties in others likelier than a near miss does.
+
+    Observed data can do that too, by a person's or a place's number. So the ties must also come in
+    the even or small numbers that a design gives, and dropping rows then favours no value.
+    """
+    j = int(np.argmax(codes.max(axis=1)))
+    agree = np.diff(codes[:, np.lexsort((lot, codes[j]))], axis=1) == 0  # (columns, neighbours)
+    tied, others = agree[j], np.delete(np.arange(len(codes)), j)
+    if not tied.any():
+        return False
+    if_tied, if_near = (agree[others][:, pairs].mean(axis=1) for pairs in (tied, ~tied))
+    doubt = 0.5 * np.sqrt(1 / tied.sum() + 1 / (~tied).sum())
+    linked, always = if_tied - if_near > max(0.1, 2.5 * doubt), if_tied > 0.97
+    counts = np.bincount(codes[j])
+    frequencies = np.sort(np.bincount(counts))[::-1] / len(counts)
+    if always.all() and not has_unique_column:  # copies, which are dealt with elsewhere
+        return False
+    if (linked & ~always).any():
+        is_small = counts.max() <= 2 * len(codes) + 4 and not has_unique_column
+        return bool(frequencies[:2].sum() >= 0.75 or is_small)
+    if fine.sum() > 1 and np.mean(counts == 2) >= 0.85:  # a design of just two inputs or groups
+        return True
+    nested = [k for k in others[linked & fine[others]] if not _follows(codes[k], codes[j])]
+    return bool(nested and frequencies[0] >= 0.85 and len(counts) >= 2 * MANY_VALUES)
+
+
+def _follows(column: Array, by: Array) -> bool:
+    """Whether a column moves in small steps as another one grows, as a function of it would."""
+    return bool(np.median(np.abs(np.diff(column[np.unique(by, return_index=True)[1]]))) <= 4)
+
+
+def _without_shared_values(codes: Array, lot: Array) -> Array:
+    """Take rows greedily, first those whose values are used most: they are the original draws."""
+    uses = np.sum([np.bincount(column)[column] for column in codes], axis=0)
+    turn = np.argsort(np.lexsort((lot, -uses)))
+    kept, left = np.zeros(len(lot), dtype=bool), np.arange(len(lot))
+    while len(left):
+        leads = np.ones(len(left), dtype=bool)  # no row that shares a value has an earlier turn
+        for column in codes:
+            earliest = np.full(column.max() + 1, len(lot))
+            np.minimum.at(earliest, column[left], turn[left])
+            leads &= earliest[column[left]] == turn[left]
+        kept[left[leads]] = True
+        left = left[~np.any([np.isin(c[left], c[left[leads]]) for c in codes], axis=0)]
+    return kept
+
+
+def _ends_of_saltelli_blocks(codes: Array) -> Array | None:
+    """A and B, if the rows still stand in SALib's order. That shows even for discrete inputs."""
+    d, n = codes.shape
+    for size in (d + 2, 2 * d + 2):
+        if n % size == 0 and n >= 8 * size:
+            blocks = codes.T.reshape(-1, size, d)
+            a, b = blocks[:, :1], blocks[:, -1:]
+            mixed = np.where(np.eye(d, dtype=bool), b, a)
+            if (a != b).mean() > 0.2 and np.array_equal(blocks[:, 1 : d + 1], mixed):
+                return np.isin(np.arange(n) % size, [0, size - 1])
+    return None
+
+
+def _refuse_one_at_a_time(codes: Array) -> None:
+    d, n = codes.shape
+    base = np.array([np.bincount(column).argmax() for column in codes])[:, None]
+    if (codes != base).sum(axis=0).max() == 1 and (codes.max(axis=1) >= 2).sum() >= 2:
+        raise ValueError(
+            f"X moves one input at a time from a base case, so it does not show how the output "
+            f"varies when all inputs do. {OTHER_WAYS}"
+        )
+    if n % (d + 1) == 0 and n >= 3 * (d + 1) and codes.max() < MANY_VALUES:
+        moves = np.diff(codes.T.reshape(-1, d + 1, d), axis=1) != 0  # (paths, steps, inputs)
+        if (moves.sum(axis=1) == 1).all() and (moves.sum(axis=2) == 1).all():
+            raise ValueError(
+                f"X holds Morris trajectories, whose rows differ in one input at a time and are "
+                f"not independent draws. {OTHER_WAYS}"
+            )
+
+
+def _refuse_neighbours_on_a_grid(codes: Array) -> None:
+    """Unrelated columns, yet nearly every row has a twin but for one input: no sample is so."""
+    codes = codes[codes.max(axis=1) > 0]
+    d, n = codes.shape
+    if d < 3 or n > MOST_SEARCHED:
+        return
+    share, count = _neighbours(codes)
+    if share < 0.7:
+        return
+    ratio = count / max(
+        _neighbours(np.random.default_rng(0).permuted(np.sort(codes), axis=1))[1], 1
+    )
+    correlation = np.abs(np.corrcoef(codes)[np.triu_indices(d, k=1)]).max()
+    if ratio > (1.5 if share == 1 else 3) and correlation < min(4.5 * np.sqrt((d + 2) / n), 0.7):
+        raise ValueError(
+            f"Nearly every row of X equals another in all inputs but one, as in Morris paths or "
+            f"a pick-freeze sample of discrete inputs. The rows are not independent draws, and "
+            f"which belong together cannot be told. {OTHER_WAYS}"
+        )
+
+
+def _neighbours(codes: Array) -> tuple[float, int]:
+    """Of distinct rows that are equal in all columns but one: their share, and their pairs."""
+    keys = np.random.default_rng(0).integers(2**63, size=(len(codes), 1), dtype=np.uint64)
+    parts = codes.astype(np.uint64) * keys  # they add up to a hash of the row
+    whole, first = np.unique(parts.sum(axis=0), return_index=True)
+    twins = np.zeros(len(whole), dtype=int)
+    for part in parts:
+        _, rest, counts = np.unique(whole - part[first], return_inverse=True, return_counts=True)
+        twins += counts[rest] - 1
+    return float(np.mean(twins > 0)), int(twins.sum()) // 2
+
+
+def _refuse_search_curves(columns: Sequence[Array]) -> None:
+    """In the i-th stretch of a FAST sample, input i swings to and fro, and the others slowly."""
+    d, n = len(columns), len(columns[0])
+    if n % d or n < 32 * d:
+        return
+    for i in range(d):
+        stretch = np.array([column[i * n // d : (i + 1) * n // d][:4096] for column in columns])
+        turns = np.count_nonzero(np.diff(np.diff(stretch) > 0), axis=1)
+        if turns[i] < 8 or np.delete(turns, i).max() > turns[i] / 3:
+            return
+    raise ValueError(
+        f"X is a FAST sample, whose rows lie along curves that tie the inputs to one another. "
+        f"{OTHER_WAYS}"
+    )

@@ -1,0 +1,54 @@
+"""One BLAS thread for our own sums, without the limit ever reaching the user's code.
+
+Our matrices are small. BLAS threads gain nothing on them, and stall if workers hold the cores. But
+the limit holds for the whole process. So it is set only while no model is running in any thread,
+a model waits until it is lifted, and one thread at a time sets it.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import threading
+from collections.abc import Iterator
+from functools import cache
+
+from threadpoolctl import ThreadpoolController
+
+_thread_pools = cache(ThreadpoolController)
+
+
+class _Gate:
+    def __init__(self) -> None:
+        self.reset()
+
+    def reset(self) -> None:
+        self.lock = threading.RLock()  # held for as long as the limit is set
+        self.models: list[int] = []  # the thread of each model that is running
+
+
+_gate = _Gate()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_gate.reset)
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Limit BLAS for the duration, unless another thread is running a model."""
+    with _gate.lock:
+        if set(_gate.models) <= {threading.get_ident()}:
+            with _thread_pools().limit(limits=1, user_api="blas"):
+                yield
+            return
+    yield
+
+
+@contextlib.contextmanager
+def running_user_code() -> Iterator[None]:
+    with _gate.lock:
+        models = _gate.models
+        models.append(threading.get_ident())
+    try:
+        yield
+    finally:
+        models.remove(threading.get_ident())
