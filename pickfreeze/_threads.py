@@ -12,10 +12,14 @@ import os
 import threading
 from collections.abc import Iterator
 from functools import cache
+from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-_thread_pools = cache(ThreadpoolController)
+
+@cache
+def _libraries() -> list[Any]:
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
 class _Gate:
@@ -37,8 +41,14 @@ def one_blas_thread() -> Iterator[None]:
     """Limit BLAS for the duration, unless another thread is running a model."""
     with _gate.lock:
         if set(_gate.models) <= {threading.get_ident()}:
-            with _thread_pools().limit(limits=1, user_api="blas"):
+            before = [(library, library.num_threads) for library in _libraries()]
+            try:
+                for library, _ in before:
+                    library.set_num_threads(1)
                 yield
+            finally:
+                for library, n_threads in before:
+                    library.set_num_threads(n_threads)
             return
     yield
 

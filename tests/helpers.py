@@ -77,6 +77,16 @@ def assert_near(table, truth, errors=4.0, slack=1e-9):
     assert np.all(np.abs(estimate - np.asarray(truth)) <= errors * error + slack), (table, truth)
 
 
+def covers(table, truth):
+    return np.asarray((table.ci_low <= truth) & (truth <= table.ci_high))
+
+
+def assert_coverage(hits, least=0.95):
+    """Each quantity's coverage over the seeds is within three standard errors of ``least``."""
+    coverage = np.mean(hits, axis=0)
+    assert np.all(coverage >= least - 3 * (least * (1 - least) / len(hits)) ** 0.5), coverage
+
+
 def assert_identical(a, b):
     pd.testing.assert_frame_equal(a.to_frame(), b.to_frame(), check_exact=True)
     assert (a.n_samples, a.n_evaluations) == (b.n_samples, b.n_evaluations)

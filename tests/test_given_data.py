@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ISHIGAMI, assert_calibrated, assert_near, assert_same_numbers
+from helpers import ISHIGAMI, assert_calibrated, assert_near, assert_same_numbers, jump
 from sklearn.compose import make_column_transformer
 from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
@@ -138,6 +138,13 @@ def test_neighbours_make_up_for_a_poor_regressor():
             x, ISHIGAMI.func(x), groups={"g": ["x0", "x2"]}, regressor=LinearRegression()
         )
     assert abs(result.first_order.loc["g", "estimate"] - ISHIGAMI.total_order["x1"]) < 0.03
+
+
+def test_few_rows_do_not_make_the_regressor_seem_poor():
+    x = np.random.default_rng(0).random((90, 3))
+    for seed in range(4):
+        estimator = pf.GivenDataSobol(groups={"both": ["x0", "x1"]}, random_state=seed)
+        assert not estimator.fit(x, jump(x)).result_.caveats
 
 
 def test_several_outputs_shifted_and_scaled():

@@ -1,12 +1,14 @@
 """What a released version stored opens in this one. Never regenerate the samples in `stored`."""
 
+import pickle
 import shutil
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import EXAMPLE, assert_same_numbers
+from helpers import EXAMPLE, NUMBERS, assert_same_numbers
+from matplotlib import pyplot
 from scipy import stats
 
 import pickfreeze as pf
@@ -36,6 +38,36 @@ def test_a_table_of_version_1(name):
     runs = pd.read_csv(STORED / "v1" / f"{name}.csv")
     fresh = pf.SobolIndices(n_samples=8, random_state=1, **options).fit(inputs, func)
     assert_same_numbers(pf.SobolIndices().fit_runs(inputs, runs).result_, fresh.result_)
+
+
+def test_pickled_results_of_version_1():
+    results = pickle.loads((STORED / "v1" / "results.pickle").read_bytes())
+    tables = pd.read_csv(STORED / "v1" / "results.csv")
+    assert len(results) == 5
+    for name, result in results.items():
+        expected = tables[tables["result"] == name]
+        np.testing.assert_allclose(result.to_frame()[NUMBERS], expected[NUMBERS], 1e-12, 1e-15)
+        assert f"{result.n_samples} rows" in repr(result) and "<table" in result._repr_html_()
+        assert len(result.summary()) and len(result.history)
+        pyplot.close(result.plot().figure)
+
+
+SHIFTED = pf.Inputs(
+    {"k": stats.randint(0, 5, loc=0.1), "z": stats.norm()}, correlation=[[1, 0.8], [0.8, 1]]
+)
+
+
+def test_runs_that_version_1_drew_wrongly_open_and_say_so(tmp_path):
+    folder = shutil.copytree(STORED / "v1" / "shifted", tmp_path / "shifted")
+    estimator = pf.SobolIndices(n_samples=16, batch_size=16, checkpoint=folder)
+    with pytest.warns(pf.PickFreezeWarning, match="0.1.0.*'k'.*biased") as caught:
+        table = pf.SobolIndices().fit_runs(SHIFTED, pd.read_csv(STORED / "v1" / "shifted.csv"))
+        for _ in range(2):
+            estimator.fit(SHIFTED, lambda x: pytest.fail("was run"))
+    assert len(caught) == 3
+    assert_same_numbers(table.result_, estimator.result_)
+    for _ in range(2):  # a new study of the same inputs gets no such warning
+        estimator.set_params(checkpoint=tmp_path / "new").fit(SHIFTED, lambda x: x.sum(axis=1))
 
 
 @pytest.mark.parametrize("name", CHECKPOINTS)

@@ -55,12 +55,12 @@ def of_a_sum(func, smoothed, shares):
     ``smoothed(m, s)`` is the mean of f if the sum is normal with mean m and standard deviation s.
     """
     shares = np.array(shares) / np.sum(shares)
-    fine = np.linspace(-9, 9, 1_800_001)
 
     def closed(mask):
         known = shares[mask].sum()
         if known > 1 - 1e-12:
-            return np.trapezoid(func(fine) ** 2.0 * stats.norm.pdf(fine), fine)
+            fine, step = np.linspace(-9, 9, 1_800_001, retstep=True)
+            return func(fine) ** 2.0 @ stats.norm.pdf(fine) * step
         return smoothed(np.sqrt(known) * Z, np.sqrt(1 - known)) ** 2 @ WEIGHTS
 
     return Hostile([stats.norm()] * len(shares), lambda x: func(x @ shares**0.5), closed)

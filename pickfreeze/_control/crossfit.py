@@ -172,7 +172,7 @@ class Controlled(Formula):
             for table, sums in seen.sums.items()
         }
         residuals = replace(seen, sizes=sizes)
-        misfit = MISFIT_IN_TAILS * residuals.output.size() / seen.output.size()
+        misfit = MISFIT_IN_TAILS * residuals.output.size / seen.output.size
         crossed = (np.fmin(misfit, 1.0) * seen.tails["f"].heavy)[:, None]
         if self.learner.follows_tails:
             crossed *= np.interp(seen.tails["f"].index, FOLLOWED_INDICES, (0, 1))[:, None]

@@ -30,7 +30,9 @@ class Collector:
     runs leave a hole in it, so the plain formula's tally is kept too.
     """
 
-    def __init__(self, formula: Formula, n_replicates: int = 1, runs_spent: int = 0) -> None:
+    def __init__(
+        self, formula: Formula, n_replicates: int = 1, runs_spent: int = 0, by_hand: bool = False
+    ) -> None:
         self.tally = Tally(formula, n_replicates)
         plain = formula.without_control()
         self.plain = None if plain is None else Tally(plain, n_replicates)
@@ -38,7 +40,7 @@ class Collector:
         self.names: OutputNames = ()
         self.failures = Failures()
         self.events: Events | None = None
-        self.noise = NoiseCheck()
+        self.noise = NoiseCheck(by_hand)
 
     def copy(self) -> Collector:
         twin = copy.copy(self)

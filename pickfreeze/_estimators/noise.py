@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,13 +17,14 @@ from .._types import Array
 from .reporting import subject_of
 
 MOST_ROWS = 1024
-MOST_VALUES = 2**20
+FEWEST_ROWS, MOST_VALUES = 128, 2**17  # with many outputs or inputs
 
 
 @dataclass(frozen=True)
 class NoiseCheck:
     """It judges once it has rows enough. A table of runs is one batch, and is judged whole."""
 
+    by_hand: bool = False  # whether someone has put the outputs beside their inputs
     parts: tuple[tuple[Array, Array], ...] = ()  # values, and their row numbers
     n_rows: int = 0
     verdict: Array | None = None  # a flag for each output
@@ -31,8 +32,8 @@ class NoiseCheck:
     def after(self, values: Array, rows: Array, design: Design | None) -> NoiseCheck:
         if self.verdict is not None or not isinstance(design, MixingDesign):
             return self
-        more = NoiseCheck((*self.parts, (values, rows)), int(rows[-1]) + 1)
-        if more.n_rows < MOST_ROWS and more.n_rows * values[..., 0].size < MOST_VALUES:
+        more = replace(self, parts=(*self.parts, (values, rows)), n_rows=int(rows[-1]) + 1)
+        if more.n_rows < min(max(MOST_VALUES // values[..., 0].size, FEWEST_ROWS), MOST_ROWS):
             return more
         return NoiseCheck(verdict=more._judge(design))
 
@@ -47,8 +48,12 @@ class NoiseCheck:
             size = np.fmax.reduce(np.abs(values[0]), axis=-1, keepdims=True)
             size[size < 1e3 * np.spacing(np.abs(centre))] = np.nan
             values /= size * root_mean_square(values[:1] / size)[:, None]
-        pairs = design.near_pairs(values)
-        return np.zeros(len(size), dtype=bool) if pairs is None else breaks_continuity(*pairs)
+        if (pairs := design.near_pairs(values)) is None:
+            return np.zeros(len(size), dtype=bool)
+        # A first-order effect shows that an output is no noise, but a shifted column has some too.
+        return breaks_continuity(
+            pairs.distances, pairs.changes, None if self.by_hand else pairs.at_b
+        )
 
     def caveats(self, design: Design | None, outputs: Sequence[Any]) -> list[str]:
         flags = self.verdict

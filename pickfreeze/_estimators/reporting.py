@@ -91,7 +91,10 @@ def _out_of_bounds(estimates: Estimates, outputs: Sequence[Any]) -> list[str]:
 def impossible_sums(
     estimates: Estimates, factors: Sequence[Any], outputs: Sequence[Any], disjoint: bool
 ) -> Iterator[str]:
-    """For independent inputs, first order is at most total, and adds up to at most 1."""
+    """For independent inputs, first order is at most total and adds up to at most 1.
+
+    Total indices and the noise's share add up to at least 1.
+    """
     first, total = (estimates.quantities.get(name) for name in ("first_order", "total_order"))
     if first is None:
         return
@@ -103,6 +106,15 @@ def impossible_sums(
                 f"{subject_of(_flagged(crossed, outputs), outputs)} has a first-order index above "
                 f"the total one for {listing(inputs, 5)}, which theory rules out. {CAUSES}"
             )
+    if total is not None:
+        shares = [total, *(e for name, e in estimates.quantities.items() if name == "noise_share")]
+        if (np.vstack([e.value for e in shares]).sum(axis=0) < 1 - CLEAR_EXCESS).any():
+            most = np.vstack([e.value + sure_reach(e)[1] for e in shares]).sum(axis=0)
+            if names := _flagged(most < 1 - CLEAR_EXCESS, outputs):
+                yield (
+                    f"{subject_of(names, outputs)} has total indices that add up to less than 1, "
+                    f"which theory rules out. {CAUSES}"
+                )
     if disjoint and (first.value.sum(axis=0) > 1 + CLEAR_EXCESS).any():
         least = (first.value - sure_reach(first)[0]).sum(axis=0)
         if names := _flagged(least > 1 + CLEAR_EXCESS, outputs):

@@ -195,7 +195,7 @@ class SobolIndices(IndexEstimator):
             refuse_invalid(failed, names, f"the {len(values):,} runs", where)
         by_block = values.reshape(stamp.n_rows, design.runs_per_row, -1).swapaxes(0, 1)
         batch = Batch(0, stamp.n_rows, by_block.reshape(values.shape), names)
-        collector = Collector(plan.formula, plan.n_replicates)
+        collector = Collector(plan.formula, plan.n_replicates, by_hand=True)
         collector.take(design.arrange(batch.outputs, 0, stamp.n_rows), batch, design)
         result = collector.report(options.confidence_level, plan.build, design)
         caveats = (*result.caveats, *table.caveats, *inputs._caveats())

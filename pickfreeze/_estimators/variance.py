@@ -171,9 +171,8 @@ class MauntzVariance(ConditionalEstimator):
 class _NestedDesign(ConditionalDesign):
     def arrange(self, outputs: Array, start: int, stop: int) -> Array:
         if isinstance(self.sizes, int):
-            by_row = super().arrange(outputs, start, stop).transpose(2, 0, 1)
-            outputs = by_row.reshape(outputs.shape)
-        return condense(outputs, self.row_sizes(start, stop))
+            return condense(super().arrange(outputs, start, stop))
+        return condense(outputs, self.sizes[start:stop])
 
 
 class NestedVariance(ConditionalEstimator):

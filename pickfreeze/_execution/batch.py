@@ -69,16 +69,19 @@ class Job:
 
     def _run(self, start: int, stop: int, returns: list[Any]) -> Batch:
         """``returns`` collects what the user's code returned, before it is copied."""
-        rng = batch_generator(self.seed, self.stage, start)
-        unseeded, given_y = set(), []
+        needs_rng = self.caller.stochastic or not self.design.follows_from_seed
+        rng: Any = batch_generator(self.seed, self.stage, start) if needs_rng else None
+        unseeded, given_y, before = set(), [], position(rng) if needs_rng else None
 
         def draw(sampler: Any, given: Any) -> Any:
-            before, name = position(rng), getattr(sampler, "name", "func")
+            nonlocal before
+            name = getattr(sampler, "name", "func")
             if name == "sample_x_given_y" and self.caller.input_names is None:
-                given_y.append(given.copy())
+                given_y.append(given.copy())  # the sampler may change it
             draws = sampler(given, rng, returns)
-            if position(rng) == before:
+            if (after := position(rng)) == before:
                 unseeded.add(name)
+            before = after
             return draws
 
         x = self.design.draw(start, stop, draw)

@@ -2,7 +2,9 @@
 
 In some pick-freeze pairs the moved input has hardly moved. A function that is continuous almost
 everywhere then hardly changes, however strong its interactions. Noise, and outputs that stand on
-the wrong runs, change as much as ever, and do so for every input.
+the wrong runs, change as much as ever, and do so for every input. There are three signs of that:
+a change between equal inputs, changes that stop shrinking with the distance, and large changes in
+the very nearest pairs.
 
 ``distances`` is ``(factors, rows)``: how far the factor moved in each pair. It is 0 if both runs
 have the same inputs, and infinite where the pair says nothing. ``changes`` is ``(factors, outputs,
@@ -16,14 +18,14 @@ from scipy import special
 
 from .._types import Array
 
-FEWEST_PAIRS = 8  # in the nearest quarter
+FEWEST_PAIRS = 8  # in a window
 LEAST_NOISE = 1e-4  # a smaller share of the variance misleads nobody
-FALSE_ALARM = 1e-4  # for each output
+FALSE_ALARM = 1e-4  # for each output, in each test
+SPARED = 2e-3  # the chance at which a factor counts as free of the suspect changes
 CLEAR = 3.0  # standard errors
-# A smooth function's log change grows with the log distance at a slope of 1, and noise's at 0.
-LEAST_SLOPE = 0.8
-# A jump lies between two runs with a chance in proportion to their distance, give or take this.
-JUMP_MARGIN = 1.75
+# A smooth function's change grows with the distance to the power 1, and so does the chance of a
+# jump. For noise the power is 0. Anything from this power on passes for a function.
+LEAST_POWER = 0.8
 
 
 def breaks_continuity(distances: Array, changes: Array, at_b: Array | None = None) -> Array:
@@ -38,20 +40,23 @@ def breaks_continuity(distances: Array, changes: Array, at_b: Array | None = Non
     if not len(factors):
         return flagged
     order = np.argsort(usable[factors], axis=-1)[:, : counts[factors].min() // 4]
-    near = np.take_along_axis(usable[factors], order, axis=-1)  # (factors, pairs), nearest first
-    every = np.abs(changes[factors])
-    moved = np.take_along_axis(every, order[:, None], axis=-1)  # (factors, outputs, pairs)
+    near = usable[factors[:, None], order]  # (factors, pairs), the nearest quarter, nearest first
+    sizes = np.abs(changes)
+    moved = np.take_along_axis(sizes[factors], order[:, None], axis=-1)  # (factors, outputs, pairs)
     level = FALSE_ALARM / max(changes.shape[1] / 10, 1)
     with np.errstate(all="ignore"):
         noise = _level_that_does_not_shrink(near, moved, level)
         if np.count_nonzero(distances == 0) >= FEWEST_PAIRS:  # these would have shown noise
             noise[:] = 0.0
-        large = moved > np.maximum(_mean(every), LEAST_NOISE**0.5)[..., None]
-        strays = _too_many_in_nearest(near, large, level)
-        for k in np.flatnonzero(~flagged & (strays | (noise**2 > LEAST_NOISE))).tolist():
-            flagged[k] = _shows_in_every_factor(
-                moved[:, k], changes[:, k], noise[k], large[:, k], strays[k]
-            ) and not _is_an_effect(moved[:, k], changes[factors, k], at_b, k)
+        large = moved > np.maximum(_mean(sizes)[factors], LEAST_NOISE**0.5)[..., None]
+        window = _window_with_strays(near, large, level)
+        for k in np.flatnonzero(~flagged & ((window > 0) | (noise**2 > LEAST_NOISE))).tolist():
+            own = moved[:, k]
+            everywhere = _strays_spare_none(own[:, : window[k]], large[:, k], sizes[:, k])
+            everywhere = everywhere or _noise_spares_none(own, noise[k], sizes[:, k])
+            flagged[k] = everywhere and (
+                at_b is None or not _is_an_effect(own, changes[factors, k], at_b[k])
+            )
     return flagged
 
 
@@ -63,86 +68,107 @@ def _mean(values: Array) -> Array:
     return mean
 
 
+def _windows(n_pairs: int) -> Array:
+    """How many of the nearest pairs each test takes: all, a quarter of them, a sixteenth..."""
+    sizes = n_pairs >> np.arange(0, n_pairs.bit_length(), 2)
+    return sizes[sizes >= FEWEST_PAIRS]
+
+
 def _differ_at_equal_inputs(distances: Array, changes: Array) -> Array:
-    squares = np.nan_to_num(changes.swapaxes(0, 1)[:, distances == 0] ** 2)  # (outputs, pairs)
+    squares = np.fmax(changes.swapaxes(0, 1)[:, distances == 0] ** 2, 0.0)  # (outputs, pairs)
     return squares.sum(axis=-1) / 2 > LEAST_NOISE * squares.shape[-1]
 
 
 def _level_that_does_not_shrink(near: Array, moved: Array, level: float) -> Array:
     """For each output, the typical change at which changes stop shrinking with the distance; or 0.
 
-    Slight noise shows only in weak inputs and in the very nearest pairs. So the slope is pooled
-    over the weakest one, two, three... factors, in ever narrower windows.
+    The power is the slope of log change on log distance. Slight noise shows only in weak inputs
+    and in the very nearest pairs, so the slope is pooled over the weakest one, two, three...
+    factors, in each window. The pooling stops at a factor whose changes plainly do shrink.
     """
-    found, size = np.zeros(moved.shape[1]), near.shape[-1]
-    logs = np.log(moved)
-    has_ties = np.isinf(logs).mean(axis=-1) > 0.1  # as a count has; the other test is for those
-    logs[np.isinf(logs)] = np.nan
-    while size >= FEWEST_PAIRS:
-        y = logs[..., :size]
-        x = np.log(near[:, None, :size]) + 0 * y
-        typical = _mean(y)  # (factors, outputs)
-        x, y = x - _mean(x)[..., None], y - typical[..., None]
-        pairs = np.count_nonzero(~np.isnan(y), axis=-1)
-        x, y = np.nan_to_num(x), np.nan_to_num(y)
-        products = [np.einsum("jkn,jkn->jk", a, b) for a, b in ((x, x), (x, y), (y, y))]
-        sums = np.where(has_ties, 0.0, [*products, np.maximum(pairs - 1, 0)])
-        weakest_first = np.argsort(np.where(has_ties, np.inf, typical), axis=0)
-        xx, xy, yy, free = np.take_along_axis(sums, weakest_first[None], axis=1).cumsum(axis=1)
-        slope = xy / xx
-        error = np.sqrt(np.maximum(yy - slope * xy, free) / (free - 1) / xx)
-        is_flat = special.stdtr(free - 1, (slope - LEAST_SLOPE) / error) < level
-        least = np.exp(np.take_along_axis(typical, weakest_first[:1], axis=0)[0])
-        found = np.where(is_flat.any(axis=0), least, found)
-        size //= 4
-    return found
+    ends = _windows(near.shape[-1]) - 1
+    present = moved > 0
+    has_ties = (moved == 0).mean(axis=-1)[..., None] > 0.1  # as a count has: see the other test
+    x, y = np.log(near)[:, None] * present, np.log(np.where(present, moved, 1.0))
+    # Each of these is (factors, outputs, windows).
+    n, sx, sy, xx, xy, yy = np.cumsum([present, x, y, x * x, x * y, y * y], axis=-1)[..., ends]
+    usable = (n > 2) & ~has_ties
+    typical = np.where(usable, sy / n, np.inf)
+    own = np.where(usable, [xx - sx * sx / n, xy - sx * sy / n, yy - sy * sy / n, n - 1], 0.0)
+    own = np.take_along_axis(own, np.argsort(typical, axis=0)[None], axis=1)  # weakest first
+    slope, error = _slope(*own)
+    stopped = np.logical_or.accumulate(slope - LEAST_POWER / 2 > CLEAR * error, axis=0)
+    pooled = own.cumsum(axis=1)
+    slope, error = _slope(*pooled)
+    is_flat = (special.stdtr(pooled[3] - 1, (slope - LEAST_POWER) / error) < level) & ~stopped
+    least = np.where(is_flat, np.exp(np.sort(typical, axis=0)), np.inf).min(axis=(0, 2))
+    return np.where(np.isfinite(least), least, 0.0)
 
 
-def _too_many_in_nearest(near: Array, large: Array, level: float) -> Array:
-    """Whether large changes are about as common in the very nearest pairs as in the next ones."""
-    quarter = near.shape[-1] // 4
-    due = min(JUMP_MARGIN * (near[:, :quarter].sum(axis=-1) / near.sum(axis=-1)).mean(), 1.0)
-    in_nearest = large[..., :quarter].sum(axis=(0, 2))
-    return special.bdtrc(in_nearest - 1, large.sum(axis=(0, 2)), due) < level
+def _slope(xx: Array, xy: Array, yy: Array, free: Array) -> tuple[Array, Array]:
+    """A slope and its standard error. The log of a change scatters by at least 1, as noise does."""
+    slope = xy / xx
+    return slope, np.sqrt(np.maximum(yy - slope * xy, free) / (free - 1) / xx)
 
 
-def _shows_in_every_factor(
-    moved: Array, changes: Array, noise: float, large: Array, strays: bool
-) -> bool:
-    """One output's suspect changes must spare no factor, or they are a rough input's doing."""
-    nearest = max(moved.shape[-1] // 4, 4)
-    if strays:
-        # Each factor is due its part of the large changes, in its nearest pairs and in all.
-        bar = np.quantile(moved[:, :nearest][large[:, :nearest]], 0.25)
-        due = (moved[:, :nearest] >= bar).mean()
-        if _none_falls_short(moved[:, :nearest], bar, due / 2) and _none_falls_short(
-            np.abs(changes), bar, due / 2
-        ):
-            return True
-    # Noise exceeds half its typical size in three pairs of four.
-    windows = [np.abs(changes), *(moved[:, :size] for size in (4, nearest, moved.shape[-1]))]
-    return noise > 0 and all(_none_falls_short(each, noise / 2, 0.7) for each in windows)
+def _window_with_strays(near: Array, large: Array, level: float) -> Array:
+    """For each output, the narrowest window in which large changes lie too near; or 0.
+
+    If jumps made them, the share of a window's due jumps that lies nearer than each would be
+    uniform. Fisher's method combines those shares. If strays made them, their ranks would be.
+    """
+    sizes = _windows(near.shape[-1])
+    counts = np.cumsum(large, axis=-1)[..., sizes - 1]  # (factors, outputs, windows)
+
+    def chance(due: Array) -> Array:
+        """That of large changes lying so near, if so many are ``due`` up to each pair."""
+        logs = np.cumsum(large * np.log(due), axis=-1)[..., sizes - 1]
+        surprise = (counts * np.log(due[..., sizes - 1]) - logs).sum(axis=0)
+        return special.gammaincc(counts.sum(axis=0), surprise)
+
+    too_near = chance(np.cumsum(near**LEAST_POWER, axis=-1)[:, None]) < level
+    if too_near.any():
+        too_near &= chance(np.arange(near.shape[-1]) + 0.5) < 1 - SPARED
+    return np.where(too_near.any(axis=-1), np.where(too_near, sizes, sizes[0]).min(axis=-1), 0)
+
+
+def _strays_spare_none(window: Array, large: Array, sizes: Array) -> bool:
+    """Whether each factor has its part of one output's large changes, or just a rough one."""
+    nearest = window[:, : -(-window.shape[-1] // 3)]
+    strays = nearest[large[:, : nearest.shape[-1]]]
+    if not strays.size:
+        return False
+    bar = np.quantile(strays, 0.25, method="lower") / 2
+    counts = (nearest >= bar).sum(axis=-1)
+    unequal = special.chdtrc(len(counts) - 1, np.var(counts) * len(counts) / counts.mean()) < SPARED
+    if unequal and counts.min() <= counts.mean() / 3:
+        return False
+    return _none_falls_short(sizes, bar, counts.mean() / nearest.shape[-1] / 3)
+
+
+def _noise_spares_none(moved: Array, noise: float, sizes: Array) -> bool:
+    """Noise exceeds half its typical size in three pairs of four, whichever factor moved."""
+    windows = [sizes, *(moved[:, :size] for size in (6, *_windows(moved.shape[-1])))]
+    return noise**2 > LEAST_NOISE and all(_none_falls_short(w, noise / 2, 0.6) for w in windows)
 
 
 def _none_falls_short(sizes: Array, bar: float, share: float) -> bool:
     """Whether about ``share`` of each factor's ``sizes``, or more, reach the bar."""
     reached, pairs = (sizes >= bar).sum(axis=-1), np.count_nonzero(~np.isnan(sizes), axis=-1)
-    return bool(special.bdtr(reached, pairs, share).min() > 0.02 / len(sizes))
+    return bool(special.bdtr(reached, pairs, share).min() > SPARED / len(sizes))
 
 
-def _is_an_effect(moved: Array, changes: Array, at_b: Array | None, k: int) -> bool:
+def _is_an_effect(moved: Array, changes: Array, at_b: Array) -> bool:
     """Noise is part of every factor's total effect, and of no first-order effect.
 
-    So if the nearest pairs change by more than the difference of the two, it is no noise.
+    So if the nearest pairs change by far more than the difference of the two, it is no noise.
     """
-    if at_b is None:
-        return False
-    beyond_first = changes**2 / 2 - at_b[k] * changes  # (factors, rows)
-    apparent = moved[:, : max(moved.shape[-1] // 2, 4)] ** 2 / 2
+    beyond_first = changes**2 / 2 - at_b * changes  # (factors, rows)
+    apparent = moved[:, : moved.shape[-1] // 2] ** 2 / 2
     weakest = apparent[_mean(apparent) <= 3 * np.nanmin(_mean(apparent))].reshape(1, -1)
     (noise,), (doubt,) = _mean_and_error(weakest)
     room, error = _mean_and_error(np.vstack([beyond_first, beyond_first.mean(axis=0)]))
-    return bool(np.any(noise - room > CLEAR * np.hypot(doubt, error)))
+    return bool(np.any((noise - room > CLEAR * np.hypot(doubt, error)) & (room < 0.6 * noise)))
 
 
 def _mean_and_error(values: Array) -> tuple[Array, Array]:

@@ -15,7 +15,8 @@ from scipy import special
 from .._types import Array
 
 FALSE_ALARM = 1e-3
-MOST_COLUMNS = 8
+MOST_COLUMNS, MOST_SORTED = 8, 4
+SAMPLE = 20_000  # rows from which quantiles are taken
 MOST_BINS = 48
 WEAK_CORRELATION = 1.5  # in standard errors of independent rows, which even rows stay far below
 
@@ -41,10 +42,13 @@ def cells_of(codes: Sequence[Array]) -> Array:
 
 
 def is_even(columns: Sequence[Array], output: Array) -> bool:
-    """Test each pair of the first columns, and each of them with the output."""
+    """Sort by a few of the first columns, and test the others and the output."""
     shown = [*columns[:MOST_COLUMNS], output]
-    chances = np.array([_chances_of_evenness(shown, j) for j in range(len(shown) - 1)])
-    of_inputs = chances[:, :-1][~np.eye(len(chances), dtype=bool)]
+    sample = slice(None) if len(output) <= SAMPLE else _sample(len(output))
+    medians = np.median([column[sample] for column in shown], axis=1)[:, None]
+    sorted_by = np.unique(np.linspace(0, len(shown) - 2, MOST_SORTED).astype(int))
+    chances = np.array([_chances_of_evenness(shown, medians, j) for j in sorted_by])
+    of_inputs = chances[:, :-1][np.arange(len(shown) - 1) != sorted_by[:, None]]
     for each in (of_inputs, chances[:, -1]):
         logs = np.log(each[~np.isnan(each)])
         if len(logs) and special.chdtrc(2 * len(logs), -2 * logs.sum()) < FALSE_ALARM / 2:  # Fisher
@@ -52,7 +56,7 @@ def is_even(columns: Sequence[Array], output: Array) -> bool:
     return False
 
 
-def _chances_of_evenness(columns: Sequence[Array], j: int) -> Array:
+def _chances_of_evenness(columns: Sequence[Array], medians: Array, j: int) -> Array:
     """For each column, the chance of means as steady as its own in the bins of column j."""
     n = len(columns[j])
     size = 2 ** round(math.log2(n) / 2)
@@ -66,7 +70,7 @@ def _chances_of_evenness(columns: Sequence[Array], j: int) -> Array:
     if len(starts) < (2 if by_level else 4):
         return np.full(len(columns), np.nan)
     # The side of the median, which no outlier can dominate.
-    sides = np.sign(others - np.median(others, axis=1, keepdims=True))
+    sides = np.sign(others - medians)
     means = np.add.reduceat(sides, starts, axis=1) / sizes
     within = ((sides - np.repeat(means, sizes, axis=1)) ** 2).sum(axis=1) / (len(x) - len(starts))
     if by_level:
@@ -80,12 +84,16 @@ def _chances_of_evenness(columns: Sequence[Array], j: int) -> Array:
     return special.chdtr(free, (between + grain) / np.where(within > 0.05, within, np.nan))
 
 
+def _sample(n: int) -> Array:
+    return np.random.default_rng(0).integers(n, size=SAMPLE)
+
+
 def _middle_rows(x: Array, most: int) -> Array:
     """The rows, sorted by x, of about ``most`` values in its middle. Ties are not split."""
     rows = np.arange(len(x))
     if len(x) > 2 * most:
         share = most / len(x) / 2
-        sample = x[np.random.default_rng(0).integers(len(x), size=20_000)]
+        sample = x[_sample(len(x))]
         low, high = np.quantile(sample, [0.5 - share, 0.5 + share], method="nearest")
         rows = np.flatnonzero((low <= x) & (x <= high))
     return rows[np.argsort(x[rows])]

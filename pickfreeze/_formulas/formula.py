@@ -5,7 +5,6 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -62,9 +61,9 @@ class Seen:
     jump: Array  # the widest that each output is known to make
     tails: Mapping[str, TailShape]  # of the factors that the formula has draws of
 
-    @cached_property
+    @property
     def output(self) -> Sizes:
-        return self.sizes["f"].pooled()
+        return self.sizes["f"].pooled
 
     @property
     def mean(self) -> Array:
@@ -73,7 +72,7 @@ class Seen:
 
     def far(self, name: str = "f") -> Array:
         """How far below and above its mean a factor gets, with its tail: ``(outputs, 2)``."""
-        return self.sizes[name].pooled().reach() * self.tails[name].stretch[:, None]
+        return self.sizes[name].pooled.reach * self.tails[name].stretch[:, None]
 
     def change(self, name: str) -> Array:
         """The same for the size of a change: ``(factors, outputs, 1)``."""
@@ -111,7 +110,7 @@ class Formula(ABC):
     def chunk_rows(self, values: Array) -> int:
         """How many rows to work on at once, so that temporaries stay near the cache."""
         floats_per_row = (self.width + len(values)) * values.shape[1]
-        return int(np.clip(2.0 ** (19 - floats_per_row.bit_length()), 32, 2**13))
+        return 2 ** min(max(19 - floats_per_row.bit_length(), 5), 13)
 
     def chunks(self, values: Array, rows: Array) -> Iterator[tuple[Array, Array]]:
         step = self.chunk_rows(values)

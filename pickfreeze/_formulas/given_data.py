@@ -153,7 +153,7 @@ class FirstOrder:
         self._sizes = Sizes.of(self.y)
         with np.errstate(all="ignore"):
             self._tail = Tail.of(self.y).shape(self._sizes)
-        self._far = self._sizes.reach() * self._tail.stretch[:, None]  # (outputs, 2)
+        self._far = self._sizes.reach * self._tail.stretch[:, None]  # (outputs, 2)
         self._far_square = (self._far**2).max(axis=-1)
         self._found: dict[str, list[Estimate]] = {"share": [], "variance": [], "pooled": []}
 
@@ -179,7 +179,7 @@ class FirstOrder:
         share = np.fmax(1 - r.terms.mean(axis=-1) / self._whole, 0.0)
         beyond_normal = self._far_square - NORMAL_KURTOSIS * self._variance
         alone = beyond_normal * np.minimum(0.1 + ALONE * share, ALONE_MAX)
-        pair = self._sizes.size() ** 2 * min(4 / r.bin_size, 1)
+        pair = self._sizes.size**2 * min(4 / r.bin_size, 1)
         return np.array([self._far_square * (1 + self._tail.heavy), np.maximum(pair, alone)])
 
     def _estimate(

@@ -120,7 +120,7 @@ class IndexFormula(Formula):
             change = values[at["AB"], :, 2] = seen.change("AB")
             # If an input has changed nothing, its total index bounds its first-order one, and
             # Jansen's term of a change is half its square.
-            is_idle = seen.sizes["AB"].size()[..., None] == 0
+            is_idle = seen.sizes["AB"].size[..., None] == 0
             values[at["AB"], :, 0] = np.where(is_idle, far / 2, np.clip(far, -change, change))
         if "T" in at:
             values[at["T"], :, 2] = seen.change("T")

@@ -142,10 +142,10 @@ class MomentFormula(Formula):
         values = np.zeros((len(seen.sizes["f"].low), len(f.mean), 4))
         # A higher power is carried by larger values, as it is for a normal variable.
         stretch = np.maximum(seen.tails["mean"].stretch, np.sqrt((2 * order + 1) / 3))
-        far = seen.sizes["mean"].pooled().reach() * stretch[:, None]
+        far = seen.sizes["mean"].pooled.reach * stretch[:, None]
         limits = (np.array([f.low, f.high]) - f.mean).T * seen.tails["f"].stretch[:, None]
         values[..., :2] = np.clip(far, limits[:, :1], limits[:, 1:])
-        values[:order, :, 2:] = f.skewed_reach() if order > 2 else f.reach()
+        values[:order, :, 2:] = f.skewed_reach() if order > 2 else f.reach
         return self.terms(seen.mean + values, np.arange(4))
 
     def quantities(self, sums: Mapping[str, Sums], offset: Array) -> Quantities:

@@ -15,7 +15,11 @@ from .sums import Sums, Terms
 
 
 def pooled_terms(
-    formula: Formula, sums: Mapping[str, Sums], scale: Scale, tables: Mapping[str, Terms]
+    formula: Formula,
+    sums: Mapping[str, Sums],
+    scale: Scale,
+    tables: Mapping[str, Terms],
+    n_rows: int,
 ) -> dict[str, Terms]:
     """Each row's influence on the shares' parts and wholes, summed over the outputs.
 
@@ -23,7 +27,7 @@ def pooled_terms(
     standard errors by a fraction of a percent, and spares a covariance between outputs.
     """
     at_centre = {table: replace(s, mean=np.zeros_like(s.mean)) for table, s in sums.items()}
-    n_rows, weights = max(s.n.max() for s in sums.values()), scale.pooling_weights
+    weights = scale.pooling_weights
 
     def pool(x: Linearized, terms: list[Array]) -> Array:
         slopes = np.moveaxis(np.nan_to_num(x.gradient) * weights[:, None], -1, 0)  # (p, *cells)
@@ -38,9 +42,9 @@ def pooled_terms(
     return found
 
 
-def _without_gaps(terms: Terms, sums: Sums, n_rows: float) -> list[Array]:
+def _without_gaps(terms: Terms, sums: Sums, n_rows: int) -> list[Array]:
     """A row that a cell lacks has no influence on it, and the cell's other rows have more."""
-    if (sums.n == n_rows).all() and not any(np.isnan(term).any() for term in terms.values()):
+    if (sums.n == n_rows).all():
         return list(terms.values())
     stacked = np.array(np.broadcast_arrays(*terms.values()))  # (p, *cells, rows)
     mean, weight = np.moveaxis(sums.mean, -1, 0)[..., None], n_rows / np.maximum(sums.n, 1)

@@ -11,6 +11,7 @@ event, and √3 standard deviations for a normal variable.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -46,14 +47,16 @@ class Sizes:
         low, high = np.fmin(self.low, other.low), np.fmax(self.high, other.high)
         return Sizes(self.powers + other.powers, low, high)
 
+    @cached_property
     def pooled(self) -> Sizes:
         """The cells along the first axis as one."""
         return Sizes(self.powers.sum(axis=1), np.fmin.reduce(self.low), np.fmax.reduce(self.high))
 
-    @property
+    @cached_property
     def mean(self) -> Array:
         return self.powers[1] / np.maximum(self.powers[0], 1)
 
+    @cached_property
     def central_moments(self) -> tuple[Array, Array, Array]:
         """The second, third and fourth. The second is never quite zero."""
         _, m1, m2, m3, m4 = self.powers / np.maximum(self.powers[0], 1)
@@ -68,9 +71,10 @@ class Sizes:
         count, _, squares, _, fourth = self.powers
         return np.where(fourth > 0, squares**2 / np.where(fourth > 0, fourth, 1.0), count)
 
+    @cached_property
     def reach(self) -> Array:
         """The size below and above the mean, but no further than was seen: ``(*cells, 2)``."""
-        second, _, fourth = self.central_moments()
+        second, _, fourth = self.central_moments
         return self._within_range(np.sqrt(fourth / second))
 
     def skewed_reach(self) -> Array:
@@ -79,7 +83,7 @@ class Sizes:
         Products of three or more loosely related normal factors take both signs alike, so their
         large values cancel. Those of skewed or sparse factors do not.
         """
-        second, third, fourth = self.central_moments()
+        second, third, fourth = self.central_moments
         excess = np.sqrt(fourth / second) - np.sqrt(NORMAL_KURTOSIS * second)
         return self._within_range(np.maximum(np.abs(third) / second, EXCESS * excess))
 
@@ -87,9 +91,10 @@ class Sizes:
         ends = [np.fmax(-size, self.low - self.mean), np.fmin(size, self.high - self.mean)]
         return np.stack(ends, axis=-1)
 
+    @cached_property
     def size(self) -> Array:
         """The greater side of `reach`: ``(*cells,)``."""
-        return np.abs(self.reach()).max(axis=-1)
+        return np.abs(self.reach).max(axis=-1)
 
 
 def _dot(a: Array, b: Array) -> Array:
@@ -102,5 +107,5 @@ def change_size(changes: Sizes, values: Sizes, jump: Array) -> Array:
     That is what its changes show, and at least a jump that the output is known to make. An input
     that has changed nothing so far may yet do as much as the output does.
     """
-    size, whole = changes.size() + np.abs(changes.mean), values.size()
+    size, whole = changes.size + np.abs(changes.mean), values.size
     return np.where(size > 0, np.maximum(size, np.minimum(jump, whole)), whole)

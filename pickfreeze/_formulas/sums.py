@@ -49,11 +49,7 @@ class Sums:
             n, counts = np.full(cells, float(n_rows)), members.sum(axis=0)
             totals = stacked @ members
             stacked -= mean[..., None]
-        if n_rows >= 4096:  # for few, long rows, dot products beat a matrix product
-            comoment = (stacked[..., :, None, None, :] @ stacked[..., None, :, :, None])[..., 0, 0]
-        else:
-            comoment = stacked @ stacked.swapaxes(-1, -2)
-        return cls(tuple(terms), n, mean, comoment, counts, totals)
+        return cls(tuple(terms), n, mean, _products(stacked), counts, totals)
 
     def __add__(self, other: Sums) -> Sums:
         """Merge by the update of Chan, Golub and LeVeque, which subtracts no large sums."""
@@ -108,6 +104,18 @@ class Sums:
             for i, name in enumerate(self.names)
         )
         return sum(pulls, np.zeros(1))
+
+
+def _products(terms: Array) -> Array:
+    """From ``(*cells, p, rows)``, each pair of terms' sum of products: ``(*cells, p, p)``."""
+    if terms.shape[-1] < 4096:
+        return terms @ terms.swapaxes(-1, -2)
+    p = terms.shape[-2]  # for few, long rows, dot products beat a matrix product
+    products = np.empty((*terms.shape[:-1], p))
+    for i in range(p):
+        dots = (terms[..., i:, None, :] @ terms[..., i, None, :, None])[..., 0, 0]
+        products[..., i, i:] = products[..., i:, i] = dots
+    return products
 
 
 def merge(into: dict[str, Any], name: str, more: Any) -> None:

@@ -42,8 +42,11 @@ class Tail:
         sizes, n_draws = np.abs(draws), draws.shape[-1]
         if before is not None:
             n_draws += before.n_draws
-            new = (sizes > before.largest[:, -1:]).any(axis=0)
-            sizes = np.hstack([before.largest, sizes[:, new]])
+            least = before.largest[:, -1:]
+            new = np.flatnonzero((sizes > least).any(axis=0) | (before.n_draws < MOST_KEPT))
+            if not len(new):
+                return cls(before.largest, n_draws)
+            sizes = np.concatenate([before.largest, sizes.take(new, axis=1)], axis=1)
         sizes = np.fmax(sizes, 0.0)
         if sizes.shape[-1] > MOST_KEPT:
             sizes = np.partition(sizes, -MOST_KEPT, axis=-1)[:, -MOST_KEPT:]
@@ -55,7 +58,7 @@ class Tail:
         An input that is known to have a power tail, with the index ``input_tail``, settles what
         the sample leaves open.
         """
-        variance, _, fourth = sizes.central_moments()
+        variance, _, fourth = sizes.central_moments
         depth, foot, index, bend = self._power_law(np.sqrt(variance))
         if input_tail >= POWER_TAIL:
             slope, heavy = np.maximum(index, min(input_tail, 0.5)), np.where(index > 0, 1.0, 0.0)
@@ -64,7 +67,7 @@ class Tail:
             heavy = np.interp(index * np.log(self.n_draws / depth), HEAVY_WEIGHTS, [0, 1])
         heavy *= np.interp(fourth / variance**2, HEAVY_KURTOSES, [0, 1])
         ahead = foot * (LOOK_AHEAD * 2 ** (degree - 1) * depth) ** np.minimum(slope, STEEPEST)
-        further = np.maximum(ahead, self.largest[:, 0]) / sizes.size() - 1
+        further = np.maximum(ahead, self.largest[:, 0]) / sizes.size - 1
         return TailShape(index, heavy, 1 + np.where(heavy > 0, heavy * np.fmax(further, 0), 0.0))
 
     def _power_law(self, std: Array) -> tuple[Array, Array, Array, Array]:
@@ -103,7 +106,7 @@ def judge_tail(
     They are if the moment that is estimated may well be infinite, or if only a handful of runs
     carry the variance. Short of that, the intervals have been widened to fit.
     """
-    variance, _, fourth = sizes.central_moments()
+    variance, _, fourth = sizes.central_moments
     carriers = variance**2 / np.maximum(fourth, 1e-300)  # as a share of the runs
     few_rows = carriers * n_rows < min(FEW_ROWS, n_rows / 12)
     handful = carriers * n_rows < min(HANDFUL, n_rows / 40)

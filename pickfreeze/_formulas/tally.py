@@ -35,7 +35,7 @@ class Tally:
         self._jump = np.zeros(1)
         self._tails: dict[str, Tail] = {}
         self._waiting: list[tuple[Array, Array]] = []
-        self._n_waiting = 0
+        self._n_waiting = self._n_reduced = 0
 
     @property
     def least_rows(self) -> int:
@@ -45,7 +45,7 @@ class Tally:
         """All that is known, for estimates in the output's units to the power ``degree``."""
         shapes = {
             name: tail.shape(
-                self._sizes[name].pooled(), degree if name == "mean" else 2, self.formula.input_tail
+                self._sizes[name].pooled, degree if name == "mean" else 2, self.formula.input_tail
             )
             for name, tail in self._tails.items()
         }
@@ -108,11 +108,14 @@ class Tally:
 
     def _reduce(self, values: Array, rows: Array) -> None:
         labels = (rows % self.n_replicates, self.n_replicates) if self.n_replicates > 1 else ()
+        self._n_reduced += len(rows)
         tables, factors = self.formula.terms_and_factors(values, rows)
         for table, terms in tables.items():
             merge(self.sums, table, Sums.of(terms, *labels))
         for name, factor in factors.items():
             merge(self._sizes, name, Sizes.of(factor))
         if self.formula.pools_outputs and values.shape[1] > 1:
-            for name, terms in pooled_terms(self.formula, self.sums, self.scale, tables).items():
+            for name, terms in pooled_terms(
+                self.formula, self.sums, self.scale, tables, self._n_reduced
+            ).items():
                 merge(self.pooled, name, Sums.of(terms, *labels))

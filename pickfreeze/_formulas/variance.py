@@ -84,7 +84,7 @@ def _decomposition(
 
 def _far_together(seen: Seen) -> Array:
     """How far two runs of one row get at once: to the output's size, or as far as their mean."""
-    by_mean, by_size = seen.far("mean"), seen.output.reach()
+    by_mean, by_size = seen.far("mean"), seen.output.reach
     return np.where(np.abs(by_mean) > np.abs(by_size), by_mean, by_size)
 
 
@@ -92,11 +92,11 @@ class _PairFormula(Formula):
     """A formula whose first two columns share a draw of Y."""
 
     def draws(self, values: Array) -> dict[str, Array]:
-        return {"f": values[0], "mean": (values[0] + values[1]) / 2}
+        return {"f": values[0], "mean": (values[0] + values[1]) * 0.5}
 
     def factors(self, values: Array) -> dict[str, Array]:
         a, b = values[:1], values[1:2]
-        return {"f": values, "mean": (a + b) / 2, "change": a - b}
+        return {"f": values, "mean": (a + b) * 0.5, "change": a - b}
 
 
 @dataclass
@@ -168,36 +168,39 @@ class MauntzFormula(_PairFormula):
         return _decomposition(explained, total, s["mean"] + offset, s.n)
 
 
-def condense(values: Array, sizes: Array) -> Array:
+def condense(values: Array, sizes: Array | None = None) -> Array:
     """Replace each row of runs by five numbers, so that rows of any length form a rectangle.
 
-    ``values`` is ``(runs, outputs)``, one row after another. The result is ``(5, outputs, rows)``:
-    the row's mean plus and minus its root mean squared deviation, its least and greatest run, and
-    its number of runs. Failed runs are left out.
+    ``values`` is ``(runs in a row, outputs, rows)``; or, with each row's ``sizes``, ``(runs,
+    outputs)``, one row after another. The result is ``(5, outputs, rows)``: the row's mean plus and
+    minus its root mean squared deviation, its least and greatest run, and its number of runs.
+    Failed runs are left out.
     """
-    starts = np.cumsum(sizes) - sizes
 
-    def each_run(of_rows: Array) -> Array:
-        return np.repeat(of_rows, sizes, axis=0)
+    def by_row(combine: np.ufunc, runs: Array) -> Array:
+        if sizes is None:
+            return np.asarray(combine.reduce(runs))
+        return combine.reduceat(runs, np.cumsum(sizes) - sizes).T
 
-    failed = ~np.isfinite(values)
-    counts = np.broadcast_to(sizes[:, None], (len(sizes), values.shape[1]))
-    if any_failed := failed.any():
-        values = np.where(failed, np.nan, values)
-        counts = counts - np.add.reduceat(failed, starts, dtype=int)
+    def by_run(rows: Array) -> Array:
+        return rows if sizes is None else np.repeat(rows.T, sizes, axis=0)
 
-    def row_means(of_runs: Array) -> Array:
-        of_runs = np.where(failed, 0.0, of_runs) if any_failed else of_runs
-        return np.add.reduceat(of_runs, starts) / np.maximum(counts, 1)
+    succeeded = np.isfinite(values)
+    counts = by_row(np.add, succeeded.astype(float))
+    if any_failed := not succeeded.all():
+        values = np.where(succeeded, values, np.nan)
 
-    low, high = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
+    def row_means(runs: Array) -> Array:
+        runs = np.where(succeeded, runs, 0.0) if any_failed else runs
+        return by_row(np.add, runs) / np.maximum(counts, 1)
+
+    low, high = by_row(np.fmin, values), by_row(np.fmax, values)
     unit = np.where(high > low, high - low, 1.0)  # so that no square overflows
-    deviations = (values - each_run(low)) / each_run(unit)
+    deviations = (values - by_run(low)) / by_run(unit)
     mean = row_means(deviations)
-    deviations -= each_run(mean)
+    deviations -= by_run(mean)
     spread = np.sqrt(row_means(deviations**2))
-    columns = [low + (mean + spread) * unit, low + (mean - spread) * unit, low, high, counts]
-    return np.stack([column.T for column in columns])
+    return np.array([low + (mean + spread) * unit, low + (mean - spread) * unit, low, high, counts])
 
 
 class NestedFormula(Formula):
@@ -221,7 +224,7 @@ class NestedFormula(Formula):
         size = np.maximum(s["size"].value, 2.0)[:, None]
         usual_mean, usual_gap = (s[name].value[:, None] / size for name in ("mid", "gap²"))
         mids, gaps = [usual_mean + seen.far("mean")], [np.repeat(usual_gap, 2, axis=1)]
-        for share, distance in ((1 / size, seen.far()), (2 / size, seen.output.reach())):
+        for share, distance in ((1 / size, seen.far()), (2 / size, seen.output.reach)):
             mids.append(usual_mean + share * distance)
             gaps.append(share * (1 - share) * distance**2 + (1 - share) * usual_gap)
         mid, gap = np.hstack(mids), np.sqrt(np.hstack(gaps))

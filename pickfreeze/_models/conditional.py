@@ -34,11 +34,6 @@ class ConditionalDesign:
             return (stop - start) * self.runs_per_row
         return int(self.sizes[start:stop].sum())
 
-    def row_sizes(self, start: int, stop: int) -> Array:
-        if isinstance(self.sizes, int):
-            return np.full(stop - start, self.sizes)
-        return self.sizes[start:stop]
-
     def row_of_runs(self, start: int, stop: int) -> Array:
         if isinstance(self.sizes, int):
             return np.tile(np.arange(start, stop), self.runs_per_row)

@@ -8,6 +8,7 @@ SciPy's own scramble is not promised to stay, and skipping ahead in it takes lin
 from __future__ import annotations
 
 import threading
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -16,6 +17,7 @@ from scipy.stats import qmc
 from .._types import Array
 
 BITS = 52
+KEPT_NUMBERS = 2**14
 MAX_SOBOL_BITS = 30
 _first_engine = threading.Lock()  # before 1.15, SciPy loads its direction numbers without one
 
@@ -45,14 +47,24 @@ class RandomPoints:
         return _to_unit(_random_digits(stream, stop - start, self.dimension))
 
 
+@dataclass(frozen=True)
 class SobolPoints:
     """Scrambled Sobol' points. Row i is point ``i // R`` of scramble ``i % R``."""
 
-    def __init__(self, dimension: int, seed: int, key: tuple[int, ...], n_replicates: int) -> None:
-        self.dimension, self.seed, self.key = dimension, seed, key
-        self.n_replicates = n_replicates
+    dimension: int
+    seed: int
+    key: tuple[int, ...]
+    n_replicates: int
 
     def __call__(self, start: int, stop: int) -> Array:
+        """Short stretches are cut from a longer one, which costs hardly more to make."""
+        size = max(KEPT_NUMBERS // self.dimension // 256 * 256, 1)
+        first = start // size * size
+        if stop > first + size or 4 * (stop - start) > size:
+            return self.make(start, stop)
+        return _stretch(self, first, first + size)[start - first : stop - first].copy()
+
+    def make(self, start: int, stop: int) -> Array:
         r = self.n_replicates
         first, last = start // r, (stop - 1) // r
         bits = max(last.bit_length(), 12)
@@ -64,6 +76,11 @@ class SobolPoints:
         steps[0] = shift ^ np.bitwise_xor.reduce(directions[gray >> np.arange(bits) & 1 == 1])
         digits = np.bitwise_xor.accumulate(steps).reshape(-1, self.dimension)
         return _to_unit(digits[start - first * r : stop - first * r])
+
+
+@lru_cache(maxsize=2)
+def _stretch(points: SobolPoints, start: int, stop: int) -> Array:
+    return points.make(start, stop)
 
 
 @lru_cache(maxsize=32)

@@ -19,6 +19,7 @@ from .._types import Array
 
 MANY_VALUES = 16  # from here on, a shared value is a sign of kinship rather than chance
 PROBES = 12
+MOST_TRIED = 3  # columns, those with the most values
 MOST_SEARCHED = 200_000  # rows, for neighbours on a grid
 OTHER_WAYS = "Sample the inputs at random or quasi-randomly, or use SobolIndices."
 
@@ -37,16 +38,17 @@ def unrelated_rows(columns: Sequence[Array]) -> Array | None:
         _refuse_one_at_a_time(codes)
         if (ends := _ends_of_saltelli_blocks(codes)) is not None:
             return ends
-    fine = n_values >= max(MANY_VALUES, 0.4 * n_values.max())
-    if not fine.any():
+    if n_values.max() < MANY_VALUES:
         if len(repeating) == len(columns):
             _refuse_neighbours_on_a_grid(codes)
         return None
     lot = _lot(columns)
-    has_unique_column = len(repeating) < len(columns)
-    if not _are_related(codes, fine, lot, has_unique_column):
-        return None
-    return _without_shared_values(codes[fine], lot)
+    for j in np.argsort(-n_values, kind="stable")[:MOST_TRIED].tolist():
+        if n_values[j] >= MANY_VALUES:
+            telling = _telling_columns(codes, j, lot, len(repeating) < len(columns))
+            if telling is not None:
+                return _without_shared_values(codes[telling], lot)
+    return None
 
 
 def _mostly_repeats(column: Array) -> bool:
@@ -67,31 +69,33 @@ def _lot(columns: Sequence[Array]) -> Array:
     return lot
 
 
-def _are_related(codes: Array, fine: Array, lot: Array, has_unique_column: bool) -> bool:
-    """Whether a tie in the finest column makes ties in others likelier than a near miss does.
+def _telling_columns(codes: Array, j: int, lot: Array, has_unique_column: bool) -> Array | None:
+    """If a tie in column j shows related rows, a mask of all the columns in which a tie does.
 
-    Observed data can do that too, by a person's or a place's number. So the ties must also come in
-    the even or small numbers that a design gives, and dropping rows then favours no value.
+    It does if it makes ties in other columns likelier than a near miss does. Observed data can do
+    that too, by a person's or a place's number. So the ties must also come in the even or small
+    numbers that a design gives, and dropping rows then favours no value.
     """
-    j = int(np.argmax(codes.max(axis=1)))
     agree = np.diff(codes[:, np.lexsort((lot, codes[j]))], axis=1) == 0  # (columns, neighbours)
-    tied, others = agree[j], np.delete(np.arange(len(codes)), j)
+    tied, is_j = agree[j], np.arange(len(codes)) == j
     if not tied.any():
-        return False
-    if_tied, if_near = (agree[others][:, pairs].mean(axis=1) for pairs in (tied, ~tied))
+        return None
+    if_tied, if_near = (agree[:, pairs].mean(axis=1) for pairs in (tied, ~tied))
     doubt = 0.5 * np.sqrt(1 / tied.sum() + 1 / (~tied).sum())
     linked, always = if_tied - if_near > max(0.1, 2.5 * doubt), if_tied > 0.97
-    counts = np.bincount(codes[j])
-    frequencies = np.sort(np.bincount(counts))[::-1] / len(counts)
     if always.all() and not has_unique_column:  # copies, which are dealt with elsewhere
-        return False
+        return None
+    counts = [np.bincount(column) for column in codes]  # of rows, for each value
+    fine = np.array([len(each) >= max(MANY_VALUES, 0.4 * len(counts[j])) for each in counts])
+    frequencies = np.sort(np.bincount(counts[j]))[::-1] / len(counts[j])
     if (linked & ~always).any():
-        is_small = counts.max() <= 2 * len(codes) + 4 and not has_unique_column
-        return bool(frequencies[:2].sum() >= 0.75 or is_small)
-    if fine.sum() > 1 and np.mean(counts == 2) >= 0.85:  # a design of just two inputs or groups
-        return True
-    nested = [k for k in others[linked & fine[others]] if not _follows(codes[k], codes[j])]
-    return bool(nested and frequencies[0] >= 0.85 and len(counts) >= 2 * MANY_VALUES)
+        is_small = counts[j].max() <= 2 * len(codes) + 4 and not has_unique_column
+        return fine & linked if frequencies[:2].sum() >= 0.75 or is_small else None
+    in_twos = fine & np.array([np.mean(each == 2) >= 0.85 for each in counts])
+    if in_twos[j] and in_twos.sum() > 1:  # a design of just two inputs or groups
+        return in_twos
+    nested = any(not _follows(column, codes[j]) for column in codes[linked & fine & ~is_j])
+    return is_j if nested and frequencies[0] >= 0.85 and len(counts[j]) >= 2 * MANY_VALUES else None
 
 
 def _follows(column: Array, by: Array) -> bool:
@@ -149,7 +153,8 @@ def _refuse_neighbours_on_a_grid(codes: Array) -> None:
     """Unrelated columns, yet nearly every row has a twin but for one input: no sample is so."""
     codes = codes[codes.max(axis=1) > 0]
     d, n = codes.shape
-    if d < 3 or n > MOST_SEARCHED:
+    n_cells = np.prod(codes.max(axis=1) + 1.0)
+    if d < 3 or n > MOST_SEARCHED or np.unique(codes, axis=1).shape[1] > n_cells / 4:
         return
     share, count = _neighbours(codes)
     if share < 0.7:

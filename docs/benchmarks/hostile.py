@@ -1,0 +1,175 @@
+"""How often intervals hold on rare events, heavy tails, failed runs and few rows.
+
+Add ``tuning`` to the command to run the models that the constants were set on.
+"""
+
+import sys
+from functools import partial
+
+import hostile_models as models
+import numpy as np
+from common import both_orders, covered, four, over_seeds, run, table
+from functions import CLASSIC
+from scipy import stats
+
+import pickfreeze as pf
+from pickfreeze import problems
+
+TUNING = "tuning" in sys.argv
+SEEDS, SLOW_SEEDS = 400, 100
+
+
+def in_doubt(result):
+    """Whether it has a caveat, other than the one that reports failed runs."""
+    return any("failed (NaN" not in caveat for caveat in result.caveats)
+
+
+def study(fit, read, seeds):
+    """``(seeds, quantities, 5)``: the four numbers, and whether the fit has a caveat."""
+
+    def one(seed):
+        result = fit(seed)
+        numbers = np.atleast_2d(read(result))
+        return np.c_[numbers, np.full(len(numbers), in_doubt(result))]
+
+    return over_seeds(one, seeds)
+
+
+def cell(numbers, truth):
+    """The worst quantity's coverage. Below 90%, also the share of its misses with a caveat."""
+    hits = covered(numbers, truth, slack=1e-9)
+    worst = hits.mean(axis=0).argmin()
+    coverage, flagged = hits[:, worst].mean(), numbers[:, worst, 4] == 1
+    text = f"{coverage:.0%}"
+    if coverage < 0.9:
+        text += f", caveat in {flagged[~hits[:, worst]].mean():.0%} of misses"
+    return text + (f" (caveat in {flagged.mean():.0%})" if flagged.mean() >= 0.1 else "")
+
+
+def sampled(make, model, n):
+    def fit(seed):
+        estimator = make(
+            n_samples=n, batch_size=n, random_state=seed, **getattr(model, "options", {})
+        )
+        return estimator.fit(model.inputs, model.func).result_
+
+    return fit
+
+
+def from_data(model, n):
+    def fit(seed):
+        x = model.sample(n, np.random.default_rng(seed))
+        y = model.func(x)
+        return pf.GivenDataSobol().fit(x[~np.isnan(y)], y[~np.isnan(y)]).result_
+
+    return fit
+
+
+def indices():
+    rows, plain = [], partial(pf.SobolIndices, control=None, sampling="random")
+    for name, (make, n) in (models.TUNING if TUNING else models.PUBLISHED).items():
+        m = make()
+        studies = [
+            (sampled(pf.SobolIndices, m, n), both_orders, SLOW_SEEDS, both_orders(m)),
+            (sampled(plain, m, n), both_orders, SEEDS, both_orders(m)),
+            (sampled(pf.ShapleyEffects, m, n), lambda r: r.shapley, SEEDS, m.shapley),
+            (from_data(m, 2 * n), lambda r: r.first_order, SEEDS, m.first_order),
+        ]
+        rows.append([name, f"{n:,}", *(cell(study(*how), truth) for *how, truth in studies)])
+    header = ["Model", "Rows", "Sobol', default", "Random, no control", "Shapley", "Given data"]
+    table("The coverage of the worst index", header, rows)
+
+
+PAPER = {
+    "V3": (pf.PickFreezeVariance, 2),
+    "U": (pf.MauntzVariance, 2),
+    "W, 6 runs a row": (partial(pf.NestedVariance, n_inner=6), 2),
+    "Z3": (partial(pf.ConditionalMoment, 3), 3),
+    "Z4": (partial(pf.ConditionalMoment, 4), 4),
+}
+
+
+def given_y(make, model, n):
+    return lambda seed: make(n_samples=n, batch_size=n, random_state=seed).fit(model).result_
+
+
+def paper():
+    rows = []
+    for name, (make, n) in (models.TUNING_GIVEN_Y if TUNING else models.PUBLISHED_GIVEN_Y).items():
+        model, g = make()
+        cells = [
+            cell(study(given_y(estimator, model, n), four, SEEDS), models.central_moment(g, order))
+            for estimator, order in PAPER.values()
+        ]
+        rows.append([name, f"{n:,}", *cells])
+    table("Coverage", ["Model", "Rows", *PAPER], rows)
+
+
+def cost(numbers, n):
+    """The mean width over that of Student's interval, and the share of fits with a caveat."""
+    student = 2 * stats.t.ppf(0.975, n - 1) * numbers[..., 1]
+    width = np.mean(numbers[..., 3] - numbers[..., 2]) / student.mean()
+    return f"{width:.2f}; {numbers[..., 4].mean():.0%}"
+
+
+def well_behaved():
+    rows = []
+    for make in CLASSIC:
+        p, cells = make(), []
+        for control, seeds in (("auto", 24), (None, 200)):
+            for n in (128, 1024):
+                fit = sampled(partial(pf.SobolIndices, control=control), p, n)
+                cells.append(cost(study(fit, both_orders, seeds), n))
+        rows.append([make.__name__, *cells])
+    header = ["Default, N = 128", "Default, N = 1,024", "No control, 128", "No control, 1,024"]
+    table("Times as wide as Student's interval; fits with a caveat", ["Function", *header], rows)
+    rows = []
+    for k, p in enumerate([problems.example_1(), problems.example_2(), problems.example_3()]):
+        fits = [given_y(make, p.model, 10_000) for make, _ in PAPER.values()]
+        rows.append([f"Example {k + 1}", *(cost(study(fit, four, 200), 10_000) for fit in fits)])
+    table("The same at N = 10,000", ["Model", *PAPER], rows)
+
+
+def other_samples():
+    """2,048 rows, or a pick-freeze sample with as many independent ones."""
+
+    def saltelli(d, seed):
+        a, b = np.split(stats.qmc.Sobol(2 * d, seed=seed).random(1024)[:, None], 2, axis=-1)
+        return np.hstack([a, np.where(np.eye(d, dtype=bool), b, a), b]).reshape(-1, d)
+
+    samples = {
+        "Random": lambda d, seed: np.random.default_rng(seed).random((2048, d)),
+        "Latin hypercube": lambda d, seed: stats.qmc.LatinHypercube(d, seed=seed).random(2048),
+        "Sobol'": lambda d, seed: stats.qmc.Sobol(d, seed=seed).random(2048),
+        "Halton": lambda d, seed: stats.qmc.Halton(d, seed=seed).random(2048),
+        "Saltelli": saltelli,
+    }
+    chosen = {
+        "Wing weight": problems.wing_weight(),
+        "Ishigami": problems.ishigami(),
+        "Skewed product": models.PUBLISHED["Skewed product, 64 rows"][0](),
+        "Failure, 10%": models.PUBLISHED["Failure, 10%"][0](),
+    }
+    rows = []
+    for name, p in chosen.items():
+        truth, cells = np.asarray(p.first_order), []
+        for sample in samples.values():
+
+            def fit(seed, p=p, sample=sample):
+                u = np.random.default_rng(seed).permutation(sample(len(p.inputs), seed))
+                x = np.array(
+                    [m.ppf(c) for m, c in zip(p.inputs.marginals.values(), u.T, strict=True)]
+                ).T
+                return pf.GivenDataSobol().fit(x, p.func(x)).result_
+
+            numbers = study(fit, lambda r: r.first_order, 200)
+            error = np.sqrt(np.mean((numbers[..., 0] - truth) ** 2))
+            cells.append(f"{error:.4f}; {cell(numbers, truth)}")
+        rows.append([name, *cells])
+    table("Error; the coverage of the worst index", ["Function", *samples], rows)
+
+
+if __name__ == "__main__":
+    if TUNING:
+        sys.argv.remove("tuning")
+    run(indices, paper, well_behaved, other_samples)

@@ -1,0 +1,168 @@
+"""`GivenDataSobol` on rows that are not independent draws."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import ISHIGAMI, assert_coverage, assert_near, assert_same_numbers, covers
+from SALib.sample import fast_sampler, morris, sobol
+from scipy import stats
+from sklearn.linear_model import LinearRegression
+
+import pickfreeze as pf
+
+pytestmark = pytest.mark.filterwarnings("ignore:The balance properties")
+SLOPES = np.array([3, 0, 2, 1, 0.0])
+
+
+def problem(d, **more):
+    return {"num_vars": d, "names": list("abcde")[:d], "bounds": [[0, 1]] * d, **more}
+
+
+def indices(x, y, **options):
+    return pf.GivenDataSobol(random_state=0, **options).fit(x, y).result_
+
+
+SAMPLES = {
+    "Latin hypercube": lambda d, seed: stats.qmc.LatinHypercube(d, seed=seed).random(1000),
+    "Sobol'": lambda d, seed: stats.qmc.Sobol(d, seed=seed).random(1024),
+    "Sobol', unbalanced": lambda d, seed: stats.qmc.Sobol(d, seed=seed).random(1500),
+    "Halton": lambda d, seed: stats.qmc.Halton(d, seed=seed).random(1000),
+    "Saltelli": lambda d, seed: sobol.sample(problem(d), 512, calc_second_order=False, seed=seed),
+    "Saltelli, second order": lambda d, seed: sobol.sample(problem(d), 512, seed=seed),
+}
+
+
+@pytest.mark.parametrize("sample", SAMPLES)
+@pytest.mark.parametrize(
+    ("func", "truth"),
+    [
+        (lambda u: u @ SLOPES, SLOPES**2 / 14),
+        (lambda u: ISHIGAMI.func(2 * np.pi * u - np.pi), ISHIGAMI.first_order.to_numpy()),
+        (lambda u: u[:, 0] * u[:, 1], np.array([3, 3]) / 7),
+    ],
+    ids=["linear", "Ishigami", "product"],
+)
+def test_every_kind_of_sample_in_any_order(sample, func, truth):
+    tables = []
+    for seed in range(1, 16):
+        u = np.random.default_rng(seed).permutation(SAMPLES[sample](len(truth), seed))
+        tables.append(indices(u, func(u)).first_order)
+    assert_coverage([covers(table, truth) for table in tables])
+    assert np.mean([table["std_error"] for table in tables]) < 0.03
+
+
+@pytest.mark.parametrize("sample", SAMPLES)
+def test_the_order_of_rows_changes_nothing(sample):
+    u = SAMPLES[sample](5, 1)
+    one, other = (np.random.default_rng(seed).permutation(u) for seed in (0, 1))
+    assert_same_numbers(indices(one, one @ SLOPES), indices(other, other @ SLOPES))
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda u: u[np.random.default_rng(0).random(len(u)) > 0.1],
+        lambda u: u.round(5),
+        lambda u: np.c_[u[:, :1], (np.floor(8 * u[:, 1:]) - 3.5) / np.sqrt(63)],
+        lambda u: np.c_[u, np.arange(len(u)) * 0.618 % 1],
+    ],
+    ids=["rows removed", "rounded", "discrete inputs", "a column of its own"],
+)
+@pytest.mark.parametrize("groups", [None, list("ppqrr")])
+def test_a_pick_freeze_sample_as_it_is_found_on_disk(spoil, groups):
+    x = spoil(sobol.sample(problem(5, groups=groups), 512, calc_second_order=False, seed=1))
+    x = np.random.default_rng(0).permutation(x)
+    result = indices(x, x[:, :5] @ SLOPES)
+    assert_near(result.first_order[:5], SLOPES**2 / 14)
+    assert result.n_samples + result.n_dropped == len(x) and 800 < result.n_samples <= 1024
+    assert "pick-freeze" in repr(result)
+
+
+def test_our_own_design_and_a_nested_sample():
+    inputs = {name: stats.norm() for name in "abcde"}
+    x = pf.SobolIndices(n_samples=512, random_state=0).design(inputs)[list(inputs)]
+    assert_near(indices(x, x @ SLOPES).first_order, SLOPES**2 / 14)
+    rng = np.random.default_rng(0)
+    x = np.c_[np.repeat(rng.random((400, 2)), 10, axis=0), rng.random((4000, 3))]
+    assert_near(indices(x, x @ SLOPES).first_order, SLOPES**2 / 14)
+
+
+def test_a_saltelli_sample_of_discrete_inputs():
+    x = np.floor(3 * sobol.sample(problem(5), 256, seed=1))
+    result = indices(x, x @ SLOPES)
+    assert result.n_samples == 512
+    assert_near(result.first_order, SLOPES**2 / 14)
+
+
+@pytest.mark.parametrize("copies", [1, 3])
+@pytest.mark.parametrize("levels", [(2, 2, 3), (3, 5, 4), (40, 2, 3)])
+def test_a_full_factorial_table_gives_its_exact_analysis_of_variance(levels, copies):
+    rng = np.random.default_rng(0)
+    cube = rng.normal(size=levels) + 3 * rng.normal(size=(levels[0], 1, 1))
+    x = pd.DataFrame(list(itertools.product(*map(range, levels))), columns=list("abc"))
+    table = pd.concat([x.assign(y=cube.ravel(), c=x["c"].astype(str))] * copies).sample(
+        frac=1, random_state=0
+    )
+    if copies > 1 and levels[0] >= 30:
+        table = table.drop_duplicates()
+    result = indices(table[list("abc")], table["y"])
+    exact = [cube.mean(axis=others).var() / cube.var() for others in [(1, 2), (0, 2), (0, 1)]]
+    np.testing.assert_allclose(result.first_order["estimate"], exact, atol=1e-12)
+    if levels[2] > 2:
+        group = indices(table[list("abc")], table["y"], groups={"g": ["a", "b"]}).first_order
+        assert group["estimate"]["g"] == pytest.approx(cube.mean(axis=2).var() / cube.var())
+
+
+def test_quasi_random_rows_of_dependent_inputs_share_credit():
+    z = stats.norm.ppf(stats.qmc.Sobol(3, seed=0).random(2048))
+    z[:, 1] = 0.6 * z[:, 0] + 0.8 * z[:, 1]
+    result = indices(z, np.c_[z[:, 0] + z[:, 2], z[:, 1]])
+    assert_near(result.first_order, [0.5, 0.18, 0.5, 0.36, 1, 0], errors=2, slack=1e-4)
+
+
+def test_a_group_on_quasi_random_rows():
+    u = stats.qmc.Sobol(5, seed=0).random(1024)
+    table = indices(
+        u, u @ SLOPES, groups={"g": ["x0", "x3"]}, regressor=LinearRegression()
+    ).first_order
+    assert_near(table, np.array([10, 0, 4, 0]) / 14, errors=2)
+
+
+@pytest.mark.parametrize(
+    ("x", "cause"),
+    [
+        (morris.sample(problem(5), 20, seed=1), "Morris"),
+        (np.random.default_rng(0).permutation(morris.sample(problem(5), 20, seed=1)), "Morris"),
+        (fast_sampler.sample(problem(5), 200, seed=1), "FAST"),
+        (np.kron(np.eye(5), np.linspace(-1, 1, 7)[:, None]), "one input at a time"),
+    ],
+)
+def test_designs_that_cannot_be_read_are_refused(x, cause):
+    with pytest.raises(ValueError, match=cause):
+        indices(x, x @ SLOPES)
+
+
+def test_observed_data_with_ties_keep_all_their_rows():
+    rng = np.random.default_rng(0)
+    person, age = rng.integers(500, size=3000), rng.integers(18, 80, size=3000)
+    x = pd.DataFrame(
+        {
+            "person": person,
+            "town": (person % 40).astype(str),
+            "age": age,
+            "age²": age**2,
+            "retired": age > 65,
+            "dose": rng.normal(size=3000).round(1),
+        }
+    )
+    for columns in (
+        list(x),
+        ["age", "age²", "dose"],
+        ["retired", "age"],
+        ["person", "town", "dose"],
+    ):
+        assert indices(x[columns], x["dose"] + rng.normal(size=3000)).n_samples == 3000
+    dummies = pd.get_dummies(rng.integers(6, size=300))
+    assert indices(dummies, dummies[0] + rng.normal(size=300)).n_samples == 300
