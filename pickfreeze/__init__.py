@@ -4,7 +4,7 @@ The estimators are those of Goda (2017), "Computing the variance of a conditiona
 non-nested Monte Carlo".
 """
 
-from . import problems
+from . import _old_pickles, problems
 from ._estimators.given_data import GivenDataSobol
 from ._estimators.moment import ConditionalMoment
 from ._estimators.shapley import ShapleyEffects
@@ -18,6 +18,8 @@ from ._results.base import Result
 from ._results.indices import IndexResult
 from ._results.scalar import MomentResult, VarianceResult
 from ._warnings import PickFreezeWarning
+
+_old_pickles.install()
 
 __version__ = "0.2.0"
 

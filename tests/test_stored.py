@@ -2,6 +2,7 @@
 
 import pickle
 import shutil
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ import pytest
 from helpers import EXAMPLE, NUMBERS, assert_same_numbers
 from matplotlib import pyplot
 from scipy import stats
+from sklearn.base import clone
 
 import pickfreeze as pf
 
@@ -50,6 +52,18 @@ def test_pickled_results_of_version_1():
         assert f"{result.n_samples} rows" in repr(result) and "<table" in result._repr_html_()
         assert len(result.summary()) and len(result.history)
         pyplot.close(result.plot().figure)
+
+
+def test_pickled_estimators_and_inputs_of_version_1():
+    stored = pickle.loads((STORED / "v1" / "estimators.pickle").read_bytes())
+    dependent = stored.pop("inputs")
+    models = [pf.Inputs(dependent.marginals), dependent, dependent.given("a")]
+    for estimator, model in zip(stored.values(), models, strict=True):
+        old = estimator.result_.to_frame()["estimate"]
+        new = clone(estimator).fit(model, partial(np.prod, axis=1)).result_.to_frame()["estimate"]
+        np.testing.assert_allclose(old, new, atol=1e-9)
+        with pytest.raises(ValueError, match="0.1.0 has pickled"):
+            estimator.set_params(warm_start=True).fit(model, partial(np.prod, axis=1))
 
 
 SHIFTED = pf.Inputs(

@@ -1,1 +1,1 @@
-"""Surrogates used as control variates."""
+"""Using a surrogate honestly: cross-fitting, and the weight that it has earned."""

@@ -7,20 +7,20 @@ is part of each row's variance, where the interval counts it.
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from sklearn.base import clone
 
+from .._designs.mixing import SobolDesign
 from .._formulas.estimates import root_mean_square
 from .._formulas.indices import IndexFormula
 from .._formulas.sums import Terms, join_terms, map_terms
-from .._models.designs import SobolDesign
+from .._surrogates.regressors import Regressors, seeded
 from .._types import Array
+from .crossfit import Adjusted
 
-FEWEST_RUNS = 24  # that must have succeeded for a regressor to be fitted
 CHEAP_ROWS = 64
 CHEAP_RUNS_AT_ONCE = 2**17
 
@@ -34,13 +34,13 @@ class RegressorLearner:
 
     def __init__(self, design: SobolDesign, formula: IndexFormula, regressor: Any) -> None:
         self.design, self.formula, self.regressor = design, formula, seeded(regressor, design.seed)
-        self.cheap = design.cheap_twin(max(design.n_scrambles, 1))
-        if any(marginal.is_text for marginal in design.inputs._marginals):
+        self.cheap_design = design.cheap_twin(max(design.n_scrambles, 1))
+        if design.law.has_text:
             self._try_on_text()
 
     def _try_on_text(self) -> None:
         """Fail before any run of ``func``, not after them all."""
-        x = self.runs_at(self.cheap, np.arange(64))
+        x = _runs_of(self.cheap_design, np.arange(64))
         try:
             clone(self.regressor).fit(x, np.arange(len(x)) % 2.0)
         except (TypeError, ValueError) as error:
@@ -49,88 +49,57 @@ class RegressorLearner:
                 f"a Pipeline that encodes them."
             ) from error
 
-    def runs_at(self, design: SobolDesign, rows: Array) -> Any:
-        """The runs of the given rows, as ``func`` gets them."""
-        x = design.runs(int(rows.min()), int(rows.max()) + 1)[:, rows - rows.min()]
-        return design.inputs._present(x.reshape(-1, x.shape[-1]))
-
-    def fit(self, values: Array, rows: Array) -> Regressors:
-        scale, x, fitted = root_mean_square(values), self.runs_at(self.design, rows), []
-        for k, size in enumerate(scale):
-            y = values[:, k].ravel()
-            ran = ~np.isnan(y)
-            learnable = size > 0 and ran.sum() >= FEWEST_RUNS
-            fitted.append(clone(self.regressor).fit(x[ran], y[ran] / size) if learnable else None)
-        return Regressors(self, fitted, scale)
+    def fit(self, values: Array, rows: Array) -> RegressorControl:
+        by_output = values.swapaxes(0, 1).reshape(values.shape[1], -1)  # (outputs, runs)
+        x, scales = _runs_of(self.design, rows), root_mean_square(values)
+        return RegressorControl(self, Regressors.fit(self.regressor, x, by_output, scales))
 
 
-@dataclass
-class Regressors:
+@dataclass(frozen=True)
+class RegressorControl:
     learner: RegressorLearner
-    fitted: list[Any]
-    scale: Array
+    regressors: Regressors
 
-    accuracy = 0.0
+    @property
+    def accuracy(self) -> float:
+        return 0.0
 
-    def adjust(self, values: Array, rows: Array) -> tuple[dict[str, Terms], Array]:
-        learner = self.learner
-        predicted = np.where(np.isnan(values), np.nan, self._predict(learner.design, rows))
-        own, cheap = learner.formula.terms(predicted, rows), self._cheap_means(rows)
-        adjusted: dict[str, Terms] = {
-            table: {name: t - own[table][name] + cheap[table][name] for name, t in terms.items()}
-            for table, terms in learner.formula.terms(values, rows).items()
-        }
-        return adjusted, values - predicted
+    def adjust(self, values: Array, rows: Array) -> Adjusted:
+        formula = self.learner.formula
+        predicted = np.where(np.isnan(values), np.nan, self._predict(self.learner.design, rows))
+        adjusted = map_terms(
+            lambda of_f, of_s, cheap_mean: of_f - of_s + cheap_mean,
+            formula.terms(values, rows),
+            formula.terms(predicted, rows),
+            self._cheap_means(rows),
+        )
+        return Adjusted(adjusted, values - predicted)
 
     def _predict(self, design: SobolDesign, rows: Array) -> Array:
-        x = self.learner.runs_at(design, rows)
-        predicted = np.zeros((design.runs_per_row, len(self.fitted), len(rows)))
-        for k, model in enumerate(self.fitted):
-            if model is not None:
-                predicted[:, k] = (
-                    np.reshape(model.predict(x.copy()), (-1, len(rows))) * self.scale[k]
-                )
-        if not np.isfinite(predicted).all():
-            raise ValueError("control must predict finite values, got NaN or infinite ones.")
-        return predicted
+        """The surrogate's values at some rows of a design: ``(blocks, outputs, rows)``."""
+        by_output = self.regressors.predict(_runs_of(design, rows), "control")
+        by_block = by_output.reshape(len(by_output), design.runs_per_row, len(rows)).swapaxes(0, 1)
+        return np.ascontiguousarray(by_block)
 
     def _cheap_means(self, rows: Array) -> dict[str, Terms]:
         """Each row gets its own stretch of a second sequence, on its own scramble."""
-        design, pieces = self.learner.cheap, []
-        r = design.n_scrambles
-        step = max(CHEAP_RUNS_AT_ONCE // (CHEAP_ROWS * design.runs_per_row * len(self.fitted)), 1)
+        design, n_outputs = self.learner.cheap_design, len(self.regressors.fitted)
+        step = max(CHEAP_RUNS_AT_ONCE // (CHEAP_ROWS * design.runs_per_row * n_outputs), 1)
+        pieces = []
         for at in range(0, len(rows), step):
-            position, scramble = np.divmod(rows[at : at + step, None], r)
-            cheap = ((position * CHEAP_ROWS + np.arange(CHEAP_ROWS)) * r + scramble).ravel()
-            tables = self.learner.formula.terms(self._predict(design, cheap), cheap)
-            pieces.append(
-                map_terms(lambda t: t.reshape(*t.shape[:-1], -1, CHEAP_ROWS).mean(-1), tables)
-            )
+            position, scramble = np.divmod(rows[at : at + step, None], design.n_scrambles)
+            cheap_positions = position * CHEAP_ROWS + np.arange(CHEAP_ROWS)  # (rows, CHEAP_ROWS)
+            cheap_rows = (cheap_positions * design.n_scrambles + scramble).ravel()
+            tables = self.learner.formula.terms(self._predict(design, cheap_rows), cheap_rows)
+            pieces.append(map_terms(_mean_of_each_stretch, tables))
         return join_terms(pieces, axis=-1)
 
 
-def seeded(regressor: Any, seed: int) -> Any:
-    """A clone in which every unset ``random_state`` follows from ``seed``."""
-    twin = clone(regressor)
-    _seed_in_place(twin, seed % 2**32)
-    return twin
+def _mean_of_each_stretch(term: Array) -> Array:
+    return term.reshape(*term.shape[:-1], -1, CHEAP_ROWS).mean(axis=-1)
 
 
-def _seed_in_place(part: Any, seed: int) -> None:
-    """Reach estimators and cross-validation splitters at any depth, in a search's grid too."""
-    inner: Iterable[Any] = ()
-    if isinstance(part, type):
-        return
-    if hasattr(part, "get_params"):
-        parameters = part.get_params(deep=False)
-        if parameters.get("random_state", seed) is None:
-            part.set_params(random_state=seed)
-        inner = parameters.values()
-    elif hasattr(part, "split") and getattr(part, "random_state", seed) is None:
-        part.random_state = seed
-    elif isinstance(part, dict):
-        inner = part.values()
-    elif isinstance(part, list | tuple):
-        inner = part
-    for each in inner:
-        _seed_in_place(each, seed)
+def _runs_of(design: SobolDesign, rows: Array) -> Any:
+    """The runs of the given rows, block after block, as ``func`` gets them."""
+    x = design.runs(int(rows.min()), int(rows.max()) + 1)[:, rows - rows.min()]
+    return design.law.present(x.reshape(-1, x.shape[-1]))

@@ -1,4 +1,11 @@
-"""The weight that a control variate has earned, and how far to trust its standard error."""
+"""The weight that a control variate has earned.
+
+A surrogate that fits poorly adds noise. So each estimate blends its plain and its adjusted terms,
+first with the weight that minimises the blend's variance between rows. Sobol' points remove much of
+that variance by themselves, often the very part that a surrogate removes. So there the variance
+between stretches of the sequence has the last word: unless it shows a clear gain, over all indices
+at once, the weights shrink to zero.
+"""
 
 from __future__ import annotations
 
@@ -6,14 +13,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
 
 from .._formulas.delta import Linearized
 from .._formulas.formula import Formula, Share
 from .._formulas.sums import Sums, Terms
 from .._types import Array
 
-STRETCHES = 16
+STRETCHES, LONG_STRETCHES = 16, 4
 # The estimated gains at which a control starts to count, and counts in full. On Sobol' points the
 # estimate is generous, since the whole sequence is better balanced than its stretches are, and the
 # more so the longer it is: these are for 512 rows, and grow with the fourth root of the rows.
@@ -21,7 +27,7 @@ RANDOM_GAINS, BALANCED_GAINS = (1.05, 1.15), (1.8, 3.5)
 
 
 def side_by_side(adjusted: Terms, plain: Terms) -> Terms:
-    """The adjusted terms, then what each lacks of the plain one. That has mean zero."""
+    """The adjusted terms, then their gaps: what each lacks of the plain one. That has mean zero."""
     return {**adjusted, **{f"gap in {name}": plain[name] - t for name, t in adjusted.items()}}
 
 
@@ -29,11 +35,11 @@ def side_by_side(adjusted: Terms, plain: Terms) -> Terms:
 class Weights:
     """Between the plain terms (0) and the adjusted ones (1)."""
 
-    by_table: dict[str, Array]
-    slopes: dict[str, Array]  # the gradient of each table's main estimate
-    means: dict[str, Array]  # of the blended terms
-    mean: Array  # for each output, over its indices
-    gain: Array
+    by_table: dict[str, Array]  # (*cells,)
+    slopes: dict[str, Array]  # (*cells, p): the gradient of each table's main estimate
+    means: dict[str, Array]  # (*cells, p), of the blended terms
+    mean: Array  # (outputs,), over each one's indices
+    gain: Array  # (outputs,)
 
     def any(self) -> bool:
         return any(weights.any() for weights in self.by_table.values())
@@ -54,78 +60,76 @@ class Weights:
         return sum(parts, np.zeros(1))
 
 
+class _Blend:
+    """One table's main estimate, as a function of its `side_by_side` terms."""
+
+    def __init__(self, sums: Sums, estimate: Linearized) -> None:
+        self.sums = sums
+        self.slope = slope = np.nan_to_num(estimate.gradient, posinf=0, neginf=0)
+        zero = np.zeros(slope.shape[:-1])
+        adjusted = Linearized(zero, np.concatenate([slope, 0 * slope], axis=-1))
+        gap = Linearized(zero, np.concatenate([0 * slope, slope], axis=-1))
+        best_share_of_gap = _ratio(-sums.covariance(adjusted, gap), sums.covariance(gap, gap), 1.0)
+        self.best_weight = 1 - np.clip(best_share_of_gap, 0, 1)
+        self._plain, self._removed = adjusted + gap, gap * self.best_weight
+
+    def variance(self, trust: Array | float, stretches: int | None) -> Array:
+        """With ``trust`` times the best weight: ``(cells, outputs)``, between stretches or rows."""
+        x = self._plain - self._removed * trust
+        if stretches is None:
+            return _by_cell(self.sums.covariance(x, x))
+        return _by_cell(_coarser(self.sums, stretches).label_covariance(x, x))
+
+    def means(self, trust: Array) -> Array:
+        of_adjusted, of_gap = np.split(self.sums.mean, 2, axis=-1)
+        return of_adjusted + (1 - (self.best_weight * trust)[..., None]) * of_gap
+
+
 def choose_weights(
     formula: Formula, sums: Mapping[str, Sums], offset: Array, balanced: bool
 ) -> Weights:
-    """From sums of `side_by_side` terms, labelled by their stretch of the sequence.
-
-    Each estimate first gets the weight that minimises its variance between rows. Sobol' points
-    remove much of that variance by themselves, often the very part that a surrogate removes. So
-    there the variance between stretches has the last word, over all indices at once.
-    """
-    quantities = formula.quantities({t: _first_half(s) for t, s in sums.items()}, offset)
-    targets = {q.table: q.value for q in quantities.values() if isinstance(q, Share)}
-    indices = list(targets)
-    targets["all"] = quantities["total_variance"].value
-    slopes = {table: np.nan_to_num(x.gradient, posinf=0, neginf=0) for table, x in targets.items()}
-    weights, plain, gaps = {}, {}, {}
-    for table, slope in slopes.items():
-        s, value = sums[table], np.zeros(slope.shape[:-1])
-        adjusted = Linearized(value, np.concatenate([slope, 0 * slope], axis=-1))
-        gap = Linearized(value, np.concatenate([0 * slope, slope], axis=-1))
-        rest = _ratio(-s.covariance(adjusted, gap), s.covariance(gap, gap), 1.0)
-        weights[table] = 1 - np.clip(rest, 0, 1)
-        plain[table], gaps[table] = adjusted + gap, gap * weights[table]
-
-    def variance(trust: Array | float, stretches: int) -> Array:
-        """Summed over all indices; between rows if there are no stretches."""
-        left = {table: plain[table] - gaps[table] * trust for table in indices}
-        if not stretches:
-            return _over_cells([sums[t].covariance(x, x) for t, x in left.items()]).sum(axis=0)
-        parts = [_coarser(sums[t], stretches).label_covariance(x, x) for t, x in left.items()]
-        return _over_cells(parts).sum(axis=0)
-
-    def gain(trust: Array | float, stretches: int) -> Array:
-        before = variance(0.0, stretches)
-        return _ratio(before, np.maximum(variance(trust, stretches), before * 1e-30), 1.0)
-
-    if balanced:
-        generosity = (np.maximum(sums["all"].n, 128) / 512) ** 0.25
-        least_gain = np.minimum(gain(1.0, STRETCHES), gain(1.0, 4))
-        trust = np.interp(least_gain / generosity, BALANCED_GAINS, [0, 1])
-    else:
-        trust = np.interp(gain(1.0, 0), RANDOM_GAINS, [0, 1])
-    weights = {table: weight * trust for table, weight in weights.items()}
-    means = {}
-    for table, weight in weights.items():
-        of_adjusted, of_gap = np.split(sums[table].mean, 2, axis=-1)
-        means[table] = of_adjusted + (1 - weight[..., None]) * of_gap
-    used = _over_cells([weights[t] for t in indices])
-    need = _over_cells([sums[t].covariance(plain[t], plain[t]) for t in indices])
-    mean = _ratio((used * need).sum(axis=0), need.sum(axis=0), 0.0)
-    return Weights(weights, slopes, means, mean, gain(trust, STRETCHES * balanced))
+    """From sums of `side_by_side` terms, labelled by their stretch of the sequence."""
+    quantities = formula.quantities({t: _adjusted_half(s) for t, s in sums.items()}, offset)
+    shares = [share for share in quantities.values() if isinstance(share, Share)]
+    blends = {share.table: _Blend(sums[share.table], share.value) for share in shares}
+    indices = list(blends.values())
+    blends["all"] = _Blend(sums["all"], quantities["total_variance"].value)
+    trust = _trust(indices, sums["all"].n, balanced)
+    return Weights(
+        by_table={table: blend.best_weight * trust for table, blend in blends.items()},
+        slopes={table: blend.slope for table, blend in blends.items()},
+        means={table: blend.means(trust) for table, blend in blends.items()},
+        mean=_mean_weight(indices, trust),
+        gain=_gain(indices, trust, STRETCHES if balanced else None),
+    )
 
 
-def widening_for(effective_rows: Array) -> Array:
-    """How much a standard error grows if so few rows carry it.
-
-    A good surrogate leaves its residuals in the inputs' tails and corners, where few rows fall.
-    The factor turns a normal 95% interval into Student's with that many degrees of freedom.
-    """
-    return special.stdtrit(np.maximum(effective_rows, 1.5), 0.975) / special.ndtri(0.975)
-
-
-def widening_for_tails(gain: Array, kurtosis: Array) -> Array:
-    """A further factor, from 1 to 3, if inputs are unbounded. ``kurtosis`` is the residuals'.
-
-    The better a surrogate fits the rows, and the less its residuals look like noise, the more of
-    its error lies beyond the outermost row, where no standard error can see it. The constants are
-    empirical, from the coverage benchmark's lognormal and heavy-tailed inputs.
-    """
-    return np.clip(np.minimum(np.cbrt(gain / 10), kurtosis / 5), 1, 3)
+def _trust(indices: list[_Blend], n_rows: Array, balanced: bool) -> Array:
+    """For each output, the factor from 0 to 1 on all its weights."""
+    if not balanced:
+        return np.interp(_gain(indices, 1.0, None), RANDOM_GAINS, [0, 1])
+    gain = np.minimum(_gain(indices, 1.0, STRETCHES), _gain(indices, 1.0, LONG_STRETCHES))
+    generosity = (np.maximum(n_rows, 128) / 512) ** 0.25
+    return np.interp(gain / generosity, BALANCED_GAINS, [0, 1])
 
 
-def _first_half(sums: Sums) -> Sums:
+def _gain(indices: list[_Blend], trust: Array | float, stretches: int | None) -> Array:
+    """For each output, all indices' summed variance without the control, over that with it."""
+    before, after = (
+        np.vstack([index.variance(each, stretches) for index in indices]).sum(axis=0)
+        for each in (0.0, trust)
+    )
+    return _ratio(before, np.maximum(after, before * 1e-30), 1.0)
+
+
+def _mean_weight(indices: list[_Blend], trust: Array) -> Array:
+    """For each output. An index counts by how much it needs a control: by its plain variance."""
+    weights = np.vstack([_by_cell(index.best_weight * trust) for index in indices])
+    need = np.vstack([index.variance(0.0, None) for index in indices])
+    return _ratio((weights * need).sum(axis=0), need.sum(axis=0), 0.0)
+
+
+def _adjusted_half(sums: Sums) -> Sums:
     p = len(sums.names) // 2
     return replace(
         sums, names=sums.names[:p], mean=sums.mean[..., :p], comoment=sums.comoment[..., :p, :p]
@@ -133,6 +137,7 @@ def _first_half(sums: Sums) -> Sums:
 
 
 def _coarser(sums: Sums, stretches: int) -> Sums:
+    """With neighbouring stretches joined, so that so many are left."""
     counts, totals = (
         each.reshape(*each.shape[:-1], stretches, -1).sum(axis=-1)
         for each in (sums.label_counts, sums.label_totals)
@@ -140,8 +145,8 @@ def _coarser(sums: Sums, stretches: int) -> Sums:
     return replace(sums, label_counts=counts, label_totals=totals)
 
 
-def _over_cells(tables: list[Array]) -> Array:
-    return np.vstack([table.reshape(-1, table.shape[-1]) for table in tables])
+def _by_cell(table: Array) -> Array:
+    return table.reshape(-1, table.shape[-1])
 
 
 def _ratio(top: Array, bottom: Array, otherwise: float) -> Array:

@@ -1,1 +1,1 @@
-"""The public estimators: they validate, wire the other parts together and set ``result_``."""
+"""The public classes and their bases."""

@@ -8,12 +8,13 @@ from typing import Any, Self
 from sklearn.base import BaseEstimator
 
 from .._execution.calling import Caller
-from .._execution.record import Record, plain
 from .._results.base import Result
-from .._types import RandomStateLike
+from .._study.options import Options
+from .._study.plan import Plan
+from .._study.record import plain
+from .._study.study import Study, WarmState
+from .._types import RandomStateLike, Record
 from .._warnings import warn
-from .options import Options
-from .study import Memory, Plan, Study
 
 SHARED_PARAMETERS = """n_samples : int, optional
         The number of rows, the paper's N. With ``tol`` it is the cap.
@@ -43,17 +44,20 @@ SHARED_PARAMETERS = """n_samples : int, optional
 class Estimator(BaseEstimator):
     """A scikit-learn estimator that is fitted once it has a ``result_``."""
 
+    result_: Any
+
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "result_")
 
     def _forget(self) -> None:
         """Called first in every fit, so that a failure leaves no stale result."""
-        self.__dict__.pop("result_", None)
+        if hasattr(self, "result_"):
+            del self.result_
 
     def _publish(self, result: Result) -> Self:
         for caveat in result.caveats:
             warn(caveat)
-        self.__dict__["result_"] = result
+        self.result_ = result
         return self
 
 
@@ -63,6 +67,7 @@ class SamplingEstimator(Estimator):
     # The subclass's own options: those that decide which runs are made, and the others.
     _design_options: tuple[str, ...] = ()
     _analysis_options: tuple[str, ...] = ()
+    _warm_state: WarmState | None = None  # that of the last fit
 
     def __init__(
         self,
@@ -83,7 +88,9 @@ class SamplingEstimator(Estimator):
 
     def _store(self, arguments: dict[str, Any]) -> None:
         """Keep each argument of ``__init__`` under its own name, as scikit-learn asks."""
-        self.__dict__.update({name: value for name, value in arguments.items() if name != "self"})
+        for name, value in arguments.items():
+            if name != "self":
+                setattr(self, name, value)
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
@@ -103,11 +110,17 @@ class SamplingEstimator(Estimator):
 
     def _fit(self, model: Any, caller: Caller) -> Self:
         options = Options.of(self)
-        memory: Memory | None = getattr(self, "_memory", None) if options.warm_start else None
+        warm_state = self._warm_state if options.warm_start else None
+        is_from_old_pickle = hasattr(self, "_memory") and self._warm_state is None
+        if options.warm_start and is_from_old_pickle and options.checkpoint is None:
+            raise ValueError(
+                "warm_start=True cannot add rows to an estimator that pickfreeze 0.1.0 has "
+                "pickled, unless it has a checkpoint. Set warm_start=False to start afresh."
+            )
         with Study(options, model, caller) as study:
-            study.begin(*self._records(model), memory)
+            study.begin(*self._records(model), warm_state)
             result = study.run(self._plan(study))
-        self._memory = study.memory
+        self._warm_state = study.state
         return self._publish(result)
 
     def _options_without_runs(self, method: str) -> Options:

@@ -2,28 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from .._checks import as_floats, listing
+from .._designs.conditional import ConditionalDesign
 from .._execution.batch import Batch
 from .._execution.calling import Caller
 from .._formulas.formula import Formula
-from .._formulas.inner_size import MAX_INNER, best_inner_size, pilot_shape, rows_for_interval
-from .._models.conditional import ConditionalDesign
 from .._models.inputs import Given
 from .._models.protocol import ConditionalModel
-from .._results.base import Result
+from .._study.collector import Collector
+from .._study.failures import refuse_invalid
+from .._study.plan import Build
 from .._types import Array
 from .base import SamplingEstimator
-from .collector import Collector
-from .failures import refuse_invalid
-from .options import Options
-from .study import Study
 
 
 class Reading(NamedTuple):
@@ -33,19 +28,16 @@ class Reading(NamedTuple):
     runs: Array  # (runs, outputs), one row after another
     sizes: Array  # the runs in each row
     formula: Formula
-    build: Callable[..., Result]
+    build: Build
 
     @classmethod
-    def of(cls, table: Array, formula: Formula, build: Callable[..., Result]) -> Reading:
+    def of(cls, table: Array, formula: Formula, build: Build) -> Reading:
         """For a table with a column for each run."""
         runs = table.transpose(2, 0, 1).reshape(-1, table.shape[1])
         return cls(table, runs, np.full(table.shape[-1], len(table)), formula, build)
 
 
-DEFAULT_ROWS = 10_000
 MAX_GIVEN_INNER = 2**20
-MAX_INNER_BY_ROWS = 64  # with n_samples set, "auto" multiplies the cost by what it chooses
-PILOT_BUDGET_WITH_TOL = 50_000  # a cap says little of what will be spent
 
 
 class ConditionalEstimator(SamplingEstimator):
@@ -79,7 +71,7 @@ class ConditionalEstimator(SamplingEstimator):
         """
         self._forget()
         options = self._options_without_runs("fit_values")
-        self.__dict__.pop("_memory", None)
+        self._warm_state = None
         table, runs, sizes, formula, build = self._read_values(values)
         names = ("f",) if runs.shape[1] == 1 else tuple(range(runs.shape[1]))
         if options.on_invalid == "raise" and not np.isfinite(runs).all():
@@ -90,7 +82,7 @@ class ConditionalEstimator(SamplingEstimator):
             refuse_invalid(failed, names, f"the {len(failed):,} rows", where)
         collector = Collector(formula)
         collector.take(table, Batch(0, table.shape[-1], runs, names))
-        return self._publish(collector.report(options.confidence_level, build))
+        return self._publish(build(collector.findings(options.confidence_level)))
 
     def _read_values(self, values: Any) -> Reading:
         raise NotImplementedError
@@ -110,33 +102,3 @@ def as_table(values: Any, least: int, most: int | None = None) -> Array:
             f"{table.shape}."
         )
     return np.atleast_3d(table).transpose(1, 2, 0)
-
-
-def rows_and_inner(study: Study, order: int, central: bool, least_rows: int) -> tuple[int, int]:
-    """Resolve ``n_inner="auto"``: the rows to run, and the runs in each.
-
-    The pilot has rows of its own, so the estimate stays unbiased. Without a size, the budget is
-    that of the non-nested default.
-    """
-    options, memory = study.options, study.memory
-    if options.n_samples is None and options.budget is None:
-        options = replace(options, budget=DEFAULT_ROWS * order)
-    options.rows(order, least_rows, DEFAULT_ROWS)  # refuses too small a size before the pilot
-    if memory.pilot is None:
-        memory.pilot = _plan_pilot(options, order)
-    rows, inner, most = memory.pilot
-    if memory.n_inner is None:
-        memory.n_inner = order
-        if rows:
-            pilot = study.pilot(ConditionalDesign(study.model, inner), rows)
-            if pilot.size:
-                memory.n_inner = best_inner_size(pilot, order, central, most, options.tol)
-    return options.rows(memory.n_inner, least_rows, DEFAULT_ROWS, rows * inner), memory.n_inner
-
-
-def _plan_pilot(options: Options, order: int) -> tuple[int, int, int]:
-    """The pilot's rows, its runs a row, and the greatest n_inner that it may choose."""
-    budget = options.budget or (options.n_samples or 0) * 4 * order
-    rows, inner = pilot_shape(min(budget, PILOT_BUDGET_WITH_TOL) if options.tol else budget, order)
-    most = min((budget - rows * inner) // rows_for_interval(order), MAX_INNER)
-    return rows * (order > 1), inner, MAX_INNER_BY_ROWS if options.budget is None else most

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from .._checks import check_between, is_regressor
-from .._control.neighbours import FOLDS, cross_fit
 from .._execution.calling import output_names
 from .._execution.seeds import resolve_seed
 from .._formulas.even_rows import EvenRows
@@ -23,14 +22,14 @@ from .._formulas.given_data import (
     within_values,
 )
 from .._models.groups import Groups, factors_of
-from .._models.observed import MIN_ROWS, Observed
-from .._models.related_rows import unrelated_rows
+from .._results.findings import Findings, index_result
 from .._results.indices import IndexResult
+from .._study.reporting import caveats_of
+from .._surrogates.group_regression import FOLDS, cross_fit
+from .._tables.observed import MIN_ROWS, Observed
+from .._tables.related_rows import unrelated_rows
 from .._types import Array, RandomStateLike
 from .base import Estimator
-from .indices import index_result
-from .notes import notes_of
-from .reporting import caveats_of, numbers_of
 
 MOST_LONE_ROWS = 0.02  # the share of rows that may be alone in their category without a warning
 MOST_MISSED = 0.1  # the share of the variance that a regressor may visibly miss without one
@@ -127,25 +126,20 @@ class GivenDataSobol(Estimator):
             else:
                 indices.add(within_values(data.columns[at[0]], indices.y))
         estimates, outputs = indices.estimates(), output_names(y, len(data.outputs))
-        numbers = numbers_of(estimates, level)
         self._describe_features(X, given)
-        result = index_result(
-            "First-order indices from given data",
-            factors.names,
-            None,
+        findings = Findings(
             estimates,
-            None,
+            outputs,
+            level,
             n_samples=indices.n,
             n_evaluations=0,
             n_dropped=len(given.table) - indices.n,
-            confidence_level=level,
-            outputs=outputs,
             caveats=(*caveats_of(estimates, outputs), *caveats),
-            _numbers=numbers,
-            _notes=(*notes, *notes_of(numbers, outputs, Events.of(data.outputs.T), None, level)),
-            _diagnosis=estimates.diagnosis,
+            events=Events.of(data.outputs.T),
+            notes=tuple(notes),
         )
-        return self._publish(result)
+        title = "First-order indices from given data"
+        return self._publish(index_result(findings, title, factors.names))
 
     def _by_regressor(
         self,
@@ -158,7 +152,12 @@ class GivenDataSobol(Estimator):
         caveats: list[str],
     ) -> Residual:
         target = y if even is None else even.without_others(at)
-        residual, missed = beside_neighbours(y, *cross_fit(data, at, target, self.regressor, seed))
+        group = (
+            data.table.iloc[:, at],
+            [data.columns[j] for j in at],
+            [data.categorical[j] for j in at],
+        )
+        residual, missed = beside_neighbours(y, *cross_fit(*group, target, self.regressor, seed))
         if np.any(missed > MOST_MISSED * y.var(axis=-1)):
             caveats.append(
                 f"The regressor misses much of the effect of group {name!r}, so its index may be "
@@ -174,9 +173,10 @@ class GivenDataSobol(Estimator):
 
     def _describe_features(self, X: Any, data: Observed) -> None:
         self.n_features_in_ = len(data.columns)
-        self.__dict__.pop("feature_names_in_", None)
         if isinstance(X, pd.DataFrame) and all(isinstance(name, str) for name in X.columns):
             self.feature_names_in_ = X.columns.to_numpy(dtype=object)
+        elif hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_
 
 
 def _has_lone_rows(data: Observed, at: Array) -> bool:

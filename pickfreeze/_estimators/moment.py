@@ -3,26 +3,25 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from .._checks import check_count, check_flag, is_auto
-from .._formulas.estimates import Estimates
-from .._formulas.formula import Formula
+from .._designs.conditional import ConditionalDesign
 from .._formulas.inner_size import rows_for_interval
 from .._formulas.moments import MAX_ORDER, MomentFormula
-from .._models.conditional import ConditionalDesign
+from .._results.findings import moment_result
 from .._results.scalar import MomentResult
+from .._study.pilot import DEFAULT_ROWS, rows_and_inner
+from .._study.plan import Build, Plan
+from .._study.study import Study
 from .._types import RandomStateLike
 from .conditional import (
-    DEFAULT_ROWS,
     MAX_GIVEN_INNER,
     ConditionalEstimator,
     Reading,
     as_table,
-    rows_and_inner,
 )
-from .study import Plan, Study
 
 
 class ConditionalMoment(ConditionalEstimator):
@@ -127,15 +126,5 @@ class ConditionalMoment(ConditionalEstimator):
         return Reading.of(table, formula, _builder(formula, len(table)))
 
 
-def _builder(moment: MomentFormula, n_inner: int) -> Callable[..., MomentResult]:
-    def build(estimates: Estimates, formula: Formula, **fields: Any) -> MomentResult:
-        return MomentResult(
-            order=moment.order,
-            central=moment.central,
-            n_inner=n_inner,
-            _title=f"{'Central' if moment.central else 'Crude'} moment {moment.order} of E[f | Y]",
-            _headline=tuple(estimates.quantities),
-            **fields,
-        )
-
-    return build
+def _builder(moment: MomentFormula, n_inner: int) -> Build:
+    return partial(moment_result, order=moment.order, central=moment.central, n_inner=n_inner)

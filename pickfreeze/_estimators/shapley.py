@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import os
-from functools import partial
 
+from .._designs.mixing import ShapleyDesign
 from .._formulas.shapley import ShapleyFormula
-from .._models.designs import ShapleyDesign
 from .._models.groups import Groups
+from .._models.inputs import law_of
+from .._study.plan import Plan
+from .._study.rare_values import least_rows_to_stop
+from .._study.study import Study
 from .._types import RandomStateLike
-from .indices import IndexEstimator, first_look, index_result
-from .study import Plan, Study
+from .indices import IndexEstimator
 
 DEFAULT_ROWS = 4096
 
@@ -62,13 +64,12 @@ class ShapleyEffects(IndexEstimator):
     def _plan(self, study: Study) -> Plan:
         factors = self._factors(study.model)
         factors.refuse_overlap(study.model.names, "ShapleyEffects")
-        design = ShapleyDesign(study.model, factors, study.memory.seed)
-        n_rows = study.options.rows(design.runs_per_row, 2, DEFAULT_ROWS)
-        build = partial(index_result, "Shapley effects", factors.names, study.model)
+        law = law_of(study.model)
+        design = ShapleyDesign(law, factors, study.state.seed)
         return Plan(
             design,
-            ShapleyFormula(len(factors), design.enumerated, study.model._tail_index()),
-            n_rows,
-            build,
-            first_look(study.model),
+            ShapleyFormula(len(factors), design.enumerated, law.tail_index),
+            study.options.rows(design.runs_per_row, 2, DEFAULT_ROWS),
+            self._builder("Shapley effects", study.model, factors),
+            least_rows_to_stop(study.model),
         )

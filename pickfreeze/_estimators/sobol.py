@@ -5,38 +5,39 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from .._checks import check_choice, check_count, check_flag, is_auto, is_regressor, listing
-from .._control.crossfit import Controlled
 from .._control.expansion import ExpansionLearner
+from .._control.formula import ControlToFit
 from .._control.regressor import RegressorLearner
+from .._designs.mixing import SobolDesign
+from .._designs.points import MAX_SOBOL_BITS
 from .._execution.batch import Batch
-from .._execution.record import Record
 from .._execution.schedule import power_of_two_below
 from .._execution.seeds import is_fixed, resolve_seed
 from .._formulas.formula import Formula
 from .._formulas.indices import IndexFormula
 from .._formulas.variance import check_rows_for
-from .._models.designs import SobolDesign
 from .._models.groups import Groups
-from .._models.inputs import Inputs, as_inputs
-from .._models.points import MAX_SOBOL_BITS
+from .._models.inputs import Inputs, as_inputs, caveats_of_inputs, law_of
+from .._models.law import Law
 from .._models.rounded_cells import affected_inputs, rounding_caveats, with_rounded_cells
-from .._models.run_table.reading import RunTable
-from .._models.run_table.stamp import Stamp
-from .._models.run_table.writing import design_table
-from .._types import RandomStateLike
+from .._study.collector import Collector
+from .._study.failures import refuse_invalid
+from .._study.options import Options
+from .._study.plan import Plan
+from .._study.rare_values import least_rows_to_stop
+from .._study.study import Study
+from .._tables.reading import RunTable
+from .._tables.stamp import Stamp
+from .._tables.writing import design_table
+from .._types import RandomStateLike, Record
 from .._warnings import warn
-from .collector import Collector
-from .failures import refuse_invalid
-from .indices import IndexEstimator, first_look, index_result
-from .options import Options
-from .study import Plan, Study
+from .indices import IndexEstimator
 from .variance import check_weights
 
 DEFAULT_ROWS = 1024
@@ -139,8 +140,10 @@ class SobolIndices(IndexEstimator):
         options, inputs = self._options_without_runs("design"), as_inputs(inputs)
         design = self._design(inputs, resolve_seed(options.random_state))
         n_rows = self._rows(options, design)
-        plan = self._plan_for(design, n_rows)  # refuses now what could not be analysed later
-        for caveat in inputs._caveats():
+        plan = self._plan_for(
+            inputs, design, n_rows
+        )  # refuses now what could not be analysed later
+        for caveat in caveats_of_inputs(inputs):
             warn(caveat)
         return design_table(design, Stamp.of(design, n_rows, plan.n_replicates))
 
@@ -171,7 +174,7 @@ class SobolIndices(IndexEstimator):
                 f"{type(runs).__name__}. Read a file with pandas.read_csv or pandas.read_excel."
             )
         options, inputs = self._options_without_runs("fit_runs"), as_inputs(inputs)
-        self.__dict__.pop("_memory", None)
+        self._warm_state = None
         table = RunTable(runs, inputs.names)
         stamp = table.stamp
         as_designed = self._as_designed(stamp, options)
@@ -180,15 +183,15 @@ class SobolIndices(IndexEstimator):
         try:
             values, names = table.outputs(design, outputs)
         except ValueError as error:
-            if not affected_inputs(inputs):
+            if not affected_inputs(law_of(inputs)):
                 raise
-            design = as_designed._design(with_rounded_cells(inputs), stamp.seed)
+            design = as_designed._design(inputs, stamp.seed, with_rounded_cells(law_of(inputs)))
             try:
                 values, names = table.outputs(design, outputs)
             except ValueError:
                 raise error from None
-            table.caveats += rounding_caveats(inputs)
-        plan = as_designed._plan_for(design, stamp.n_rows)
+            table.caveats += rounding_caveats(law_of(inputs))
+        plan = as_designed._plan_for(inputs, design, stamp.n_rows)
         failed = ~np.isfinite(values)
         if failed.any() and options.on_invalid == "raise":
             where = f"Their run_id: {listing(np.flatnonzero(failed.any(axis=1)))}."
@@ -197,8 +200,8 @@ class SobolIndices(IndexEstimator):
         batch = Batch(0, stamp.n_rows, by_block.reshape(values.shape), names)
         collector = Collector(plan.formula, plan.n_replicates, by_hand=True)
         collector.take(design.arrange(batch.outputs, 0, stamp.n_rows), batch, design)
-        result = collector.report(options.confidence_level, plan.build, design)
-        caveats = (*result.caveats, *table.caveats, *inputs._caveats())
+        result = plan.build(collector.findings(options.confidence_level, design))
+        caveats = (*result.caveats, *table.caveats, *caveats_of_inputs(inputs))
         return self._publish(replace(result, caveats=caveats))
 
     def _as_designed(self, stamp: Stamp, options: Options) -> SobolIndices:
@@ -236,11 +239,12 @@ class SobolIndices(IndexEstimator):
         )
         return rows, analysis
 
-    def _design(self, inputs: Inputs, seed: int) -> SobolDesign:
+    def _design(self, inputs: Inputs, seed: int, law: Law | None = None) -> SobolDesign:
         sampling = check_choice("sampling", self.sampling, ["sobol", "random"])
-        factors = self._factors(inputs)
+        law, factors = law or law_of(inputs), self._factors(inputs)
+        n_replicates = self._replicates()
         if second_order := check_flag("second_order", self.second_order):
-            if inputs._copula is not None:
+            if law.copula is not None:
                 raise ValueError(
                     "second_order=True does not work with correlation: dependent inputs have no "
                     "pure interactions. Use groups for the joint effect of a pair."
@@ -249,10 +253,10 @@ class SobolIndices(IndexEstimator):
             name = "With second_order=True, the number of inputs and groups"
             check_count(name, len(factors), 2, MAX_PAIRED_FACTORS)
         return SobolDesign(
-            inputs,
+            law,
             factors,
             seed,
-            n_scrambles=self._replicates() * (sampling == "sobol"),
+            n_scrambles=n_replicates if sampling == "sobol" else 0,
             total_order=check_flag("total_order", self.total_order),
             second_order=second_order,
             needs_a=check_weights("method", self.method, ["saltelli"]) == "saltelli",
@@ -272,18 +276,18 @@ class SobolIndices(IndexEstimator):
             n = balanced(n)
         check_count("On Sobol' points, the number of rows", n, high=2**MAX_SOBOL_BITS)
         if n != balanced(n):
+            wanted = "n_replicates times a power of two" if n_replicates > 1 else "a power of two"
             warn(
-                f"n_samples={n} is not {'n_replicates times ' * (n_replicates > 1)}a power of two, "
-                f"so the Sobol' points are not balanced. {balanced(n)} or {2 * balanced(n)} would "
-                f"give more accuracy for each run."
+                f"n_samples={n} is not {wanted}, so the Sobol' points are not balanced. "
+                f"{balanced(n)} or {2 * balanced(n)} would give more accuracy for each run."
             )
         return n
 
     def _plan(self, study: Study) -> Plan:
-        design = self._design(study.model, study.memory.seed)
-        return self._plan_for(design, self._rows(study.options, design))
+        design = self._design(study.model, study.state.seed)
+        return self._plan_for(study.model, design, self._rows(study.options, design))
 
-    def _plan_for(self, design: SobolDesign, n_rows: int) -> Plan:
+    def _plan_for(self, inputs: Inputs, design: SobolDesign, n_rows: int) -> Plan:
         method, balanced = check_weights("method", self.method, ["saltelli"]), design.balanced
         if not balanced:
             check_rows_for(method, n_rows)
@@ -292,26 +296,26 @@ class SobolIndices(IndexEstimator):
             method,
             bool(self.total_order),
             not balanced,
-            design.inputs._tail_index(),
+            design.law.tail_index,
         )
-        build = partial(index_result, "Sobol' indices", design.factors.names, design.inputs)
+        build = self._builder("Sobol' indices", inputs, design.factors)
         return Plan(
             design,
             self._controlled(plain, design),
             n_rows,
             build,
-            first_look(design.inputs),
+            least_rows_to_stop(inputs),
             self._replicates(),
             balanced,
         )
 
     def _controlled(self, plain: IndexFormula, design: SobolDesign) -> Formula:
         if is_regressor(self.control):
-            return Controlled(plain, RegressorLearner(design, plain, self.control), design)
+            return ControlToFit(plain, RegressorLearner(design, plain, self.control), design)
         if not is_auto(self.control) and self.control is not None:
             raise (ValueError if isinstance(self.control, str) else TypeError)(
                 f"control must be 'auto', None or a scikit-learn regressor, got {self.control!r}."
             )
-        if self.control is None or design.inputs._copula is not None:
+        if self.control is None or design.law.copula is not None:
             return plain
-        return Controlled(plain, ExpansionLearner(design, plain), design)
+        return ControlToFit(plain, ExpansionLearner(design, plain), design)

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._checks import as_floats, check_count, check_flag, is_auto, is_number, listing
-from .._formulas.estimates import Estimates
-from .._formulas.formula import Formula
+from .._designs.conditional import ConditionalDesign
 from .._formulas.variance import (
     WEIGHT_NAMES,
     MauntzFormula,
@@ -22,18 +22,18 @@ from .._formulas.variance import (
     check_rows_for,
     condense,
 )
-from .._models.conditional import ConditionalDesign
+from .._results.findings import variance_result
 from .._results.scalar import VarianceResult
+from .._study.pilot import DEFAULT_ROWS, rows_and_inner
+from .._study.plan import Build, Plan
+from .._study.study import Study
 from .._types import Array, RandomStateLike
 from .conditional import (
-    DEFAULT_ROWS,
     MAX_GIVEN_INNER,
     ConditionalEstimator,
     Reading,
     as_table,
-    rows_and_inner,
 )
-from .study import Plan, Study
 
 
 def check_weights(name: str, weights: Any, others: Sequence[str] = ()) -> Weights:
@@ -52,14 +52,8 @@ def check_weights(name: str, weights: Any, others: Sequence[str] = ()) -> Weight
     return float(given[0]), float(given[1]), float(given[2])
 
 
-def _builder(symbol: str, n_inner: int | None) -> Callable[..., VarianceResult]:
-    def build(estimates: Estimates, formula: Formula, **fields: Any) -> VarianceResult:
-        title = f"Variance of E[f | Y] by {symbol}"
-        return VarianceResult(
-            n_inner=n_inner, _title=title, _headline=("explained_variance",), **fields
-        )
-
-    return build
+def _builder(symbol: str, n_inner: int | None) -> Build:
+    return partial(variance_result, symbol=symbol, n_inner=n_inner)
 
 
 class PickFreezeVariance(ConditionalEstimator):
@@ -115,11 +109,11 @@ class PickFreezeVariance(ConditionalEstimator):
     ) -> None:
         self._store(locals())
 
-    def _formula(self) -> tuple[PickFreezeFormula, Callable[..., VarianceResult]]:
+    def _formula(self) -> tuple[PickFreezeFormula, Build]:
         weights = check_weights("weights", self.weights)
         formula = PickFreezeFormula(weights, check_flag("bias_correction", self.bias_correction))
         symbol = weights.upper() if weights in ("v1", "v2", "v3") else f"V, weights {weights}"
-        return formula, _builder(symbol + ", uncorrected" * (not formula.corrected), 2)
+        return formula, _builder(symbol if formula.corrected else f"{symbol}, uncorrected", 2)
 
     def _plan(self, study: Study) -> Plan:
         formula, build = self._formula()

@@ -35,7 +35,7 @@ class PerRow:
         self.func = func
 
     def takes_keywords(self, names: Sequence[Any], stochastic: bool) -> bool:
-        keywords = [*names, *["rng"] * stochastic]
+        keywords = [*names, "rng"] if stochastic else list(names)
         named = all(isinstance(name, str) for name in keywords)
         return named and _binds(self.func, **dict.fromkeys(keywords))
 
@@ -125,7 +125,8 @@ class Caller:
         if not callable(self.func):
             raise TypeError(f"func must be a callable or a fitted regressor, got {self.func!r}.")
         inner = self.func.func if isinstance(self.func, PerRow) else self.func
-        if self._by_keyword() or _binds(inner, *[None] * (1 + self.stochastic)):
+        arguments = ("x", "rng") if self.stochastic else ("x",)
+        if self._by_keyword() or _binds(inner, *arguments):
             return
         if inner is not self.func:
             wanted = f"one draw, or the keywords {listing(self.input_names or ['of its columns'])}"

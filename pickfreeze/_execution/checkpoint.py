@@ -12,16 +12,17 @@ import re
 import sys
 import time
 import zipfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .._checks import listing
+from .._types import Record
 from .._warnings import warn
 from .batch import Batch
 from .draws import Draws
-from .record import Record, differences
 
 FORMAT_VERSION = 1
 MANIFEST = "study.json"
@@ -33,7 +34,10 @@ DAMAGE = (zipfile.BadZipFile, ValueError, EOFError, KeyError, NotImplementedErro
 class Checkpoint:
     """Holds the folder's lock until `close`. The system releases it if the process dies."""
 
-    def __init__(self, folder: str | os.PathLike[str]) -> None:
+    def __init__(
+        self, folder: str | os.PathLike[str], differences: Callable[[Record, Record], list[str]]
+    ) -> None:
+        """``differences`` says in words how the records of two studies differ."""
         self.folder = Path(folder)
         self.folder.mkdir(parents=True, exist_ok=True)
         self._lock = (self.folder / "lock").open("ab")
@@ -43,7 +47,7 @@ class Checkpoint:
         self._synced = -math.inf
         try:
             self._take_lock()
-            self.study = self._read_study()
+            self.study = self._read_study(differences)
         except BaseException:
             self.close()
             raise
@@ -67,7 +71,9 @@ class Checkpoint:
                 f"that to end, or choose another folder."
             ) from None
 
-    def _read_study(self) -> dict[str, Any] | None:
+    def _read_study(
+        self, differences: Callable[[Record, Record], list[str]]
+    ) -> dict[str, Any] | None:
         """The stored study, if any. Each batch has a copy, in case the manifest is lost."""
         study = None
         try:
@@ -102,24 +108,8 @@ class Checkpoint:
             )
         return study
 
-    def claim(self, rows: Record, options: Record, hints: Record, *, extend: bool) -> None:
-        """Go on with the stored study, or start one.
-
-        ``rows`` is what the runs depend on. ``options`` leave the runs valid, and ``hints`` may:
-        both can differ from the stored ones if ``extend`` is set. Hints need not be complete.
-        """
-        if self.study is not None:
-            changes, hint = differences(self.study["rows"], rows), ""
-            if not changes and not extend:
-                known = {k: v for k, v in self.study["hints"].items() if k in hints}
-                changes = differences(self.study["options"], options)
-                changes += differences(known, {label: hints[label] for label in known})
-                hint = ", set warm_start=True if its runs still hold"
-            if changes:
-                raise ValueError(
-                    f"checkpoint {str(self.folder)!r} is from another study: {'; '.join(changes)}. "
-                    f"Repeat the original call{hint}, or choose another folder."
-                )
+    def claim(self, rows: Record, options: Record, hints: Record) -> None:
+        """Go on with the stored study, or start one. The caller has compared the two."""
         self.study = {
             "format_version": FORMAT_VERSION,
             "rows": rows,

@@ -20,7 +20,7 @@ class Progress:
                 from tqdm import tqdm
             else:
                 from tqdm.auto import tqdm
-            delay = AUTO_DELAY * automatic
+            delay = AUTO_DELAY if automatic else 0
             self._bar = tqdm(
                 total=total, initial=done, unit="run", delay=delay, smoothing=0.05, miniters=1
             )

@@ -24,9 +24,12 @@ class Schedule:
             size = min(self.n_rows // BATCHES, max(start // 8, FIRST), self.largest)
             size = max(power_of_two_below(size), self.smallest)
             # With batches of two sizes, a transposed or broadcast output cannot pass for valid.
-            size *= 2 if start == 0 and self.n_rows >= 16 else 1
+            if start == 0 and self.n_rows >= 16:
+                size *= 2
         stop = (start // size + 1) * size
         if self.batch_size is None:  # leave no batch smaller than the smallest
-            stop += size * (stop - start < self.smallest)
-            stop = limit if limit - stop < self.smallest else stop
+            if stop - start < self.smallest:
+                stop += size
+            if limit - stop < self.smallest:
+                stop = limit
         return min(stop, limit)

@@ -45,12 +45,21 @@ class Diagnosis:
 
 
 @dataclass(frozen=True)
+class ControlReport:
+    """For each output, on the rows that were cross-fitted."""
+
+    r2: Array
+    gain: Array
+    weight: Array
+
+
+@dataclass(frozen=True)
 class Estimates:
     quantities: dict[str, Estimate]
     diagnosis: Diagnosis
     rows: Array  # for each output, the fewest rows behind any of its estimates; 0 for none
     pooled: dict[str, Estimate] = field(default_factory=dict)
-    uncontrolled: Array | None = None  # the outputs that had to do without their control variate
+    control: ControlReport | None = None
 
     def with_plain(self, plain: Estimates, outputs: Array) -> Estimates:
         """With the estimates of ``plain`` for the flagged outputs, and for all outputs together."""
@@ -61,7 +70,12 @@ class Estimates:
             return Estimate(bounds=own.bounds, **chosen)
 
         found = {name: choose(own, plain.quantities[name]) for name, own in self.quantities.items()}
-        return replace(self, quantities=found, pooled=plain.pooled, uncontrolled=outputs)
+        control = self.control and ControlReport(
+            self.control.r2,
+            gain=np.where(outputs, 1.0, self.control.gain),
+            weight=np.where(outputs, 0.0, self.control.weight),
+        )
+        return replace(self, quantities=found, pooled=plain.pooled, control=control)
 
 
 def centre_of(values: Array) -> Array:

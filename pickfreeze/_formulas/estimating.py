@@ -71,6 +71,7 @@ class _Estimation:
             self._diagnose(out_of_range, np.asarray(~enough.all(axis=0))),
             rows.astype(int),
             self.formula.adjusted(pooled) if pooled else {},
+            self.formula.control_report,
         )
 
     def _share(self, share: Share) -> Estimate:

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._types import Array
 from .delta import Linearized
-from .estimates import ANY, NOT_NEGATIVE, Bounds, Estimate
+from .estimates import ANY, NOT_NEGATIVE, Bounds, ControlReport, Estimate
 from .sizes import Sizes, change_size
 from .sums import Sums, Terms
 from .tails import TailShape
@@ -96,6 +96,7 @@ class Formula(ABC):
     depends_on_shift: bool = False
     value_columns: slice = slice(None)  # any others hold counts, which are not centred or scaled
     runs_user_code: bool = False
+    control_report: ControlReport | None = None
     input_tail: float = 0.0  # the greatest tail index among the inputs, if they are known
     accuracy: float = 0.0  # an error of every share that no number of rows removes
 

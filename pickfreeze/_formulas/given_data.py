@@ -148,8 +148,8 @@ class FirstOrder:
         self._squares = self.y**2 * (n / (n - 1))
         self._variance = self._squares.mean(axis=-1)
         self._whole = np.where(self._spread > 0, self._variance, np.nan)
-        relative = self._exponent - self._exponent[self._spread.argmax()]
-        self._weights = np.ldexp(1.0 * (self._spread > 0), 2 * relative * (self._spread > 0))
+        relative = np.minimum(self._exponent - self._exponent[self._spread.argmax()], 0)
+        self._weights = np.where(self._spread > 0, np.ldexp(1.0, 2 * relative), 0.0)
         self._sizes = Sizes.of(self.y)
         with np.errstate(all="ignore"):
             self._tail = Tail.of(self.y).shape(self._sizes)

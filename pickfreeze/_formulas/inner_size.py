@@ -44,7 +44,7 @@ def best_inner_size(pilot: Array, order: int, central: bool, most: int, tol: flo
         return least
     noise, inner = np.nanvar(values, axis=0, ddof=1), np.isfinite(values).sum(axis=0)
     g = _shrunk_means(np.nanmean(values, axis=0), (noise / inner).mean(axis=1, keepdims=True))
-    lower = (g ** (m - 1)).mean(axis=1, keepdims=True) * central
+    lower = (g ** (m - 1)).mean(axis=1, keepdims=True) if central else 0.0
     parts = [(g**m - m * lower * g).var(axis=1)]
     parts.append((m**2 * noise * (g ** (m - 1) - lower) ** 2).mean(axis=1))
     for c in range(2, m + 1):

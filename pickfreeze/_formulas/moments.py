@@ -179,7 +179,9 @@ class MomentFormula(Formula):
             return 0.0
         slope, square = x.gradient, x * 0.0
         for j, k in self.pairs:
-            square += s[f"h{j}·h{k}"] * (slope[..., j - 1] * slope[..., k - 1] * (1 + (j != k)))
+            square += s[f"h{j}·h{k}"] * (
+                slope[..., j - 1] * slope[..., k - 1] * (1 if j == k else 2)
+            )
         variance, mean = s.covariance(x, x), (slope * s.mean).sum(axis=-1)
         third = (s.covariance(x, square) - 2 * mean * variance) / s.n
         return np.clip(third / np.maximum(variance, 1e-200) ** 1.5, -1, 1)

@@ -134,7 +134,9 @@ def mean_of_available(versions: Sequence[Array]) -> Array:
     return np.nansum(stacked, axis=0) / np.where(count > 0, count, np.nan)
 
 
-def map_terms(function: Callable[..., Array], *tables: Mapping[str, Terms]) -> dict[str, Terms]:
+def map_terms(
+    function: Callable[..., Array], *tables: Mapping[str, Mapping[str, Any]]
+) -> dict[str, Terms]:
     """Apply ``function`` to each term, with that term of every set of tables as arguments."""
     return {
         table: {name: function(*(each[table][name] for each in tables)) for name in terms}

@@ -1,1 +1,1 @@
-"""What is random: models, inputs, conditioning and designs."""
+"""What is random: the protocol, the inputs, their distributions and their dependence."""

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import as_floats, check_count, check_flag, check_known, listing
+from .._checks import check_count, check_flag, check_known, listing
 from .._types import Array
 from .copula import Copula, check_correlation, to_unit
 from .groups import Groups
-from .marginals import Atoms, as_marginal, tail_index
+from .law import Law
+from .marginals import Atoms, as_marginal
 from .resampled import dependence_caveats
 from .salib import read_problem
 
@@ -65,38 +66,36 @@ class Inputs:
         ):
             raise TypeError("inputs is a SALib problem. Read it with Inputs.from_salib(problem).")
         check_count("The number of inputs", len(self.names), high=MAX_INPUTS)
-        if not all(isinstance(name, str) for name in self.names) or len(set(self.names)) < len(
-            self
-        ):
+        are_text = all(isinstance(name, str) for name in self.names)
+        if not are_text or len(set(self.names)) < len(self.names):
             raise TypeError(
                 f"The inputs' names must be distinct strings, got {listing(self.names)}."
             )
         self.marginals = dict(marginals.items())
         self.as_frame = check_flag("as_frame", as_frame)
         self.groups: Groups | None = None
-        self._marginals = [as_marginal(name, given) for name, given in self.marginals.items()]
         self.correlation = (
             None if correlation is None else check_correlation(correlation, self.names)
         )
-        self._copula = None
-        if self.correlation is not None and np.count_nonzero(self.correlation) > len(self):
-            self._copula = Copula(self.correlation, self._marginals)
-        self._check_text()
+        self._law = self._checked_law()
 
-    def _check_text(self) -> None:
-        for j, (name, marginal) in enumerate(zip(self.names, self._marginals, strict=True)):
-            if not (isinstance(marginal, Atoms) and marginal.is_text):
-                continue
-            if not self.as_frame:
-                raise TypeError(
-                    f"Input {name!r} has values that are not numbers, which cannot go into a float "
-                    f"array. Use Inputs(..., as_frame=True)."
-                )
-            if self._copula is not None and self._copula.confined[j] and len(marginal.values) > 2:
-                raise ValueError(
-                    f"correlation needs ordered values, but input {name!r} has more than two "
-                    f"values that are not numbers. Code them as numbers, or leave it independent."
-                )
+    def _checked_law(self) -> Law:
+        marginals = [as_marginal(name, given) for name, given in self.marginals.items()]
+        copula = None
+        if self.correlation is not None and np.count_nonzero(self.correlation) > len(self):
+            copula = Copula(self.correlation, marginals)
+        law = Law(self.names, marginals, copula, self.as_frame)
+        _check_text(law)
+        return law
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """The law is made anew, so that a pickle from any release opens."""
+        for name in ("names", "marginals", "as_frame", "groups", "correlation"):
+            setattr(self, name, state[name])
+        self._law = self._checked_law()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_law"}
 
     @classmethod
     def from_salib(cls, problem: Mapping[str, Any]) -> Inputs:
@@ -118,7 +117,7 @@ class Inputs:
     def describe(self) -> pd.DataFrame:
         """Tabulate each input's mean, standard deviation, range and three quantiles."""
         rows = []
-        for marginal in self._marginals:
+        for marginal in self._law.marginals:
             mean, std, low, high = marginal.moments()
             middle = marginal.quantile(np.array([0.05, 0.5, 0.95]))
             rows.append([mean, std, low, *(middle * np.nan if marginal.is_text else middle), high])
@@ -129,33 +128,32 @@ class Inputs:
         return len(self.names)
 
     def __repr__(self) -> str:
-        kind = "independent" if self._copula is None else "dependent"
+        kind = "independent" if self._law.copula is None else "dependent"
         return f"<Inputs: {listing(self.names)}; {kind}>"
 
-    def _caveats(self) -> list[str]:
-        return dependence_caveats(self.marginals, self.correlation)
 
-    def _tail_index(self) -> float:
-        return max(map(tail_index, self._marginals))
+def law_of(inputs: Inputs) -> Law:
+    return inputs._law
 
-    def _quantiles(self, u: Array) -> Array:
-        """The inputs at the probabilities ``u``, with text as its position among the values."""
-        x = np.empty_like(u)
-        for j, marginal in enumerate(self._marginals):
-            x[..., j] = marginal.quantile(u[..., j])
-        return x
 
-    def _present(self, x: Array, at: list[int] | None = None) -> Any:
-        """The columns ``at`` of some runs, in the form that ``func`` gets."""
-        if not self.as_frame:
-            return x
-        columns = {}
-        for j, column in zip(at or range(len(self)), x.T, strict=True):
-            marginal = self._marginals[j]
-            if isinstance(marginal, Atoms) and marginal.labels is not None:
-                column = marginal.labels[np.searchsorted(marginal.values, column)]
-            columns[self.names[j]] = column
-        return pd.DataFrame(columns)
+def _check_text(law: Law) -> None:
+    for j, (name, marginal) in enumerate(zip(law.names, law.marginals, strict=True)):
+        if not (isinstance(marginal, Atoms) and marginal.is_text):
+            continue
+        if not law.as_frame:
+            raise TypeError(
+                f"Input {name!r} has values that are not numbers, which cannot go into a float "
+                f"array. Use Inputs(..., as_frame=True)."
+            )
+        if law.copula is not None and law.copula.confined[j] and len(marginal.values) > 2:
+            raise ValueError(
+                f"correlation needs ordered values, but input {name!r} has more than two values "
+                f"that are not numbers. Code them as numbers, or leave it independent."
+            )
+
+
+def caveats_of_inputs(inputs: Inputs) -> list[str]:
+    return dependence_caveats(inputs.marginals, inputs.correlation)
 
 
 def as_inputs(inputs: Inputs | Mapping[str, Any]) -> Inputs:
@@ -172,37 +170,24 @@ class Given:
         return f"{self.inputs!r}.given({listing(self.inputs.names[j] for j in self.at)})"
 
     def sample_x(self, n: int, rng: np.random.Generator) -> Any:
-        return self.inputs._present(self._joint(n, rng))
+        law = law_of(self.inputs)
+        return law.present(law.joint_draws(_uniform(rng, n, len(law))))
 
     def sample_y(self, n: int, rng: np.random.Generator) -> Any:
-        return self.inputs._present(self._joint(n, rng)[:, self.at], self.at)
+        law = law_of(self.inputs)
+        return law.present(law.joint_draws(_uniform(rng, n, len(law)))[:, self.at], self.at)
 
     def sample_x_given_y(self, y: Any, rng: np.random.Generator) -> Any:
-        known = np.zeros((len(y), len(self.inputs)))
-        known[:, self.at] = self._numbers(y)
-        given = np.isin(np.arange(len(self.inputs)), self.at)
+        law = law_of(self.inputs)
+        known = np.zeros((len(y), len(law)))
+        known[:, self.at] = law.numbers(y, self.at)
+        given = np.isin(np.arange(len(law)), self.at)
         u = _uniform(rng, *known.shape)
-        if (copula := self.inputs._copula) is not None:
+        if (copula := law.copula) is not None:
             cells = copula.cells(known, given)
             start, spare = np.clip(0.0, *cells), _uniform(rng, len(u), copula.n_spare)
             u = to_unit(copula.conditional(given, start, copula.scores(u), cells, spare))
-        return self.inputs._present(np.where(given, known, self.inputs._quantiles(u)))
-
-    def _joint(self, n: int, rng: np.random.Generator) -> Array:
-        u, copula = _uniform(rng, n, len(self.inputs)), self.inputs._copula
-        return self.inputs._quantiles(u if copula is None else to_unit(copula.scores(u)))
-
-    def _numbers(self, y: Any) -> Array:
-        """Undo `Inputs._present`."""
-        if not isinstance(y, pd.DataFrame):
-            return as_floats("y", y).reshape(len(y), len(self.at))
-        columns = []
-        for j in self.at:
-            marginal, column = self.inputs._marginals[j], y[self.inputs.names[j]]
-            if isinstance(marginal, Atoms) and marginal.labels is not None:
-                column = column.map(dict(zip(marginal.labels, marginal.values, strict=True)))
-            columns.append(as_floats("y", column))
-        return np.column_stack(columns)
+        return law.present(np.where(given, known, law.quantiles(u)))
 
 
 def _uniform(rng: np.random.Generator, *shape: int) -> Array:

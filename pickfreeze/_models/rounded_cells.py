@@ -6,14 +6,14 @@ them. Its tables and checkpoints still open, but their results are biased, and s
 
 from __future__ import annotations
 
-import copy
+from dataclasses import replace
 
 import numpy as np
 
 from .._checks import listing
 from .._types import Array
 from .copula import Copula
-from .inputs import Inputs
+from .law import Law
 from .marginals import Distribution
 
 
@@ -23,32 +23,31 @@ class _RoundedCells(Distribution):
         return high - self.source.pmf(x), high
 
 
-def affected_inputs(inputs: Inputs) -> list[str]:
-    if inputs._copula is None:
+def affected_inputs(law: Law) -> list[str]:
+    if law.copula is None:
         return []
     found = []
-    for j in np.flatnonzero(inputs._copula.confined).tolist():
-        if isinstance(marginal := inputs._marginals[j], Distribution) and marginal.shift:
+    for j in np.flatnonzero(law.copula.confined).tolist():
+        if isinstance(marginal := law.marginals[j], Distribution) and marginal.shift:
             x = marginal.quantile((np.arange(1024) + 0.5) / 1024)
             if not np.allclose(marginal.cell(x), _RoundedCells(marginal.source).cell(x)):
-                found.append(inputs.names[j])
+                found.append(law.names[j])
     return found
 
 
-def with_rounded_cells(inputs: Inputs) -> Inputs:
-    """The inputs as that release drew them."""
-    assert inputs.correlation is not None
-    twin, names = copy.copy(inputs), affected_inputs(inputs)
-    twin._marginals = [
-        _RoundedCells(inputs.marginals[name]) if name in names else marginal
-        for name, marginal in zip(inputs.names, inputs._marginals, strict=True)
+def with_rounded_cells(law: Law) -> Law:
+    """The law as that release drew from it."""
+    assert law.copula is not None
+    names = affected_inputs(law)
+    marginals = [
+        _RoundedCells(m.source) if name in names and isinstance(m, Distribution) else m
+        for name, m in zip(law.names, law.marginals, strict=True)
     ]
-    twin._copula = Copula(inputs.correlation, twin._marginals)
-    return twin
+    return replace(law, marginals=marginals, copula=Copula(law.copula.matrix, marginals))
 
 
-def rounding_caveats(inputs: Inputs) -> list[str]:
-    if not (names := affected_inputs(inputs)):
+def rounding_caveats(law: Law) -> list[str]:
+    if not (names := affected_inputs(law)):
         return []
     return [
         f"These runs were designed by pickfreeze 0.1.0, which drew correlated inputs wrongly given "

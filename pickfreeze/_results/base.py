@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 
 from .._checks import check_choice, listing
-from .._formulas.estimates import Diagnosis
 from .._types import Array
 from . import display
 
@@ -68,7 +67,6 @@ class Result:
     _numbers: Mapping[str, Array]  # quantity to (outputs, cells, COLUMNS)
     _labels: Mapping[str, list[Any]] = field(default_factory=dict)  # quantity to its cells' inputs
     _headline: tuple[str, ...]  # the quantities that tol applies to
-    _diagnosis: Diagnosis
     _earlier: tuple[Result, ...] = ()
     _notes: tuple[str, ...] = ()  # plain lines under the printed tables
 
@@ -154,15 +152,15 @@ class Result:
             raise ValueError(
                 "kind='convergence' needs a history: fit with tol, or with warm starts."
             )
-        looks = (*self._earlier, self)
-        numbers = np.array([look._of_output(at)[quantity] for look in looks])
+        results = (*self._earlier, self)
+        numbers = np.array([result._of_output(at)[quantity] for result in results])
         if min(numbers.shape[1:3]) > 1:
             raise ValueError(
                 f"quantity={quantity!r} differs between outputs. Choose one with output=."
             )
         labels = self._labels.get(quantity, [quantity]) if numbers.shape[1] == 1 else self.outputs
-        series = _largest_first(labels, numbers.reshape(len(looks), -1, len(COLUMNS)))
-        runs = [look.n_evaluations for look in looks]
+        series = _largest_first(labels, numbers.reshape(len(results), -1, len(COLUMNS)))
+        runs = [result.n_evaluations for result in results]
         return plots().count_axis(
             plots().curves(ax, runs, series, ("runs", self._axis(quantity, at)))
         )
@@ -174,11 +172,6 @@ class Result:
     def _axis(self, quantity: str, at: int | None = None) -> str:
         of = "" if at is None else f" of {self.outputs[at]}"
         return f"{quantity.replace('_', ' ')}{of}, with {100 * self.confidence_level:g}% intervals"
-
-    def _half_widths(self) -> Array:
-        """The longest side of any headline interval, for each output."""
-        numbers = np.concatenate([self._numbers[name] for name in self._headline], axis=1)
-        return np.abs(numbers[..., 2:] - numbers[..., :1]).max(axis=(1, 2))
 
     def _by_output(self, values: Array, name: str) -> float | pd.Series:
         if len(self.outputs) == 1:
@@ -201,11 +194,12 @@ class Result:
 
     def _facts(self) -> list[str]:
         facts = [f"{self.n_samples:,} rows"]
-        facts += [f"{self.n_evaluations:,} runs"] * bool(self.n_evaluations)
+        if self.n_evaluations:
+            facts.append(f"{self.n_evaluations:,} runs")
         facts.append(f"{100 * self.confidence_level:g}% intervals")
         if self.n_samples < FEW_SAMPLES:
             facts[-1] += " (rough, from so few rows)"
-        return facts + ["tol met"] * bool(self.converged)
+        return [*facts, "tol met"] if self.converged else facts
 
     def __repr__(self) -> str:
         return display.as_text(self._sheet())

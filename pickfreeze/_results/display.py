@@ -12,6 +12,7 @@ import pandas as pd
 
 MAX_ROWS = 60
 MARK = "~"
+CAVEAT_STYLE = "border-left:3px solid #e69f00;padding-left:.5em;"
 LEGEND = f"{MARK} cannot be told from zero."
 
 
@@ -84,7 +85,7 @@ def _formatted(numbers: tuple[float, float, float], decimals: int | None) -> lis
 
 
 def _remarks(sheet: Sheet, grids: Sequence[Grid]) -> list[str]:
-    legend = [LEGEND] * any(grid.marked for grid in grids)
+    legend = [LEGEND] if any(grid.marked for grid in grids) else []
     return [*legend, *sheet.notes, *(f"Caveat: {caveat}" for caveat in sheet.caveats)]
 
 
@@ -121,7 +122,7 @@ def as_html(sheet: Sheet) -> str:
             f"<tbody>{''.join(body)}</tbody></table>"
         )
     for remark in _remarks(sheet, grids):
-        flag = "border-left:3px solid #e69f00;padding-left:.5em;" * remark.startswith("Caveat")
+        flag = CAVEAT_STYLE if remark.startswith("Caveat") else ""
         style = f"{flag}font-size:.9em;margin:.2em 0;max-width:48em"
         parts.append(f'<div style="{style}">{html.escape(remark)}</div>')
     return "\n".join([*parts, "</div>"])
@@ -132,7 +133,9 @@ def _html_row(row: list[str], n_labels: int, is_header: bool) -> str:
     for i, cell in enumerate(row):
         tag = "th" if is_header or i < n_labels else "td"
         style = f"padding:.15em .6em;text-align:{'left' if i < n_labels else 'right'}"
-        style += ";border-bottom:1px solid #888" * is_header
-        style += ";opacity:.75" * (i >= n_labels and (i - n_labels) % 2 == 1)
+        if is_header:
+            style += ";border-bottom:1px solid #888"
+        if i >= n_labels and (i - n_labels) % 2 == 1:  # an interval
+            style += ";opacity:.75"
         cells.append(f'<{tag} style="{style}">{html.escape(cell)}</{tag}>')
     return f"<tr>{''.join(cells)}</tr>"

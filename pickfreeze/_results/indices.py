@@ -26,14 +26,6 @@ DEPENDENT = (
 )
 
 
-def index_labels(inputs: Sequence[Any], quantities: Sequence[str]) -> dict[str, list[Any]]:
-    """What `to_frame` has in its column ``input``, for each quantity that has inputs."""
-    labels = {name: list(inputs) for name in quantities if name.startswith(BY_INPUT)}
-    for name in (name for name in quantities if name.startswith("second_order")):
-        labels[name] = [f"{a}:{b}" for a, b in itertools.combinations(inputs, 2)]
-    return labels
-
-
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class IndexResult(Result):
     """Sensitivity indices.

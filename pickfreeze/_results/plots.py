@@ -40,7 +40,11 @@ def bars(ax: Axes | None, labels: Sequence[Any], series: Mapping[str, Array], ax
     for i, (name, numbers) in enumerate(series.items()):
         estimate, _, low, high = numbers[:n].T
         y = np.arange(n) + (i - (len(series) - 1) / 2) * width
-        lines = {"ecolor": ax.xaxis.label.get_color(), "elinewidth": 1, "capsize": 2 * (n <= 20)}
+        lines = {
+            "ecolor": ax.xaxis.label.get_color(),
+            "elinewidth": 1,
+            "capsize": 2 if n <= 20 else 0,
+        }
         errors = np.abs([estimate - low, high - estimate])
         ax.barh(y, estimate, width, xerr=errors, color=COLOURS[i], label=name, error_kw=lines)
     size = 7 if n > 30 or _height_in_points(ax) < 12 * n else None
@@ -95,7 +99,9 @@ def curves(
         estimate, _, low, high = numbers[order].T
         if numeric or len(x) > MAX_ANNOTATED:
             style = ("-", "--", "-.")[k % 3]
-            lines += ax.plot(at[order], estimate, style, color=colour, marker="." * (len(x) <= 30))
+            lines += ax.plot(
+                at[order], estimate, style, color=colour, marker="." if len(x) <= 30 else ""
+            )
             ax.fill_between(at[order], low, high, color=colour, alpha=0.2, linewidth=0)
         else:  # a few named outputs have no trend between them
             beside = at + 0.08 * (k - (min(len(series), len(COLOURS)) - 1) / 2)

@@ -1,0 +1,1 @@
+"""Which runs to make: points, and the blocks that are mixed from them."""

@@ -1,0 +1,241 @@
+"""Pick-freeze designs: each row mixes two independent draws of the inputs, A and B."""
+
+from __future__ import annotations
+
+import copy
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._models.copula import to_unit
+from .._models.groups import Factors
+from .._models.law import Law
+from .._types import Array
+from .points import RandomPoints, SobolPoints
+
+# The streams that one seed feeds. Batches have their own, numbered from 100.
+POINTS, SPARE, PERMUTATIONS, CHEAP, USUAL = range(5)
+MOST_MOVED = 3  # more inputs than this are never all near their old values at once
+COARSE = 0.02  # a discrete input that repeats its value more often has no near values
+MAX_ENUMERATED = 4
+
+
+class Pairs(NamedTuple):
+    """What `breaks_continuity` takes."""
+
+    distances: Array  # (pairs, rows)
+    changes: Array  # (pairs, outputs, rows)
+    at_b: Array | None = None  # (outputs, rows), if its product with a change is a first-order term
+
+
+class MixingDesign:
+    """Runs that keep some inputs of A or of B. The other inputs are the other draw's.
+
+    If the inputs depend, the other draw is moved to its law given the kept inputs. The runs of a
+    row depend on the seed and the row's number alone, never on how rows are batched.
+    """
+
+    follows_from_seed = True
+    min_batch = 1
+
+    def __init__(self, law: Law, seed: int, runs_per_row: int, n_scrambles: int = 0) -> None:
+        self.law, self.seed, self.runs_per_row = law, seed, runs_per_row
+        self.n_scrambles = n_scrambles  # zero for random points
+        self.max_batch = max(min(2**18 // len(law), 2**15) // runs_per_row, 1)
+        self.family: tuple[int, ...] = ()
+
+    def n_runs(self, start: int, stop: int) -> int:
+        return (stop - start) * self.runs_per_row
+
+    def kept(self, start: int, stop: int) -> tuple[Array, Array]:
+        """For each run of a row: whether it keeps inputs of B (else of A), and which ones.
+
+        The second array is ``(runs, 1, inputs)``, or ``(runs, rows, inputs)`` if rows differ.
+        """
+        raise NotImplementedError
+
+    def unit_points(self, start: int, stop: int) -> Array:
+        """The uniforms behind A and B: ``(2, rows, inputs)``.
+
+        An input takes two neighbouring dimensions, so the first inputs get the best balanced ones.
+        """
+        d, key = len(self.law), (*self.family, POINTS)
+        if self.n_scrambles:
+            points = SobolPoints(2 * d, self.seed, key, self.n_scrambles)(start, stop)
+        else:
+            points = RandomPoints(2 * d, self.seed, key)(start, stop)
+        return points.reshape(-1, d, 2).transpose(2, 0, 1)
+
+    def runs(self, start: int, stop: int) -> Array:
+        """The inputs of every run, as numbers: ``(runs, rows, inputs)``."""
+        keeps_b, kept = self.kept(start, stop)
+        u, copula = self.unit_points(start, stop), self.law.copula
+        if copula is None:
+            a, b = self.law.quantiles(u)
+            return np.where(kept == keeps_b[:, None, None], b, a)
+        z = copula.scores(u)
+        x = self.law.quantiles(to_unit(z))
+        cells = [copula.cells(draw, copula.confined) for draw in x]
+        spare = RandomPoints(copula.n_spare, self.seed, (*self.family, SPARE))(start, stop)
+        source = keeps_b.astype(int)
+        scores = [
+            copula.conditional(given, z[own], z[1 - own], cells[own], spare)
+            for own, given in zip(source, kept, strict=True)
+        ]
+        return np.where(kept, x[source], self.law.quantiles(to_unit(np.array(scores))))
+
+    def row_of_runs(self, start: int, stop: int) -> Array:
+        return np.tile(np.arange(start, stop), self.runs_per_row)
+
+    def usual_draws(self, n: int) -> Array:
+        """Draws of the inputs that are in no run, as numbers: ``(n, inputs)``."""
+        return self.law.joint_draws(RandomPoints(len(self.law), self.seed, (USUAL,))(0, n))
+
+    def near_pairs(self, values: Array) -> Pairs | None:
+        """Pairs of runs that differ in few inputs, from the arranged values of the first rows."""
+        raise NotImplementedError
+
+    def _distances(self, n_rows: int, moved: Array) -> Array:
+        """How far the inputs in each mask of ``moved`` go if they alone are drawn anew.
+
+        The result is ``(masks, rows)``: 0 if they stay, and infinite if they cannot be near.
+        """
+        u, copula = self.unit_points(0, n_rows), self.law.copula
+        if copula is None:
+            apart = np.abs(u[0] - u[1])
+        else:
+            a, b = copula.scores(u)
+            precision = np.linalg.inv(copula.matrix)
+            apart = np.abs((a - b) @ precision / precision.diagonal())
+            apart[:, copula.confined] = np.inf
+        for j, marginal in enumerate(self.law.marginals):
+            if marginal.discrete and (copula is None or not copula.confined[j]):
+                stays = np.equal(*marginal.quantile(u[..., j]))
+                apart[:, j] = np.where(stays, 0, np.inf if stays.mean() > COARSE else apart[:, j])
+        distances = np.full((len(moved), n_rows), np.inf)
+        for distance, mask in zip(distances, moved, strict=True):
+            if (at := np.flatnonzero(mask)).size <= (MOST_MOVED if copula is None else 1):
+                distance[:] = apart[:, at].max(axis=1, initial=0.0)
+        return distances
+
+    def draw(self, start: int, stop: int, draw: object = None) -> Any:
+        """The runs as ``func`` gets them, one block after another."""
+        return self.law.present(self.runs(start, stop).reshape(-1, len(self.law)))
+
+    def arrange(self, outputs: Array, start: int, stop: int) -> Array:
+        """From ``(runs, outputs)`` to ``(columns, outputs, rows)``."""
+        return outputs.reshape(self.runs_per_row, stop - start, -1).swapaxes(1, 2)
+
+
+class SobolDesign(MixingDesign):
+    """The blocks that `IndexFormula` describes."""
+
+    def __init__(
+        self,
+        law: Law,
+        factors: Factors,
+        seed: int,
+        *,
+        n_scrambles: int,
+        total_order: bool,
+        second_order: bool,
+        needs_a: bool,
+        stochastic: bool,
+    ) -> None:
+        self.factors = factors
+        every = np.ones((1, len(law)), dtype=bool)
+        blocks = {  # whether it is run, whether it keeps inputs of B, and which
+            "A": (needs_a or total_order or second_order or stochastic, False, every),
+            "B": (True, True, every),
+            "AB": (True, True, factors.members),
+            "BA": (second_order, False, factors.members),
+            "T": (total_order and law.copula is not None, False, ~factors.members),
+            "A2": (stochastic, False, every),
+        }
+        self.columns: dict[str, slice] = {}
+        self.labels: list[str] = []
+        keeps_b: list[bool] = []
+        kept: list[Array] = []
+        for block, (is_run, of_b, masks) in blocks.items():
+            if is_run:
+                self.columns[block] = slice(len(kept), len(kept) + len(masks))
+                numbers = [""] if masks is every else range(1, len(masks) + 1)
+                self.labels += [f"{block}{number}" for number in numbers]
+                keeps_b += [of_b] * len(masks)
+                kept += list(masks)
+        self._kept = np.array(keeps_b), np.array(kept)[:, None]
+        super().__init__(law, seed, len(kept), n_scrambles)
+
+    def kept(self, start: int, stop: int) -> tuple[Array, Array]:
+        return self._kept
+
+    def near_pairs(self, values: Array) -> Pairs | None:
+        f, moved = {block: values[at] for block, at in self.columns.items()}, self.factors.members
+        n_rows, independent = values.shape[-1], self.law.copula is None
+        if "A2" in f:  # the noise is declared
+            return None
+        if "T" in f:
+            return Pairs(self._distances(n_rows, moved), f["T"] - f["A"])
+        if not independent:
+            return None
+        if "A" in f:
+            return Pairs(self._distances(n_rows, moved), f["AB"] - f["A"], f["B"][0])
+        if len(moved) <= 2:
+            return Pairs(self._distances(n_rows, ~moved), f["AB"] - f["B"])
+        return Pairs(self._distances(n_rows, moved[1:] ^ moved[:-1]), np.diff(f["AB"], axis=0))
+
+    @property
+    def balanced(self) -> bool:
+        """Whether the rows are Sobol' points."""
+        return self.n_scrambles > 0
+
+    @property
+    def from_b(self) -> Array:
+        """Which inputs of each run are B's, for independent inputs: ``(runs, inputs)``."""
+        return self._kept[1][:, 0] == self._kept[0][:, None]
+
+    def cheap_twin(self, n_scrambles: int) -> SobolDesign:
+        """The same blocks on other Sobol' points, for runs of a surrogate."""
+        twin = copy.copy(self)
+        twin.family, twin.n_scrambles = (CHEAP,), n_scrambles
+        return twin
+
+
+class ShapleyDesign(MixingDesign):
+    """A run for every subset of the factors, or for every step of one random permutation."""
+
+    def __init__(self, law: Law, factors: Factors, seed: int) -> None:
+        self.factors = factors
+        self.enumerated = len(factors) <= MAX_ENUMERATED
+        super().__init__(law, seed, 2 ** len(factors) if self.enumerated else len(factors) + 1)
+
+    def _places(self, start: int, stop: int) -> Array:
+        """Each factor's place in its row's permutation: ``(rows, factors)``."""
+        return RandomPoints(len(self.factors), self.seed, (PERMUTATIONS,))(start, stop).argsort()
+
+    def kept(self, start: int, stop: int) -> tuple[Array, Array]:
+        run = np.arange(self.runs_per_row)[:, None, None]
+        if self.enumerated:
+            joined = run >> np.arange(len(self.factors)) & 1 == 1
+        else:
+            joined = self._places(start, stop) < run
+        return np.ones(len(run), dtype=bool), joined[..., self.factors.members.argmax(axis=0)]
+
+    def near_pairs(self, values: Array) -> Pairs:
+        """The runs before and after a factor joins. Dependent ones move too, unless it is last."""
+        g, n_rows = len(self.factors), values.shape[-1]
+        distances = self._distances(n_rows, self.factors.members)
+        if self.enumerated:
+            return Pairs(distances, values[-1] - values[2**g - 1 - 2 ** np.arange(g)])
+        if self.law.copula is not None:
+            distances[g - 1 != self._places(0, n_rows).T] = np.inf
+        return Pairs(distances, values[g + 1 : -1] - values[1 : g + 1])
+
+    def arrange(self, outputs: Array, start: int, stop: int) -> Array:
+        """The columns that `ShapleyFormula` describes."""
+        values = super().arrange(outputs, start, stop)
+        if self.enumerated:
+            return values
+        places = self._places(start, stop).T[:, None]
+        before, after = (np.take_along_axis(values, places + step, axis=0) for step in (0, 1))
+        return np.concatenate([values[:1], before, after, values[-1:]])

@@ -1,0 +1,117 @@
+"""What a study hands over, and the results that are made of it."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._formulas.estimates import Estimate, Estimates
+from .._formulas.events import Events
+from .._formulas.intervals import with_interval
+from .._types import Array
+from .base import Result
+from .indices import BY_INPUT, IndexResult
+from .notes import notes_of
+from .scalar import MomentResult, VarianceResult
+
+
+@dataclass(frozen=True)
+class Findings:
+    estimates: Estimates
+    outputs: tuple[Any, ...]
+    confidence_level: float
+    n_samples: int
+    n_evaluations: int
+    n_dropped: int
+    caveats: tuple[str, ...]
+    events: Events | None
+    n_draws: int | None = None  # the independent draws of the inputs, if the study made them
+    notes: tuple[str, ...] = ()
+
+    def with_caveats(self, *caveats: str) -> Findings:
+        return replace(self, caveats=(*self.caveats, *caveats))
+
+
+def variance_result(findings: Findings, symbol: str, n_inner: int | None) -> VarianceResult:
+    """The first of the formula's quantities is the result's ``estimate``."""
+    return VarianceResult(
+        n_inner=n_inner,
+        _title=f"Variance of E[f | Y] by {symbol}",
+        _headline=tuple(findings.estimates.quantities)[:1],
+        **_shared_fields(findings),
+    )
+
+
+def moment_result(findings: Findings, order: int, central: bool, n_inner: int) -> MomentResult:
+    return MomentResult(
+        order=order,
+        central=central,
+        n_inner=n_inner,
+        _title=f"{'Central' if central else 'Crude'} moment {order} of E[f | Y]",
+        _headline=tuple(findings.estimates.quantities),
+        **_shared_fields(findings),
+    )
+
+
+def index_result(
+    findings: Findings, title: str, factors: tuple[Any, ...], dependent: bool = False
+) -> IndexResult:
+    estimates, shares = findings.estimates, (*BY_INPUT, "second_order", "noise_share")
+    return IndexResult(
+        inputs=factors,
+        dependent=dependent,
+        _title=title,
+        _labels=_labels(factors, list(estimates.quantities)),
+        _headline=tuple(name for name in estimates.quantities if name in shares),
+        _pooled=_numbers(estimates.pooled, findings.confidence_level),
+        _control=asdict(estimates.control) if estimates.control else {},
+        **_shared_fields(findings),
+    )
+
+
+def _shared_fields(findings: Findings) -> dict[str, Any]:
+    level = findings.confidence_level
+    numbers = _numbers(findings.estimates.quantities, level)
+    notes = notes_of(numbers, findings.outputs, findings.events, findings.n_draws, level)
+    return {
+        "n_samples": findings.n_samples,
+        "n_evaluations": findings.n_evaluations,
+        "n_dropped": findings.n_dropped,
+        "confidence_level": level,
+        "outputs": findings.outputs,
+        "caveats": findings.caveats,
+        "_numbers": numbers,
+        "_notes": (*findings.notes, *notes),
+    }
+
+
+def _numbers(estimates: Mapping[str, Estimate], level: float) -> dict[str, Array]:
+    """Each quantity as ``(outputs, cells, 4)``, which is how results hold them."""
+    return {
+        name: with_interval(estimate, level).reshape(-1, estimate.value.shape[-1], 4).swapaxes(0, 1)
+        for name, estimate in estimates.items()
+    }
+
+
+def _labels(factors: Sequence[Any], quantities: Sequence[str]) -> dict[str, list[Any]]:
+    """What `to_frame` has in its column ``input``, for each quantity that has inputs."""
+    labels = {name: list(factors) for name in quantities if name.startswith(BY_INPUT)}
+    for name in (name for name in quantities if name.startswith("second_order")):
+        labels[name] = [f"{a}:{b}" for a, b in itertools.combinations(factors, 2)]
+    return labels
+
+
+def longest_sides(result: Result) -> Array:
+    """For each output, how far its widest main interval reaches from its estimate."""
+    numbers = np.concatenate([result._numbers[name] for name in result._headline], axis=1)
+    return np.abs(numbers[..., 2:] - numbers[..., :1]).max(axis=(1, 2))
+
+
+def with_history(result: Result, history: tuple[Result, ...]) -> tuple[Result, tuple[Result, ...]]:
+    """The result with the smaller ones that came before it, and the history with it added."""
+    earlier = tuple(each for each in history if each.n_evaluations < result.n_evaluations)
+    return replace(result, _earlier=earlier), (*earlier, result)

@@ -1,0 +1,155 @@
+"""The runs that failed: how many, for which outputs, and whether they follow the inputs."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from .._checks import flagged, listing
+from .._designs.mixing import MixingDesign
+from .._execution.batch import Batch, Design
+from .._execution.draws import Draws
+from .._formulas.failure_pattern import FALSE_ALARM, drivers_of
+from .._types import Array
+from .reporting import subject_of
+
+MOST_KEPT = 2048  # failed runs of each output whose inputs are kept
+MOST_VALUES = 2**22  # and numbers in all
+USUAL_RUNS = 4096
+MOST_CAVEATS = 5
+TELLING = 10  # failures, below which finding no pattern says little
+
+Drivers = tuple[str, ...] | None
+"""The inputs that an output's failures follow. None if its failed runs' inputs are not known."""
+
+
+@dataclass(frozen=True)
+class Failures:
+    """Of each row, the first run to fail is kept. So the kept runs are independent."""
+
+    counts: Array = field(default_factory=lambda: np.zeros(1, dtype=int))  # for each output
+    inputs: tuple[str, ...] = ()
+    x: tuple[Array, ...] = ()  # (runs, inputs) of kept runs, batch by batch
+    kept_for: tuple[Array, ...] = ()  # (runs, outputs): the outputs that each was kept for
+    usual: tuple[Array, ...] = ()  # (runs, inputs), to compare them with
+    n_kept: Array = field(default_factory=lambda: np.zeros(1, dtype=int))
+
+    def any(self) -> bool:
+        return bool(self.counts.any())
+
+    def after(self, batch: Batch, design: Design | None) -> Failures:
+        """With the failures of one more batch."""
+        failed = ~np.isfinite(batch.outputs)
+        if failed.all():  # such a batch may have any number of outputs
+            failed = failed[:, :1]
+        now = replace(self, counts=self.counts + failed.sum(axis=0))
+        wanted = failed & (self.n_kept < MOST_KEPT)
+        if design is None or not wanted.any() or sum(x.size for x in self.x) > MOST_VALUES:
+            return now
+        if (draws := _draws_of(batch, design)) is None or self.inputs not in ((), draws.names):
+            return now
+        rows = design.row_of_runs(batch.start, batch.stop)
+        first = _first_in_row(wanted, rows)
+        runs = first.any(axis=1)
+        return replace(
+            now,
+            inputs=draws.names,
+            x=(*self.x, draws.x[runs]),
+            kept_for=(*self.kept_for, first[runs]),
+            usual=self._more_usual(draws, rows, design),
+            n_kept=self.n_kept + first.sum(axis=0),
+        )
+
+    def _more_usual(self, draws: Draws, rows: Array, design: Design) -> tuple[Array, ...]:
+        if sum(map(len, self.usual)) >= USUAL_RUNS:
+            return self.usual
+        if isinstance(design, MixingDesign):
+            return (design.usual_draws(USUAL_RUNS),)
+        return (*self.usual, draws.x[np.unique(rows, return_index=True)[1]])
+
+    def drivers(self, n_outputs: int) -> list[Drivers]:
+        """For each output. Those that failed in the same runs share one test."""
+        if not self.x:
+            return [None] * n_outputs
+        x, usual = np.vstack(self.x), np.vstack(self.usual)
+        known = np.isfinite(x).all(axis=0) & np.isfinite(usual).all(axis=0)
+        names = flagged(self.inputs, known)
+        kept = np.vstack([np.broadcast_to(each, (len(each), n_outputs)) for each in self.kept_for])
+        patterns, pattern_of = np.unique(kept.T, axis=0, return_inverse=True)
+        level = FALSE_ALARM / min(len(patterns), 100)
+        found = [
+            tuple(names[j] for j in drivers_of(x[runs][:, known], usual[:, known], level))
+            if names and runs.any()
+            else None
+            for runs in patterns
+        ]
+        return [found[pattern] for pattern in pattern_of.ravel()]
+
+    def caveats(
+        self, outputs: Sequence[Any], drivers: list[Drivers], n_runs: int, lost: Array, n_rows: int
+    ) -> list[str]:
+        """One for each set of outputs with the same drivers. ``lost`` is each output's rows."""
+        counts = np.broadcast_to(self.counts, len(outputs))
+        sets: dict[frozenset[str] | None, list[int]] = {}
+        for k in np.flatnonzero(counts).tolist():
+            sets.setdefault(None if (d := drivers[k]) is None else frozenset(d), []).append(k)
+        ranked = sorted(sets.values(), key=lambda members: not drivers[members[0]])
+        if len(ranked) > MOST_CAVEATS:
+            ranked[MOST_CAVEATS - 1 :] = [[k for rest in ranked[MOST_CAVEATS - 1 :] for k in rest]]
+        caveats = []
+        for members in ranked:
+            count, up_to = counts[members].max(), "up to " if np.ptp(counts[members]) else ""
+            inputs = dict.fromkeys(name for k in members for name in drivers[k] or ())
+            caveats.append(
+                f"{subject_of([outputs[k] for k in members], outputs, always_named=True)} failed "
+                f"(NaN or infinite) in {up_to}{count:,} of {n_runs:,} runs "
+                f"({100 * count / n_runs:.3g}%). The terms that need them were dropped, which cost "
+                f"an estimate at most {lost[members].max():,} of {n_rows:,} rows. "
+                + _verdict(list(inputs), drivers[members[0]] is not None, count)
+            )
+        return caveats
+
+
+def _verdict(inputs: list[str], tested: bool, count: int) -> str:
+    if inputs:
+        return (
+            f"The failures follow {listing(inputs, 5)}. So the estimates describe the model where "
+            f"it works, and are biased for the whole range of the inputs."
+        )
+    if tested and count >= TELLING:
+        return (
+            "The failures show no relation to the inputs. Only if there is one is a result biased."
+        )
+    return "Nothing tells whether the failures depend on the inputs. If so, the result is biased."
+
+
+def _draws_of(batch: Batch, design: Design) -> Draws | None:
+    if not isinstance(design, MixingDesign):
+        return batch.draws
+    x = design.runs(batch.start, batch.stop)
+    return Draws(x.reshape(-1, x.shape[-1]), design.law.names)
+
+
+def _first_in_row(failed: Array, rows: Array) -> Array:
+    """Of ``(runs, outputs)`` flags, only the first of each row and output."""
+    run, output = np.nonzero(failed)
+    _, first = np.unique((rows[run] - rows.min()) * failed.shape[1] + output, return_index=True)
+    kept = np.zeros_like(failed)
+    kept[run[first], output[first]] = True
+    return kept
+
+
+def refuse_invalid(
+    failed: Array, outputs: Sequence[Any], among: str, where: str, hint: str = ""
+) -> None:
+    """``failed`` has a flag for each run or row, and each output."""
+    names = flagged(outputs, failed.any(axis=0))
+    subject = f"Output {names[0]!r} is" if len(names) == 1 else f"The outputs {listing(names)} are"
+    raise ValueError(
+        f"{subject} NaN or infinite for {failed.any(axis=1).sum():,} of {among}. {where}\nFix the "
+        f"model, or set on_invalid='drop' to leave out the terms that need such runs, which may "
+        f"bias the result.{hint}"
+    )

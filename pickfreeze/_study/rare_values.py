@@ -1,0 +1,35 @@
+"""Inputs that are a choice or a switch. Any of their values may matter, however rare it is."""
+
+from __future__ import annotations
+
+from .._models.inputs import Inputs, law_of
+from .._models.marginals import Categorical, atoms_of
+
+LEAST_ROWS_TO_STOP = 128
+DUE_IN_ROWS = 5  # times; a row has two draws
+
+
+def least_rows_to_stop(inputs: Inputs) -> int:
+    """The rows before which ``tol`` may not stop: enough to draw the rarest value ten times."""
+    rarest = min(_least_probabilities(inputs).values(), default=1.0)
+    return max(LEAST_ROWS_TO_STOP, round(DUE_IN_ROWS / rarest))
+
+
+def rare_value_caveats(inputs: Inputs, n_rows: int) -> list[str]:
+    return [
+        f"Input {name!r} has a value of probability {chance:.2g}, which {n_rows:,} rows hardly "
+        f"draw, so the intervals may not allow for its effect. "
+        f"Use {DUE_IN_ROWS / chance:,.0f} rows."
+        for name, chance in _least_probabilities(inputs).items()
+        if n_rows * chance < 1
+    ]
+
+
+def _least_probabilities(inputs: Inputs) -> dict[str, float]:
+    law = law_of(inputs)
+    return {
+        name: float(atoms.probabilities.min())
+        for name, atoms in zip(law.names, map(atoms_of, law.marginals), strict=True)
+        if atoms is not None
+        and (isinstance(inputs.marginals[name], Categorical) or len(atoms.values) == 2)
+    }

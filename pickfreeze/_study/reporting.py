@@ -1,0 +1,134 @@
+"""From what the formulas noticed to what the user is told."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._checks import flagged, listing
+from .._formulas.estimates import Estimates
+from .._formulas.intervals import ruled_out, sure_reach
+from .._types import Array
+
+CLEAR_EXCESS = 0.01  # of a share
+CAUSES = (
+    "Likely causes: outputs on the wrong runs, noise without stochastic=True, a func that depends "
+    "on the other draws in its batch, or draws that are not independent."
+)
+MESSAGES = {
+    "constant": (
+        "{} is constant in these runs: its variance is 0, and shares and indices are NaN."
+    ),
+    "rounding_only": (
+        "{} is constant but for rounding, so the estimates describe rounding errors. If the "
+        "variation is real, subtract the large constant inside func."
+    ),
+    "doubtful": (
+        "{} has a few runs that carry most of its variance or moment (a heavy tail, or a rare "
+        "event). The intervals were widened for that, but may still miss. Use more rows, or "
+        "analyse a transform such as the logarithm."
+    ),
+    "mean_dominates": (
+        "{} has a mean that dominates its spread, and this estimator's error grows with the mean. "
+        "Subtract a constant from it, or use the weights 'v3', which do not depend on the mean."
+    ),
+    "out_of_range": (
+        "{} has estimates too large or too small for a float, which are given as NaN. Rescale it. "
+        "Shares and indices are not affected."
+    ),
+    "undefined": (
+        "{} is constant in the runs that measure its variance, but not in all runs, so some shares "
+        "are NaN and the intervals are unreliable. Use more rows."
+    ),
+    "too_few_rows": "{} has too few runs that succeeded for some estimates, which are NaN.",
+}
+
+
+def subject_of(names: Sequence[Any], outputs: Sequence[Any], always_named: bool = False) -> str:
+    """How a message begins that is about some of the outputs."""
+    if len(outputs) == 1 and not always_named:
+        return "The output"
+    return f"{'Output' if len(names) == 1 else 'Each of the outputs'} {listing(names, 5)}"
+
+
+def _flagged(flags: Array, outputs: Sequence[Any]) -> list[Any]:
+    """The outputs with a flag in any cell."""
+    return flagged(outputs, flags.reshape(-1, len(outputs)).any(axis=0))
+
+
+def caveats_of(estimates: Estimates, outputs: Sequence[Any]) -> list[str]:
+    flags = dict(vars(estimates.diagnosis))
+    missing = [np.isnan(e.value).reshape(-1, len(outputs)) for e in estimates.quantities.values()]
+    unexplained = ~(flags["constant"] | flags["out_of_range"] | flags["too_few_rows"])
+    flags["undefined"] = np.vstack(missing).any(axis=0) & unexplained
+    caveats = [
+        message.format(subject_of(names, outputs))
+        for kind, message in MESSAGES.items()
+        if (names := _flagged(flags[kind], outputs))
+    ]
+    return caveats + _out_of_bounds(estimates, outputs)
+
+
+def _out_of_bounds(estimates: Estimates, outputs: Sequence[Any]) -> list[str]:
+    """One caveat for all the estimates that theory rules out. A share speaks for its variance."""
+    found = {
+        name: names
+        for name, estimate in estimates.quantities.items()
+        if name.removesuffix("_variance") not in estimates.quantities.keys() - {name}
+        and (names := _flagged(ruled_out(estimate), outputs))
+    }
+    if not found:
+        return []
+    names = list(dict.fromkeys(name for each in found.values() for name in each))
+    return [
+        f"{subject_of(names, outputs)} has estimates of {listing(found)} that theory rules out: "
+        f"below 0, or for a share above 1, by more than chance explains. {CAUSES}"
+    ]
+
+
+def impossible_sums(
+    estimates: Estimates, factors: Sequence[Any], outputs: Sequence[Any], disjoint: bool
+) -> Iterator[str]:
+    """For independent inputs, first order is at most total and adds up to at most 1.
+
+    Total indices and the noise's share add up to at least 1.
+    """
+    first, total = (estimates.quantities.get(name) for name in ("first_order", "total_order"))
+    if first is None:
+        return
+    if total is not None and (first.value > total.value + CLEAR_EXCESS).any():
+        least, most = first.value - sure_reach(first)[0], total.value + sure_reach(total)[1]
+        if (crossed := least > most + CLEAR_EXCESS).any():
+            inputs = flagged(factors, crossed.any(axis=-1))
+            yield (
+                f"{subject_of(_flagged(crossed, outputs), outputs)} has a first-order index above "
+                f"the total one for {listing(inputs, 5)}, which theory rules out. {CAUSES}"
+            )
+    if total is not None:
+        shares = [total, *(e for name, e in estimates.quantities.items() if name == "noise_share")]
+        if (np.vstack([e.value for e in shares]).sum(axis=0) < 1 - CLEAR_EXCESS).any():
+            most = np.vstack([e.value + sure_reach(e)[1] for e in shares]).sum(axis=0)
+            if names := _flagged(most < 1 - CLEAR_EXCESS, outputs):
+                yield (
+                    f"{subject_of(names, outputs)} has total indices that add up to less than 1, "
+                    f"which theory rules out. {CAUSES}"
+                )
+    if disjoint and (first.value.sum(axis=0) > 1 + CLEAR_EXCESS).any():
+        least = (first.value - sure_reach(first)[0]).sum(axis=0)
+        if names := _flagged(least > 1 + CLEAR_EXCESS, outputs):
+            yield (
+                f"{subject_of(names, outputs)} has first-order indices that add up to more than "
+                f"1, which theory rules out. {CAUSES}"
+            )
+
+
+def no_noise_seen(estimates: Estimates) -> list[str]:
+    noise = estimates.quantities.get("noise_variance")
+    if noise is None or noise.value.any():
+        return []
+    return [
+        "stochastic=True, but runs at the same inputs never differed. If func is noisy, it repeats "
+        "itself: do not seed inside it, and draw the noise anew for each run."
+    ]

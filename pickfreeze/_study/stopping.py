@@ -1,0 +1,55 @@
+"""When ``tol`` is checked, and when it is met."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._formulas.estimates import Diagnosis
+from .._results.base import Result
+from .._results.findings import longest_sides
+
+CONSTANT_AFTER = 1024  # rows after which an output that never varied no longer holds up the others
+
+
+def stopping_points(
+    done: int, n_rows: int, first: int, n_replicates: int, balanced: bool
+) -> Iterator[int]:
+    """Row counts at which to check: each doubling on Sobol' points, else four times a doubling."""
+    octave = n_replicates * 2 ** math.ceil(math.log2(max(first / n_replicates, 2)))
+    if octave <= done < n_rows:
+        yield done
+    while octave < n_rows:
+        for stop in range(octave, 2 * octave, octave if balanced else max(octave // 4, 1)):
+            if done < stop < n_rows:
+                yield stop
+        octave *= 2
+    yield n_rows
+
+
+def is_met(result: Result, diagnosis: Diagnosis, tol: float, final: bool) -> bool:
+    """Whether every interval is narrow enough. Before the cap it must also be believable."""
+    half = longest_sides(result)
+    varies = ~(diagnosis.constant | diagnosis.too_few_rows)
+    if not varies.any() or (not final and diagnosis.few_rows.any()):
+        return False
+    if not final and not varies.all() and result.n_samples < CONSTANT_AFTER:
+        return False
+    return bool(np.all(half[varies] <= tol))
+
+
+def shortfall(result: Result, tol: float) -> str:
+    half = longest_sides(result)
+    start = f"tol={tol:g} was not met within the cap of {result.n_evaluations:,} runs"
+    if not (half > tol).any():
+        return f"{start}: an output has not varied enough to judge."
+    widest = float(np.nanmax(half))
+    more = result.n_evaluations * (min(widest / tol, 1e100) ** 2 - 1)
+    more = math.ceil(float(f"{more:.1e}"))
+    return (
+        f"{start}: the widest interval has a half-width of {widest:.3g}. About {more:,} more runs "
+        f"are probably needed; raise n_samples or budget, with warm_start=True to keep these. On "
+        f"Sobol' points with n_replicates=8, far fewer may do."
+    )

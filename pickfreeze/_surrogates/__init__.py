@@ -1,0 +1,1 @@
+"""Learning a function from runs."""

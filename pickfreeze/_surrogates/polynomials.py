@@ -1,0 +1,128 @@
+"""Orthonormal polynomials of one input.
+
+An input x = Q(u) offers up to three families: polynomials of its rank u, which are bounded and
+exist for any marginal; polynomials of x itself; and Hermite polynomials of its normal score, which
+suit lognormal inputs. The data choose between them.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+from scipy import special
+
+from .._models.marginals import Marginal, atoms_of
+from .._types import Array
+
+MAX_DEGREE = 32
+MAX_KURTOSIS = 1e5  # beyond it, a polynomial's variance lies in tails that no sample reaches
+MAX_ERROR = 1e-5  # in the Gram matrix
+
+
+@dataclass(frozen=True)
+class Family:
+    """Polynomials by their recurrence: b_k p_(k+1) = (t − a_k) p_k − b_(k−1) p_(k−1)."""
+
+    variable: str  # t is "u", "x" or "score"
+    a: Array
+    b: Array
+    kurtosis: Array  # each degree's, where the polynomials are unbounded; else 1
+    error: float = 0.0  # how far from orthonormal they may be
+    midranks: tuple[Array, Array] | None = None  # for a discrete input: its values, and t at each
+
+    def __len__(self) -> int:
+        return len(self.a)
+
+    def __call__(self, u: Array, x: Array, degree: int) -> Array:
+        """The degrees 1 to ``degree``, along a new first axis."""
+        if self.midranks is not None:
+            t = np.interp(x, *self.midranks)
+        elif self.variable == "score":
+            t = special.ndtri(u)
+        else:
+            t = u if self.variable == "u" else x
+        p = np.zeros((degree + 2, *t.shape))
+        p[1] = 1.0
+        for k in range(degree):
+            p[k + 2] = ((t - self.a[k]) * p[k + 1] - self.b[k - 1] * p[k]) / self.b[k]
+        return p[2:]
+
+    def up_to(self, degree: int) -> Family:
+        return replace(self, a=self.a[:degree], b=self.b[:degree], kurtosis=self.kurtosis[:degree])
+
+
+_k = np.arange(1.0, MAX_DEGREE + 1)
+LEGENDRE = Family(
+    "u", np.full(MAX_DEGREE, 0.5), _k / (2 * np.sqrt(4 * _k**2 - 1)), np.ones(MAX_DEGREE)
+)
+HERMITE = Family("score", np.zeros(6), np.sqrt(_k[:6]), np.array([3.0, 15, 93, 639, 4653, 35169]))
+
+
+def families_of(marginal: Marginal) -> list[Family]:
+    if (atoms := atoms_of(marginal)) is not None:
+        ranks = np.cumsum(atoms.probabilities) - atoms.probabilities / 2
+        exact_rules = [(t, atoms.probabilities) for t in (atoms.values, ranks)]
+        own, ranked = (_of_x(rule, check=rule) for rule in exact_rules)
+        return [own, replace(ranked, midranks=(atoms.values, ranks))]
+    if marginal.discrete:
+        return [LEGENDRE]
+    u = np.linspace(0.01, 0.99, 9)
+    x = marginal.quantile(u)
+    if _is_linear(x, u):
+        return [LEGENDRE]
+    if _is_linear(x, special.ndtri(u)):
+        return [HERMITE, LEGENDRE]
+    with np.errstate(all="ignore"):
+        own = _of_x(_rule(marginal, 8.1, 128), _rule(marginal, 7.5, 77))
+    return [own, HERMITE, LEGENDRE]
+
+
+def _is_linear(x: Array, t: Array) -> bool:
+    slopes = np.diff(x) / np.diff(t)
+    return bool(np.allclose(slopes, slopes[0], rtol=1e-9, atol=0))
+
+
+@cache
+def _normal_rule(reach: float, panels: int) -> tuple[Array, Array]:
+    """A composite Gauss rule for the normal score, as ranks and weights."""
+    nodes, weights = special.roots_legendre(6)
+    z = (np.arange(panels)[:, None] + (nodes + 1) / 2).ravel() * (2 * reach / panels) - reach
+    weights = np.tile(weights, panels) * np.exp(-(z**2) / 2)
+    return special.ndtr(z), weights / weights.sum()
+
+
+def _rule(marginal: Marginal, reach: float, panels: int) -> tuple[Array, Array]:
+    u, weights = _normal_rule(reach, panels)
+    return marginal.quantile(u), weights
+
+
+def _of_x(rule: tuple[Array, Array], check: tuple[Array, Array]) -> Family:
+    """Stieltjes' procedure on one quadrature rule, kept as far as a second rule confirms it."""
+    family = _by_stieltjes(*rule)
+    x, w = check
+    values = np.vstack([np.ones_like(x), family(x, x, len(family))])  # (degrees + 1, nodes)
+    misfit = np.abs((values * w) @ values.T - np.eye(len(values)))
+    errors = np.maximum.accumulate(np.tril(misfit).max(axis=1))  # the worst up to each degree
+    degree = int(np.count_nonzero(errors[1:] <= MAX_ERROR))
+    return replace(family.up_to(degree), error=float(errors[degree]))
+
+
+def _by_stieltjes(x: Array, w: Array) -> Family:
+    """Each polynomial is x times the last, made orthogonal to the last two on the nodes x."""
+    a, b, kurtosis = [], [0.0], []
+    before, p = np.zeros_like(x), np.ones_like(x)
+    for degree in range(1, min(MAX_DEGREE, len(x) - 1) + 1):
+        centre = w @ (x * p * p)
+        following = (x - centre) * p - b[-1] * before
+        norm = np.sqrt(w @ following**2)
+        if not 0 < norm < np.inf:
+            break
+        before, p = p, following / norm
+        if degree > 1 and w @ p**4 > MAX_KURTOSIS:
+            break
+        a.append(centre)
+        b.append(norm)
+        kurtosis.append(w @ p**4)
+    return Family("x", np.array(a), np.array(b[1:]), np.array(kurtosis))

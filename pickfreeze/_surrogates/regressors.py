@@ -1,0 +1,69 @@
+"""Fitting a user's scikit-learn regressor, reproducibly and whatever the output's units."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from .._types import Array
+
+FEWEST_RUNS = 24  # that must have succeeded, if any have failed
+
+
+@dataclass(frozen=True)
+class Regressors:
+    """A fitted clone for each output; None for one that gives it nothing to learn."""
+
+    fitted: list[Any]
+    scales: Array  # each output was divided by its own
+
+    @classmethod
+    def fit(cls, regressor: Any, x: Any, outputs: Array, scales: Array) -> Regressors:
+        """``outputs`` is ``(outputs, runs)``, with NaN for a failed run."""
+        fitted = []
+        for y, scale in zip(outputs, scales, strict=True):
+            ran = ~np.isnan(y)
+            learnable = scale > 0 and (ran.all() or ran.sum() >= FEWEST_RUNS)
+            fitted.append(clone(regressor).fit(x[ran], y[ran] / scale) if learnable else None)
+        return cls(fitted, scales)
+
+    def predict(self, x: Any, argument: str) -> Array:
+        """The result is ``(outputs, runs)``. ``argument`` names the regressor in an error."""
+        predicted = np.zeros((len(self.fitted), len(x)))
+        for k, model in enumerate(self.fitted):
+            if model is not None:
+                predicted[k] = np.ravel(model.predict(x.copy())) * self.scales[k]
+        if not np.isfinite(predicted).all():
+            raise ValueError(f"{argument} must predict finite values, got NaN or infinite ones.")
+        return predicted
+
+
+def seeded(regressor: Any, seed: int) -> Any:
+    """A clone in which every unset ``random_state`` follows from ``seed``."""
+    twin = clone(regressor)
+    _seed_in_place(twin, seed % 2**32)
+    return twin
+
+
+def _seed_in_place(part: Any, seed: int) -> None:
+    """Reach estimators and cross-validation splitters at any depth, in a search's grid too."""
+    inner: Iterable[Any] = ()
+    if isinstance(part, type):
+        return
+    if hasattr(part, "get_params"):
+        parameters = part.get_params(deep=False)
+        if parameters.get("random_state", seed) is None:
+            part.set_params(random_state=seed)
+        inner = parameters.values()
+    elif hasattr(part, "split") and getattr(part, "random_state", seed) is None:
+        part.random_state = seed
+    elif isinstance(part, dict):
+        inner = part.values()
+    elif isinstance(part, list | tuple):
+        inner = part
+    for each in inner:
+        _seed_in_place(each, seed)

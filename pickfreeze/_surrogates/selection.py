@@ -1,0 +1,144 @@
+"""Choosing a sparse set of terms for one output, by stepwise regression.
+
+Each round has a forward and a backward step. Forward, the candidates are a term that is already
+there, the parent, times one more polynomial; those that best match the residuals join. Backward,
+every term must show a squared t-statistic above its threshold. The rounds end when one hardly
+lowers the residuals' variance.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._types import Array
+from .basis import (
+    CONSTANT,
+    MAX_INTERACTION,
+    Basis,
+    View,
+    alone,
+    descending,
+    first_occurrences,
+    in_order,
+)
+from .families import Offer, offered_polynomials
+from .least_squares import significant_terms
+from .training import Fit, Training
+
+MAX_TERMS = 256  # and up to twice that for many inputs
+MAX_ROUNDS, PRELIMINARY_ROUNDS = 10, 2
+MAX_PARENTS, MAX_LONE_PARENTS = 96, 24
+AKAIKE = 2.0  # the squared t-statistic that the plainest term must reach
+HARMLESS_KURTOSIS = 5.0
+PROGRESS = 0.8  # a round that leaves more than this of the residual variance is the last
+
+
+def select_terms(training: Training) -> Fit:
+    """A short preliminary fit shows the interactions, by which each input's family is chosen."""
+    offer = offered_polynomials(training, CONSTANT)
+    fit = training.solve(CONSTANT)
+    if training.basis.has_choice:
+        fit = _stepwise(training, fit, offer, PRELIMINARY_ROUNDS)
+        offer = offered_polynomials(training, fit.by_size())
+        still_offered = np.isin(fit.terms, np.concatenate([[0], *offer.values()])).all(axis=1)
+        fit = training.solve(fit.terms[still_offered], fit.variances)
+    return _stepwise(training, fit, offer, MAX_ROUNDS)
+
+
+def _stepwise(training: Training, fit: Fit, offer: Offer, rounds: int) -> Fit:
+    for _ in range(rounds):
+        new = _forward(training, fit, offer)
+        if not len(new):
+            break
+        before = fit
+        fit = _backward(training, in_order(np.vstack([fit.terms, new])), fit.variances)
+        if np.mean(np.log(fit.variances / before.variances)) > np.log(PROGRESS):
+            break
+    return _backward(training, fit.terms, fit.variances)
+
+
+def _most_terms(training: Training) -> int:
+    return min(max(5 * len(training.views), MAX_TERMS), 2 * MAX_TERMS, training.n_values // 4)
+
+
+def _threshold(basis: Basis, terms: Array) -> Array:
+    """The squared t-statistic that each term must reach: higher, the more terms are like it."""
+    log_degrees = np.log(np.maximum(basis.degree_of[terms], 1)).sum(axis=-1)
+    further_inputs = np.maximum(np.count_nonzero(terms, axis=-1) - 1, 0)
+    return AKAIKE + log_degrees + further_inputs * np.log(len(basis.design.law))
+
+
+def _backward(training: Training, terms: Array, variances: Array) -> Fit:
+    """Fit ``terms``, then again without those that miss their threshold."""
+    basis, equations = training.basis, training.equations(terms, variances)
+    fit = training.fit(equations)
+    # A term that is large in the tails must earn more: no row has checked it there.
+    tail_penalty = 1 + basis.kurtosis_of[terms].prod(axis=-1) / HARMLESS_KURTOSIS
+    threshold = _threshold(basis, terms) * tail_penalty * np.median(fit.variances / variances)
+    keep = significant_terms(
+        equations.gram, equations.right, fit.solution, threshold, _most_terms(training)
+    )
+    return fit if len(keep) == len(terms) else training.fit(equations.only(keep))
+
+
+def _forward(training: Training, fit: Fit, offer: Offer) -> Array:
+    """The candidates that best match the residuals, each in the view that shows it most clearly."""
+    basis, parents = training.basis, _parents(training.basis, fit, offer)
+    parents_at: dict[int, Array] = {}  # by block: (parents, rows)
+    candidates, merits = [CONSTANT[:0]], [np.empty(0)]
+    for v, numbers in offer.items():
+        view = training.views[v]
+        if view.start not in parents_at:
+            parents_at[view.start] = basis.at_block(training.table, parents, view.start)
+        residual = np.zeros(training.table.shape[-1])
+        residual[training.present[v]] = fit.residuals[v][0]
+        explained = _explained(training, view, parents, parents_at[view.start], numbers, residual)
+        explained /= fit.variances[v]  # (parents, numbers)
+        same_input = basis.input_of[parents][..., None] == basis.input_of[numbers]
+        explained[same_input.any(axis=1)] = 0  # a term has one polynomial of an input at most
+        parent, number = np.nonzero(explained > AKAIKE)
+        candidates.append(np.column_stack([numbers[number], parents[parent, :-1]]))
+        merits.append(explained[parent, number] / _threshold(basis, candidates[-1]))
+    merit = np.concatenate(merits)
+    room = min(32 + 2 * len(fit.terms), _most_terms(training) // 2)
+    best = np.argsort(-merit)[: min(np.count_nonzero(merit > 1), 3 * room)]
+    return first_occurrences(descending(np.vstack(candidates)[best]))[:room]
+
+
+def _parents(basis: Basis, fit: Fit, offer: Offer) -> Array:
+    """The greatest terms, whole or less one polynomial, that have room for one more.
+
+    The first two degrees of the worst-fitted inputs join them, or an interaction of inputs that do
+    nothing alone would never be found.
+    """
+    worst_first = sorted(offer, key=lambda v: -fit.variances[v])
+    numbers = np.concatenate([[0], *(offer[v] for v in worst_first)])
+    lone = alone(numbers[basis.degree_of[numbers] <= 2][: MAX_LONE_PARENTS + 1])
+    # Row i of this blanks a term's i-th polynomial, and the last row blanks none.
+    blanking = 1 - np.eye(MAX_INTERACTION + 1, MAX_INTERACTION, dtype=int)
+    shortened = fit.by_size()[:, None] * blanking  # (terms, ways, MAX_INTERACTION)
+    parents = descending(shortened.reshape(-1, MAX_INTERACTION))
+    with_room = first_occurrences(parents[parents[:, -1] == 0])
+    return in_order(np.vstack([with_room[:MAX_PARENTS], lone]))
+
+
+def _explained(
+    training: Training, view: View, parents: Array, at_start: Array, numbers: Array, residual: Array
+) -> Array:
+    """How much of the residuals' sum of squares each parent times each polynomial explains.
+
+    ``at_start`` is ``(parents, rows)``. The result is ``(parents, numbers)``, and comes from matrix
+    products, without forming the candidates' values.
+    """
+    basis, table = training.basis, training.table
+    new = basis.polynomials_at(table, numbers, view.block)  # (numbers, rows)
+    old = np.zeros(1) if view.base is None else basis.polynomials_at(table, numbers, view.base)
+    inner, norm = at_start @ ((new - old) * residual).T, at_start**2 @ ((new - old) ** 2).T
+    moved = basis.touches(parents, view.moved)
+    if view.base is not None and view.moved.sum() > 1 and moved.any():  # a group moves both factors
+        after, before = basis.at_block(table, parents[moved], view.block), at_start[moved]
+        inner[moved] = after @ (new * residual).T - before @ (old * residual).T
+        norm[moved] = (
+            after**2 @ (new**2).T + before**2 @ (old**2).T - 2 * (after * before) @ (new * old).T
+        )
+    return inner**2 / np.maximum(norm, 1e-6)

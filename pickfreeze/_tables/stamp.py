@@ -1,0 +1,66 @@
+"""The stamp at the end of each ``block``, which lets a table say what design it is."""
+
+from __future__ import annotations
+
+import hashlib
+import re
+from dataclasses import dataclass
+
+from .._designs.mixing import SobolDesign
+
+FORMAT_VERSION = 1
+VERSION = re.compile(r"pf(\d+)-")
+PATTERN = re.compile(r"pf1-(sobol|random)-n(\d+)-r(\d+)-s(\d+)-([a-z0-9.]+)-g([0-9a-f]{6})")
+
+
+@dataclass(frozen=True)
+class Stamp:
+    sampling: str
+    n_rows: int
+    n_replicates: int
+    seed: int
+    blocks: tuple[str, ...]
+    groups: str  # a digest of which inputs each factor has
+
+    @classmethod
+    def of(cls, design: SobolDesign, n_rows: int, n_replicates: int) -> Stamp:
+        members = design.factors.members
+        groups = hashlib.sha256(b"%d:" % len(members) + members.tobytes()).hexdigest()[:6]
+        sampling = "sobol" if design.balanced else "random"
+        return cls(sampling, n_rows, n_replicates, design.seed, tuple(design.columns), groups)
+
+    def __str__(self) -> str:
+        return (
+            f"pf{FORMAT_VERSION}-{self.sampling}-n{self.n_rows}-r{self.n_replicates}-s{self.seed}-"
+            f"{'.'.join(self.blocks).lower()}-g{self.groups}"
+        )
+
+    @classmethod
+    def parse(cls, text: str) -> Stamp:
+        if (version := VERSION.match(text)) and int(version[1]) != FORMAT_VERSION:
+            raise ValueError(
+                f"runs must have format version {FORMAT_VERSION}, got {version[1]}. Upgrade "
+                f"pickfreeze."
+            )
+        if not (match := PATTERN.fullmatch(text)):
+            raise ValueError(
+                f"runs must have the column 'block' as design() wrote it, with a stamp such as "
+                f"'pf1-sobol-n512-...' in each cell, got {text!r}."
+            )
+        sampling, n_rows, n_replicates, seed, blocks, groups = match.groups()
+        blocks = tuple(blocks.upper().split("."))
+        return cls(sampling, int(n_rows), int(n_replicates), int(seed), blocks, groups)
+
+    def check_blocks(self, design: SobolDesign) -> None:
+        now = Stamp.of(design, self.n_rows, self.n_replicates)
+        if now.groups != self.groups:
+            raise ValueError(
+                "runs is from another design: every run_id in it was made for other groups, or for "
+                "another number of inputs. Pass the same inputs and groups as to design()."
+            )
+        if now.blocks != self.blocks:
+            raise ValueError(
+                f"runs is from another design: it has the blocks {', '.join(self.blocks)}, but "
+                f"these options need {', '.join(now.blocks)}. Use the same method, total_order and "
+                f"correlation as for design()."
+            )
