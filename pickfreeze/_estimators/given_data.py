@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from .._checks import check_between, is_regressor
+from .._checks import check_between, is_regressor, listing
 from .._execution.calling import output_names
 from .._execution.seeds import resolve_seed
 from .._formulas.even_rows import EvenRows
@@ -27,7 +27,11 @@ from .._results.indices import IndexResult
 from .._study.reporting import caveats_of
 from .._surrogates.group_regression import FOLDS, cross_fit
 from .._tables.observed import MIN_ROWS, Observed
-from .._tables.related_rows import unrelated_rows
+from .._tables.related_rows import (
+    columns_that_repeat_together,
+    one_row_for_each_value,
+    unrelated_rows,
+)
 from .._types import Array, RandomStateLike
 from .base import Estimator
 
@@ -109,6 +113,12 @@ class GivenDataSobol(Estimator):
         data = _without_related_rows(given, notes)
         is_design = data is not None
         data = data or _without_copies(given, caveats)
+        if together := columns_that_repeat_together(data.columns):
+            caveats.append(
+                f"The columns {listing(data.table.columns[together])} repeat together, as a site's "
+                f"coordinates or a nested sample's outer inputs do. So each gets the credit for "
+                f"all that sets those clusters of rows apart. To tell them apart, use one row of each."
+            )
         indices = FirstOrder(data.outputs)
         even = _even_rows(data, indices.y, is_design, notes)
         for name, members in zip(factors.names, factors.members, strict=True):
@@ -185,13 +195,30 @@ def _has_lone_rows(data: Observed, at: Array) -> bool:
 
 
 def _without_related_rows(given: Observed, notes: list[str]) -> Observed | None:
-    if (keep := unrelated_rows(given.columns)) is None:
+    keep = unrelated_rows(given.columns)
+    if keep is None and (keep := _lone_column_of_a_design(given)) is None:
         return None
     cause = "The rows share values with one another, as those of a pick-freeze sample do"
     if keep.sum() < MIN_ROWS:
         raise ValueError(f"{cause}. Only {keep.sum()} are independent; it takes {MIN_ROWS}.")
     notes.append(f"{cause}. Of the {len(keep):,}, the {keep.sum():,} that share none were used.")
     return given.only(keep)
+
+
+def _lone_column_of_a_design(given: Observed) -> Array | None:
+    """Without the other columns, only the outputs can show that rows with one value are related.
+
+    They are if all the rows give another index than one row for each value does.
+    """
+    if given.categorical[0] or (keep := one_row_for_each_value(given.columns)) is None:
+        return None
+    found = []
+    for data in (given, given.only(keep)):
+        indices = FirstOrder(data.outputs)
+        indices.add(within_values(data.columns[0], indices.y))
+        found.append(indices.estimates().quantities["first_order"])
+    differs = np.abs(found[0].value - found[1].value) > 2.5 * found[1].std_error
+    return keep if differs.any() else None
 
 
 def _without_copies(given: Observed, caveats: list[str]) -> Observed:

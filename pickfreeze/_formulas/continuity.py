@@ -14,7 +14,7 @@ rows)``: the difference of the pair's outputs, in standard deviations, or NaN if
 from __future__ import annotations
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from .._types import Array
 
@@ -22,6 +22,7 @@ FEWEST_PAIRS = 8  # in a window
 LEAST_NOISE = 1e-4  # a smaller share of the variance misleads nobody
 FALSE_ALARM = 1e-4  # for each output, in each test
 SPARED = 2e-3  # the chance at which a factor counts as free of the suspect changes
+SHORTEST_STRETCH, ODD, PLAIN_EXCESS = 16, 6.0, 0.25  # rows, standard errors, and of a rank
 CLEAR = 3.0  # standard errors
 # A smooth function's change grows with the distance to the power 1, and so does the chance of a
 # jump. For noise the power is 0. Anything from this power on passes for a function.
@@ -174,3 +175,27 @@ def _is_an_effect(moved: Array, changes: Array, at_b: Array) -> bool:
 def _mean_and_error(values: Array) -> tuple[Array, Array]:
     mean = _mean(values)
     return mean, np.sqrt(_mean((values - mean[:, None]) ** 2) / values.shape[-1])
+
+
+def has_odd_stretch(distances: Array, changes: Array) -> Array:
+    """Flag the outputs whose changes are plainly larger in one stretch of the rows than elsewhere.
+
+    Rows are alike wherever they stand, unless a paste has slipped or the model was changed half
+    way. Each row scores the mean rank of its changes over their distances.
+    """
+    n_rows, known = distances.shape[-1], np.isfinite(distances).mean(axis=-1) > 0.9
+    slopes = np.abs(changes[known]) / np.maximum(distances[known], 1e-12)[:, None]
+    slopes = np.nan_to_num(np.where(np.abs(changes[known]) < LEAST_NOISE, 0.0, slopes))
+    if not known.any() or n_rows < 4 * SHORTEST_STRETCH:
+        return np.zeros(changes.shape[1], dtype=bool)
+    # Only the factors that change an output least show the difference clearly.
+    weakest = np.argsort(np.median(slopes, axis=-1), axis=0)[: (len(slopes) + 2) // 3]
+    ranks = stats.rankdata(np.take_along_axis(slopes, weakest[..., None], axis=0), axis=-1) / n_rows
+    scores = ranks.mean(axis=0) - ranks.mean(axis=(0, 2))[:, None]  # (outputs, rows)
+    totals = np.cumsum(np.pad(scores, ((0, 0), (1, 0))), axis=-1)
+    flagged = np.zeros(len(scores), dtype=bool)
+    for size in 2 ** np.arange(int(np.log2(SHORTEST_STRETCH)), int(np.log2(n_rows))):
+        excess = (totals[:, size:] - totals[:, :-size]).max(axis=-1) / size
+        error = scores.std(axis=-1) * np.sqrt(1 / size - 1 / n_rows)
+        flagged |= (excess > ODD * error) & (excess > PLAIN_EXCESS * (1 - size / n_rows))
+    return flagged

@@ -10,19 +10,23 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from .._types import Array
-from .evenness import cells_of, independent_pairs
+from .evenness import cells_of, independent_pairs, is_chequered
 from .given_data import Residual, bin_starts
 
 MOST_LEVELS = 32  # an input with more values is fitted by straight pieces
-LEAST_ROWS = 12  # in a piece
+LEAST_ROWS, LEAST_AT_LEVEL = 4, 12  # in a piece, and on average at a level
 FINE, FAINT = 16, 0.25  # pieces, and a share of what the other inputs leave
 MOST_ALIASED = 4096  # rows in a piece; longer stretches of points are even in several inputs
 PENALTY = 3.0  # one more number must explain so many times what it would explain of noise
-SWEEPS = 3
+# With fewer rows than this times the inputs squared, the points tie some inputs together. What one
+# then explains only by standing in for another may not be its own.
+ROWS_FOR_PAIRS = 4
+SWEEPS = (1, 1, 1, 4, 4, 16, None)  # the most pieces in each
 LEAK = 2.0  # what even rows let through is mostly far less than noise, and now and then more
 
 
@@ -41,9 +45,9 @@ class Axis:
         is_new = x[self.order][1:] != x[self.order][:-1]
         self.changes = np.flatnonzero(is_new) + 1
         self.codes = np.concatenate([[0], np.cumsum(is_new)])  # in sorted order
-        self.by_level = by_level or len(self.changes) < min(MOST_LEVELS, len(x) / LEAST_ROWS)
+        self.by_level = by_level or len(self.changes) < min(MOST_LEVELS, len(x) / LEAST_AT_LEVEL)
 
-    @property
+    @cached_property
     def codes_by_row(self) -> Array:
         return self.codes[np.argsort(self.order)]
 
@@ -61,27 +65,34 @@ class Axis:
         return Effect(values, doubt)
 
     def _best_pieces(self, y: Array, most: int) -> tuple[Array, Array]:
-        """Double the pieces until that has failed to pay a few times in a row."""
+        """The number of pieces doubles, and the fit with the least penalised error is taken.
+
+        At some fine scale, the points confuse any input with a part of an interaction. As much
+        again is then left unexplained. Such a pattern is not believed, but counts in the doubt.
+        """
         n, whole = len(self.x), (y**2).mean(axis=-1)
         best, best_score = np.zeros_like(y), np.full(len(y), np.inf)
-        doubt, sudden, kept, since = np.zeros((4, len(y)))
+        doubt, suspect, kept, since = np.zeros((4, len(y)))  # since: the fits after the best one
         pieces = 1
-        while pieces <= max(most, 1) and since.min() < 3:
+        while pieces <= max(most, 1):
             fit, numbers = self._pieces(y, bin_starts(self.changes, -(-n // pieces), n))
             explained = (fit**2).mean(axis=-1)
-            noise = numbers * np.maximum(whole - explained, 0.0) / (n - numbers - 1)
-            score = whole - explained + PENALTY * noise
-            better = score < best_score
-            # What the next finer fit would add is a measure of what the chosen one lacks.
-            doubt = np.where(~better & (since == 0), np.hypot(doubt, explained - kept), doubt)
-            # A fine or faint pattern that coarser fits hardly saw may be that of an interaction.
-            faint = (explained < FAINT * whole) & (pieces > 1) & (n / pieces <= MOST_ALIASED)
-            suspect = better & (explained > 2 * kept) & (faint | (pieces >= FINE))
-            sudden += np.where(suspect, explained - kept, 0.0)
-            best[better], best_score[better] = fit[better], score[better]
-            doubt[better], kept[better] = noise[better], explained[better]
-            since, pieces = np.where(better, 0, since + 1), 2 * pieces
-        return best, np.hypot(doubt, sudden / 2 / LEAK)
+            gain, left = explained - kept, np.maximum(whole - explained, 0.0)
+            noise = numbers * left / (n - numbers - 1)
+            better = left + PENALTY * noise < best_score
+            if pieces >= FINE:
+                better &= (gain > left) | ((since == 0) & (gain < kept))
+            elif pieces > 1 and n / pieces <= MOST_ALIASED:
+                suspect += np.where(better & (gain > kept) & (explained < FAINT * whole), gain, 0.0)
+            # The chosen fit lacks what the next finer one adds, and what stands out in any other.
+            stands_out = (gain - noise * (1 + 6 / np.sqrt(numbers or 1))) / 2 / LEAK
+            lacking = np.where(since == 0, np.hypot(doubt, gain), np.maximum(doubt, stands_out))
+            doubt = np.where(better, noise, lacking)
+            best[better], kept[better] = fit[better], explained[better]
+            best_score[better] = (left + PENALTY * noise)[better]
+            since = np.where(better, 0, since + 1)
+            pieces *= 2 if since.min() < 2 or 4 * pieces > most else 4
+        return best, np.hypot(doubt, suspect / 2 / LEAK)
 
     def _pieces(self, y: Array, starts: Array) -> tuple[Array, int]:
         """A line through each bin, and how many numbers that takes beside the overall mean."""
@@ -106,12 +117,21 @@ class EvenRows:
         self.independent = independent_pairs(
             *zip(*((a.order, a.codes) for a in self.axes), strict=True)
         )
+        for j, k in zip(*np.nonzero(np.triu(~self.independent, k=1)), strict=True):
+            if not (self.axes[j].by_level or self.axes[k].by_level):
+                aliased = is_chequered(self.axes[j].codes_by_row, self.axes[k].codes_by_row)
+                self.independent[j, k] = self.independent[k, j] = aliased
         self.effects, rest = [np.zeros_like(y) for _ in columns], y.copy()
-        for sweep in range(SWEEPS):  # coarse at first, or one input could stand in for another
+        for most_pieces in SWEEPS:  # coarse at first, or one input could stand in for another
             for j, axis in enumerate(self.axes):
                 rest += self.effects[j]
-                self.effects[j] = axis.effect(rest, 4**sweep if sweep < SWEEPS - 1 else None).values
+                self.effects[j] = axis.effect(rest, most_pieces).values
                 rest -= self.effects[j]
+        # Independent inputs' effects have no covariance. What the rows show is an error in Var y.
+        effects = np.array(self.effects).swapaxes(0, 1)  # (outputs, inputs, rows)
+        self.stray = (effects @ effects.swapaxes(1, 2) * self.independent).sum(
+            axis=(1, 2)
+        ) / y.shape[-1]
 
     def without_others(self, at: Array) -> Array:
         """The values less the effects of all inputs that are independent of those ``at``."""
@@ -135,5 +155,9 @@ class EvenRows:
         rest = terms.sum(axis=-1) / np.maximum(squares.sum(axis=-1), 1e-300)
         influence = terms - rest[:, None] * squares
         further = np.maximum((influence + others).var(axis=-1) - influence.var(axis=-1), 0.0) / n
-        doubt = np.hypot(LEAK * effect.doubt, squares.mean(axis=-1) / n / 2)  # half a row at least
+        half_a_row = squares.mean(axis=-1) / n / 2
+        doubt = np.sqrt((LEAK * effect.doubt) ** 2 + half_a_row**2 + ((1 - rest) * self.stray) ** 2)
+        if len(at) == 1 and n < ROWS_FOR_PAIRS * len(self.axes) ** 2:
+            borrowed = (effect.values**2 - self.effects[at[0]] ** 2).mean(axis=-1)
+            doubt = np.hypot(doubt, borrowed / 2)
         return Residual(self.y, terms * (n / (n - 1)), further, 0 * doubt, doubt)

@@ -18,6 +18,8 @@ FALSE_ALARM = 1e-3
 MOST_COLUMNS, MOST_SORTED = 8, 4
 SAMPLE = 20_000  # rows from which quantiles are taken
 MOST_BINS = 48
+MOST_BITS = 8  # a grid has at most 2 to this power cells
+ROUGH_EDGES = 0.04  # the share of points that may stray into empty cells, if n is no power of two
 WEAK_CORRELATION = 1.5  # in standard errors of independent rows, which even rows stay far below
 
 
@@ -116,3 +118,30 @@ def independent_pairs(orders: Sequence[Array], codes: Sequence[Array]) -> Array:
         )
     no_trend = scores[:, 0, :, 0] < WEAK_CORRELATION**2
     return no_trend & (special.chdtrc(9, scores.sum(axis=(1, 3))) > 0.01)
+
+
+def is_chequered(a: Array, b: Array) -> bool:
+    """Whether two columns' ranks fill some cells of a coarse grid evenly, and leave the rest empty.
+
+    Too few Sobol' points in many dimensions do that to inputs that are meant to be independent. No
+    ordinary dependence does, unless one input is a function of the other.
+    """
+    n = len(a)
+    u, v = a / (a.max() + 1), b / (b.max() + 1)
+    steps = (np.abs(np.diff(y[np.argsort(x)])) for x, y in ((u, v), (v, u)))
+    if any(np.median(each) < 8 / n for each in steps):
+        return False
+    for bits in range(2, min(int(math.log2(n)), MOST_BITS + 1)):
+        for of_a in range(1, bits):
+            cells = (u * 2**of_a).astype(int) << bits - of_a | (v * 2 ** (bits - of_a)).astype(int)
+            counts = np.bincount(cells, minlength=2**bits)
+            half = np.sort(counts)[2 ** (bits - 1) :]
+            if half.sum() >= (1 - ROUGH_EDGES) * n and half.std() <= 0.1 * half.mean():
+                return not (bits == 2 and _has_trend_within(u, v, cells))
+    return False
+
+
+def _has_trend_within(u: Array, v: Array, cells: Array) -> bool:
+    """As two strongly correlated inputs have, in the quarters that they fill."""
+    inside = cells == np.bincount(cells).argmax()
+    return bool(abs(np.corrcoef(u[inside], v[inside])[0, 1]) > 0.85)

@@ -15,6 +15,9 @@ from .sizes import Sizes, change_size
 from .sums import Sums, Terms
 from .tails import TailShape
 
+BEYOND_LARGEST = 1.25  # the next record among rows' means, over the present one
+SIGNAL_WEIGHT, LEAST_WEIGHT = 2.0, 0.25
+
 
 @dataclass(frozen=True)
 class Quantity:
@@ -73,6 +76,20 @@ class Seen:
     def far(self, name: str = "f") -> Array:
         """How far below and above its mean a factor gets, with its tail: ``(outputs, 2)``."""
         return self.sizes[name].pooled.reach * self.tails[name].stretch[:, None]
+
+    def far_mean(self, signal: Array, order: int) -> Array:
+        """The same for a row's mean, of whose variance the share ``signal`` is E[f | Y].
+
+        A higher power is carried by larger values, as it is for a normal variable. The tail counts
+        as far as it is signal: a large run that stands alone adds little to a moment.
+        """
+        tail, f = self.tails["mean"], self.output
+        in_tail = np.fmax(tail.stretch, BEYOND_LARGEST * tail.largest)
+        weight = np.clip(SIGNAL_WEIGHT * np.nan_to_num(signal), LEAST_WEIGHT, 1.0)
+        stretch = np.fmax(1 + weight * (in_tail - 1), np.sqrt((2 * order + 1) / 3))
+        limits = (np.array([f.low, f.high]) - f.mean).T * self.tails["f"].stretch[:, None]
+        far = self.sizes["mean"].pooled.reach * stretch[:, None]
+        return np.clip(far, BEYOND_LARGEST * limits[:, :1], BEYOND_LARGEST * limits[:, 1:])
 
     def change(self, name: str) -> Array:
         """The same for the size of a change: ``(factors, outputs, 1)``."""

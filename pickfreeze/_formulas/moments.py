@@ -140,11 +140,9 @@ class MomentFormula(Formula):
         """All the row's runs are as far out as rows' means get; or ``order`` runs are far out."""
         order, f = self.order, seen.output
         values = np.zeros((len(seen.sizes["f"].low), len(f.mean), 4))
-        # A higher power is carried by larger values, as it is for a normal variable.
-        stretch = np.maximum(seen.tails["mean"].stretch, np.sqrt((2 * order + 1) / 3))
-        far = seen.sizes["mean"].pooled.reach * stretch[:, None]
-        limits = (np.array([f.low, f.high]) - f.mean).T * seen.tails["f"].stretch[:, None]
-        values[..., :2] = np.clip(far, limits[:, :1], limits[:, 1:])
+        n_runs = max(len(values), 2)
+        noise = seen.output.central_moments[0] / seen.sizes["mean"].pooled.central_moments[0] - 1
+        values[..., :2] = seen.far_mean(1 - noise / (n_runs - 1), order)
         values[:order, :, 2:] = f.skewed_reach() if order > 2 else f.reach
         return self.terms(seen.mean + values, np.arange(4))
 

@@ -223,7 +223,9 @@ class NestedFormula(Formula):
         s = seen.sums["rows"]
         size = np.maximum(s["size"].value, 2.0)[:, None]
         usual_mean, usual_gap = (s[name].value[:, None] / size for name in ("mid", "gap²"))
-        mids, gaps = [usual_mean + seen.far("mean")], [np.repeat(usual_gap, 2, axis=1)]
+        of_means = seen.sizes["mean"].pooled.central_moments[0]
+        signal = 1 - (usual_gap / (size - 1))[:, 0] / of_means
+        mids, gaps = [usual_mean + seen.far_mean(signal, 2)], [np.repeat(usual_gap, 2, axis=1)]
         for share, distance in ((1 / size, seen.far()), (2 / size, seen.output.reach)):
             mids.append(usual_mean + share * distance)
             gaps.append(share * (1 - share) * distance**2 + (1 - share) * usual_gap)

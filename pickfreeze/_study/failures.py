@@ -108,12 +108,14 @@ class Failures:
                 f"(NaN or infinite) in {up_to}{count:,} of {n_runs:,} runs "
                 f"({100 * count / n_runs:.3g}%). The terms that need them were dropped, which cost "
                 f"an estimate at most {lost[members].max():,} of {n_rows:,} rows. "
-                + _verdict(list(inputs), drivers[members[0]] is not None, count)
+                + _verdict(list(inputs), drivers[members[0]] is not None, count, n_runs)
             )
         return caveats
 
 
-def _verdict(inputs: list[str], tested: bool, count: int) -> str:
+def _verdict(inputs: list[str], tested: bool, count: int, n_runs: int) -> str:
+    if count == n_runs:
+        return "No run is left."
     if inputs:
         return (
             f"The failures follow {listing(inputs, 5)}. So the estimates describe the model where "

@@ -11,7 +11,7 @@ import numpy as np
 from .._checks import flagged
 from .._designs.mixing import MixingDesign
 from .._execution.batch import Design
-from .._formulas.continuity import breaks_continuity
+from .._formulas.continuity import breaks_continuity, has_odd_stretch
 from .._formulas.estimates import centre_of, root_mean_square
 from .._types import Array
 from .reporting import subject_of
@@ -50,10 +50,11 @@ class NoiseCheck:
             values /= size * root_mean_square(values[:1] / size)[:, None]
         if (pairs := design.near_pairs(values)) is None:
             return np.zeros(len(size), dtype=bool)
+        if not self.by_hand:
+            return breaks_continuity(*pairs)
         # A first-order effect shows that an output is no noise, but a shifted column has some too.
-        return breaks_continuity(
-            pairs.distances, pairs.changes, None if self.by_hand else pairs.at_b
-        )
+        distances, changes, _ = pairs
+        return breaks_continuity(distances, changes) | has_odd_stretch(distances, changes)
 
     def caveats(self, design: Design | None, outputs: Sequence[Any]) -> list[str]:
         flags = self.verdict

@@ -14,8 +14,8 @@ from .._types import Array
 
 CLEAR_EXCESS = 0.01  # of a share
 CAUSES = (
-    "Likely causes: outputs on the wrong runs, noise without stochastic=True, a func that depends "
-    "on the other draws in its batch, or draws that are not independent."
+    "Likely causes: outputs on the wrong runs, rows that are not independent draws, a func that "
+    "depends on the other draws in its batch, or in SobolIndices noise without stochastic=True."
 )
 MESSAGES = {
     "constant": (

@@ -73,6 +73,10 @@ class Basis:
         bounded = np.array([*(m.bounded for m in design.law.marginals), True])
         margin = np.where(bounded[self.input_of], 0.25, 2)
         self.rows_needed = np.where(self.degree_of > 4, margin * self.degree_of**2, 0)
+        for start, (_, family) in zip(self.starts, self.families, strict=False):
+            if family.rows_needed is not None:
+                own = self.rows_needed[start : start + len(family)]
+                np.maximum(own, family.rows_needed, out=own)
         self.has_choice = len(self.families) > len({j for j, _ in self.families})
         self.views = self._views()
 

@@ -62,6 +62,9 @@ class Observed:
         keep = ~pd.util.hash_pandas_object(table, index=False).duplicated().to_numpy()
         if n - keep.sum() < FEWEST_COPIES:
             return self
+        finest = max(self.columns, key=lambda column: len(np.unique(column)))
+        if pd.Series(finest[~keep]).value_counts(normalize=True).iloc[0] > 0.5:
+            return self  # one value that is common by nature, such as no rain
         shares = sorted((table[j][keep].value_counts(normalize=True) for j in table), key=len)
         by_chance = np.prod([np.sum(share**2) for share in shares[:-1]])
         values = len(shares[-1])

@@ -77,7 +77,7 @@ def _telling_columns(codes: Array, j: int, lot: Array, has_unique_column: bool) 
     numbers that a design gives, and dropping rows then favours no value.
     """
     agree = np.diff(codes[:, np.lexsort((lot, codes[j]))], axis=1) == 0  # (columns, neighbours)
-    tied, is_j = agree[j], np.arange(len(codes)) == j
+    tied = agree[j]
     if not tied.any():
         return None
     if_tied, if_near = (agree[:, pairs].mean(axis=1) for pairs in (tied, ~tied))
@@ -87,20 +87,53 @@ def _telling_columns(codes: Array, j: int, lot: Array, has_unique_column: bool) 
         return None
     counts = [np.bincount(column) for column in codes]  # of rows, for each value
     fine = np.array([len(each) >= max(MANY_VALUES, 0.4 * len(counts[j])) for each in counts])
-    frequencies = np.sort(np.bincount(counts[j]))[::-1] / len(counts[j])
+    # The share of the rows whose value occurs twice, three times...
+    shares = np.bincount(counts[j], weights=counts[j])[2:] / len(lot)
     if (linked & ~always).any():
+        is_even = np.sort(shares)[-2:].sum() >= 0.75 and counts[j].max() <= len(lot) / 8
         is_small = counts[j].max() <= 2 * len(codes) + 4 and not has_unique_column
-        return fine & linked if frequencies[:2].sum() >= 0.75 or is_small else None
+        return fine & linked if is_even or is_small else None
     in_twos = fine & np.array([np.mean(each == 2) >= 0.85 for each in counts])
-    if in_twos[j] and in_twos.sum() > 1:  # a design of just two inputs or groups
-        return in_twos
-    nested = any(not _follows(column, codes[j]) for column in codes[linked & fine & ~is_j])
-    return is_j if nested and frequencies[0] >= 0.85 and len(counts[j]) >= 2 * MANY_VALUES else None
+    return in_twos if in_twos[j] and in_twos.sum() > 1 else None  # just two inputs or groups
+
+
+def one_row_for_each_value(columns: Sequence[Array]) -> Array | None:
+    """A mask of such rows, for a lone column whose values repeat as evenly as a design's do."""
+    if len(columns) > 1 or not _mostly_repeats(columns[0]):
+        return None
+    _, codes, counts = np.unique(columns[0], return_inverse=True, return_counts=True)
+    if len(counts) < 2 * MANY_VALUES or np.sort(np.bincount(counts))[-2:].sum() < 0.75 * len(
+        counts
+    ):
+        return None
+    return _without_shared_values(codes[None], _lot(columns))
+
+
+def columns_that_repeat_together(columns: Sequence[Array]) -> list[int]:
+    """Continuous columns whose values each go with just one value of the other, in a cluster.
+
+    That is so for a site's coordinates, and for the outer inputs of a nested sample.
+    """
+    codes = {
+        j: pd.factorize(column, sort=True)[0]
+        for j, column in enumerate(columns)
+        if column.dtype.kind == "f" and _mostly_repeats(column)
+    }
+    by_clusters: dict[bytes, list[int]] = {}
+    for j, column in codes.items():
+        if column.max() >= MANY_VALUES and np.median(np.bincount(column)) >= 2:
+            by_clusters.setdefault(pd.factorize(column)[0].tobytes(), []).append(j)
+    return [
+        j
+        for same in by_clusters.values()
+        if any(not _follows(codes[k], codes[same[0]]) for k in same[1:])
+        for j in same
+    ]
 
 
 def _follows(column: Array, by: Array) -> bool:
     """Whether a column moves in small steps as another one grows, as a function of it would."""
-    return bool(np.median(np.abs(np.diff(column[np.unique(by, return_index=True)[1]]))) <= 4)
+    return bool(np.median(np.abs(np.diff(column[np.unique(by, return_index=True)[1]]))) <= 2)
 
 
 def _without_shared_values(codes: Array, lot: Array) -> Array:

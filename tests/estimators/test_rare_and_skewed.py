@@ -105,6 +105,18 @@ def test_moments(make, order, runs, y, x_given_y):
     assert_coverage(hits)
 
 
+@quiet
+def test_the_control_is_not_exact_for_counts_that_no_row_has_drawn():
+    inputs, first, total, _ = product_of(stats.poisson(0.3), stats.randint(1, 5), stats.poisson(2))
+    estimator = pf.SobolIndices(n_samples=256)
+    results = [
+        estimator.set_params(random_state=s).fit(inputs, multiply).result_ for s in range(15)
+    ]
+    assert_coverage(
+        [[*covers(r.first_order, first), *covers(r.total_order, total)] for r in results]
+    )
+
+
 def test_no_joint_event_leaves_room_for_about_four():
     """Poisson's exact bound on a count of 0 is 3.69, and Wilson's 3.84."""
     values = np.zeros((4000, 2))

@@ -78,6 +78,14 @@ def test_outputs_on_the_wrong_runs(misplace):
     assert doubted(PLAIN().fit_runs(cube(4), runs.assign(y=misplace(y))).result_)
 
 
+@pytest.mark.parametrize("share", [0.1, 0.3])
+def test_a_paste_that_slips_near_the_end_of_a_short_table(share):
+    runs = pf.SobolIndices(n_samples=256, random_state=0).design(cube(4))
+    y, slipped = runs[list(cube(4))].to_numpy() @ SLOPES, int(share * len(runs))
+    y[-slipped:] = np.roll(y[-slipped:], 1)
+    assert doubted(PLAIN().fit_runs(cube(4), runs.assign(y=y)).result_)
+
+
 @pytest.mark.parametrize(
     "func",
     [

@@ -80,13 +80,53 @@ def test_a_pick_freeze_sample_as_it_is_found_on_disk(spoil, groups):
     assert "pick-freeze" in repr(result)
 
 
-def test_our_own_design_and_a_nested_sample():
+def test_our_own_design():
     inputs = {name: stats.norm() for name in "abcde"}
     x = pf.SobolIndices(n_samples=512, random_state=0).design(inputs)[list(inputs)]
     assert_near(indices(x, x @ SLOPES).first_order, SLOPES**2 / 14)
+
+
+def test_the_outer_inputs_of_a_nested_sample_share_their_credit_and_say_so():
     rng = np.random.default_rng(0)
     x = np.c_[np.repeat(rng.random((400, 2)), 10, axis=0), rng.random((4000, 3))]
-    assert_near(indices(x, x @ SLOPES).first_order, SLOPES**2 / 14)
+    with pytest.warns(pf.PickFreezeWarning, match="'x0', 'x1' repeat together"):
+        result = indices(x, x @ SLOPES)
+    assert result.n_samples == 4000
+    assert_near(result.first_order[2:], SLOPES[2:] ** 2 / 14)
+
+
+@pytest.mark.parametrize("j", [0, 1])
+def test_one_column_of_a_saltelli_sample(j):
+    u = sobol.sample(problem(5), 512, seed=1)
+    assert_near(indices(u[:, [j]], u @ SLOPES).first_order, [SLOPES[j] ** 2 / 14])
+
+
+@pytest.mark.parametrize(("n", "d"), [(128, 20), (256, 20), (300, 20)])
+def test_sobol_points_that_tie_inputs_together(n, d):
+    hits = []
+    for j in range(d // 2):
+        u, truth = stats.qmc.Sobol(d, seed=j).random(n), np.isin(range(d), [j, d - 1 - j]) / 2
+        hits += list(covers(indices(u, u[:, j] + u[:, -1 - j]).first_order, truth))
+    assert np.mean(hits) > 0.99
+
+
+@pytest.mark.parametrize(("n", "cycles"), [(256, 10), (4096, 15), (4096, 100)])
+def test_a_rapid_wave_on_sobol_points(n, cycles):
+    u = stats.qmc.Sobol(3, seed=0).random(n)
+    table = indices(u, np.sin(2 * np.pi * u[:, :2] * [cycles, 1]).sum(axis=1)).first_order
+    assert_near(table, [0.5, 0.5, 0], errors=2)
+    assert table["std_error"].max() < 1 / n**0.5
+
+
+@pytest.mark.parametrize("all_zero", [False, True])
+def test_zeros_that_columns_share_are_no_design(all_zero):
+    rng = np.random.default_rng(0)
+    wet = rng.random(3000) < 0.3
+    x = np.c_[rng.exponential(size=(3000, 2)) * wet[:, None], rng.normal(size=3000)]
+    x[:, 2] *= wet | (not all_zero)
+    result = indices(x, x[:, 0])
+    assert result.n_samples == 3000
+    assert_near(result.first_order[1:], [0.21 / 0.51, 0.21 / 0.51 if all_zero else 0])
 
 
 def test_a_saltelli_sample_of_discrete_inputs():
