@@ -117,7 +117,7 @@ class GivenDataSobol(Estimator):
             caveats.append(
                 f"The columns {listing(data.table.columns[together])} repeat together, as a site's "
                 f"coordinates or a nested sample's outer inputs do. So each gets the credit for "
-                f"all that sets those clusters of rows apart. To tell them apart, use one row of each."
+                f"all that sets those clusters of rows apart. To avoid that, use one row of each."
             )
         indices = FirstOrder(data.outputs)
         even = _even_rows(data, indices.y, is_design, notes)

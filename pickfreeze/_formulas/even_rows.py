@@ -27,6 +27,7 @@ PENALTY = 3.0  # one more number must explain so many times what it would explai
 # then explains only by standing in for another may not be its own.
 ROWS_FOR_PAIRS = 4
 SWEEPS = (1, 1, 1, 4, 4, 16, None)  # the most pieces in each
+NEARLY_ALL = 8.0  # times what is left: more than the points let through of an interaction
 LEAK = 2.0  # what even rows let through is mostly far less than noise, and now and then more
 
 
@@ -67,8 +68,8 @@ class Axis:
     def _best_pieces(self, y: Array, most: int) -> tuple[Array, Array]:
         """The number of pieces doubles, and the fit with the least penalised error is taken.
 
-        At some fine scale, the points confuse any input with a part of an interaction. As much
-        again is then left unexplained. Such a pattern is not believed, but counts in the doubt.
+        At some fine scale, the points confuse any input with a part of an interaction. The rest of
+        it is then left unexplained. Such a pattern is not believed, but counts in the doubt.
         """
         n, whole = len(self.x), (y**2).mean(axis=-1)
         best, best_score = np.zeros_like(y), np.full(len(y), np.inf)
@@ -81,7 +82,7 @@ class Axis:
             noise = numbers * left / (n - numbers - 1)
             better = left + PENALTY * noise < best_score
             if pieces >= FINE:
-                better &= (gain > left) | ((since == 0) & (gain < kept))
+                better &= (gain > NEARLY_ALL * left) | ((since == 0) & (gain < kept))
             elif pieces > 1 and n / pieces <= MOST_ALIASED:
                 suspect += np.where(better & (gain > kept) & (explained < FAINT * whole), gain, 0.0)
             # The chosen fit lacks what the next finer one adds, and what stands out in any other.
@@ -92,7 +93,7 @@ class Axis:
             best_score[better] = (left + PENALTY * noise)[better]
             since = np.where(better, 0, since + 1)
             pieces *= 2 if since.min() < 2 or 4 * pieces > most else 4
-        return best, np.hypot(doubt, suspect / 2 / LEAK)
+        return best, np.hypot(doubt, np.minimum(suspect, NEARLY_ALL * (whole - kept)) / 2 / LEAK)
 
     def _pieces(self, y: Array, starts: Array) -> tuple[Array, int]:
         """A line through each bin, and how many numbers that takes beside the overall mean."""
