@@ -17,6 +17,7 @@ from ._models.protocol import ConditionalModel, Model
 from ._results.base import Result
 from ._results.indices import IndexResult
 from ._results.scalar import MomentResult, VarianceResult
+from ._study.stored_runs import read_checkpoint
 from ._warnings import PickFreezeWarning
 
 _old_pickles.install()
@@ -42,4 +43,5 @@ __all__ = [
     "VarianceResult",
     "per_row",
     "problems",
+    "read_checkpoint",
 ]

@@ -34,7 +34,7 @@ def test_imports_run_one_way(part):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.level == depth:
                 imported.add(node.module.split(".")[0])
-    assert imported - {"_checks", "_threads", "_types", "_warnings"} <= MAY_IMPORT[part]
+    assert imported - {"_checks", "_frames", "_threads", "_types", "_warnings"} <= MAY_IMPORT[part]
 
 
 def test_no_private_attribute_is_read_across_folders():

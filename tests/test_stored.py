@@ -1,6 +1,7 @@
 """What a released version stored opens in this one. Never regenerate the samples in `stored`."""
 
 import pickle
+import runpy
 import shutil
 from functools import partial
 from pathlib import Path
@@ -40,6 +41,12 @@ def test_a_table_of_version_1(name):
     runs = pd.read_csv(STORED / "v1" / f"{name}.csv")
     fresh = pf.SobolIndices(n_samples=8, random_state=1, **options).fit(inputs, func)
     assert_same_numbers(pf.SobolIndices().fit_runs(inputs, runs).result_, fresh.result_)
+
+
+def test_a_program_written_against_the_first_release(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert runpy.run_path(STORED / "v1" / "program.py")["finished"]
+    pyplot.close("all")
 
 
 def test_pickled_results_of_version_1():

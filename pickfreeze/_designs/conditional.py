@@ -34,10 +34,8 @@ class ConditionalDesign:
             return (stop - start) * self.runs_per_row
         return int(self.sizes[start:stop].sum())
 
-    def row_of_runs(self, start: int, stop: int) -> Array:
-        if isinstance(self.sizes, int):
-            return np.tile(np.arange(start, stop), self.runs_per_row)
-        return np.repeat(np.arange(start, stop), self.sizes[start:stop])
+    def row_sizes(self, start: int, stop: int) -> Array | None:
+        return None if isinstance(self.sizes, int) else self.sizes[start:stop]
 
     def draw(self, start: int, stop: int, draw: Draw) -> Any:
         """The runs' x: column after column, or row after row if the rows' sizes differ."""

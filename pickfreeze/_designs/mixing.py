@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ POINTS, SPARE, PERMUTATIONS, CHEAP, USUAL = range(5)
 MOST_MOVED = 3  # more inputs than this are never all near their old values at once
 COARSE = 0.02  # a discrete input that repeats its value more often has no near values
 MAX_ENUMERATED = 4
+SHAPLEY_BLOCKS = ("SHAPLEY",)
 
 
 class Pairs(NamedTuple):
@@ -38,11 +40,28 @@ class MixingDesign:
     follows_from_seed = True
     min_batch = 1
 
-    def __init__(self, law: Law, seed: int, runs_per_row: int, n_scrambles: int = 0) -> None:
-        self.law, self.seed, self.runs_per_row = law, seed, runs_per_row
-        self.n_scrambles = n_scrambles  # zero for random points
-        self.max_batch = max(min(2**18 // len(law), 2**15) // runs_per_row, 1)
-        self.family: tuple[int, ...] = ()
+    def __init__(
+        self,
+        law: Law,
+        factors: Factors,
+        seed: int,
+        blocks: tuple[str, ...],
+        labels: list[str],
+        sampling: str = "random",
+        n_replicates: int = 1,
+    ) -> None:
+        """``blocks`` names the kinds of run in a row, and ``labels`` each run."""
+        self.law, self.factors, self.seed = law, factors, seed
+        self.blocks, self.labels, self.runs_per_row = blocks, labels, len(labels)
+        self.n_replicates = n_replicates
+        self.n_scrambles = n_replicates if sampling == "sobol" else 0
+        self.max_batch = max(min(2**18 // len(law), 2**15) // self.runs_per_row, 1)
+        self.family: tuple[int, ...] = ()  # of streams; a cheap twin has its own
+
+    @property
+    def balanced(self) -> bool:
+        """Whether the rows are Sobol' points."""
+        return self.n_scrambles > 0
 
     def n_runs(self, start: int, stop: int) -> int:
         return (stop - start) * self.runs_per_row
@@ -84,8 +103,8 @@ class MixingDesign:
         ]
         return np.where(kept, x[source], self.law.quantiles(to_unit(np.array(scores))))
 
-    def row_of_runs(self, start: int, stop: int) -> Array:
-        return np.tile(np.arange(start, stop), self.runs_per_row)
+    def row_sizes(self, start: int, stop: int) -> None:
+        return None
 
     def usual_draws(self, n: int) -> Array:
         """Draws of the inputs that are in no run, as numbers: ``(n, inputs)``."""
@@ -127,44 +146,36 @@ class MixingDesign:
         return outputs.reshape(self.runs_per_row, stop - start, -1).swapaxes(1, 2)
 
 
+def sobol_labels(blocks: Sequence[str], n_factors: int) -> list[str]:
+    by_factor = [str(number) for number in range(1, n_factors + 1)]
+    return [b + suffix for b in blocks for suffix in ([""] if b in ("A", "B", "A2") else by_factor)]
+
+
 class SobolDesign(MixingDesign):
-    """The blocks that `IndexFormula` describes."""
+    """Some of the blocks that `IndexFormula` describes."""
 
     def __init__(
         self,
         law: Law,
         factors: Factors,
         seed: int,
-        *,
-        n_scrambles: int,
-        total_order: bool,
-        second_order: bool,
-        needs_a: bool,
-        stochastic: bool,
+        blocks: tuple[str, ...],
+        sampling: str,
+        n_replicates: int,
     ) -> None:
-        self.factors = factors
+        labels = sobol_labels(blocks, len(factors))
+        super().__init__(law, factors, seed, blocks, labels, sampling, n_replicates)
         every = np.ones((1, len(law)), dtype=bool)
-        blocks = {  # whether it is run, whether it keeps inputs of B, and which
-            "A": (needs_a or total_order or second_order or stochastic, False, every),
-            "B": (True, True, every),
-            "AB": (True, True, factors.members),
-            "BA": (second_order, False, factors.members),
-            "T": (total_order and law.copula is not None, False, ~factors.members),
-            "A2": (stochastic, False, every),
-        }
+        masks = {"AB": factors.members, "BA": factors.members, "T": ~factors.members}
         self.columns: dict[str, slice] = {}
-        self.labels: list[str] = []
         keeps_b: list[bool] = []
         kept: list[Array] = []
-        for block, (is_run, of_b, masks) in blocks.items():
-            if is_run:
-                self.columns[block] = slice(len(kept), len(kept) + len(masks))
-                numbers = [""] if masks is every else range(1, len(masks) + 1)
-                self.labels += [f"{block}{number}" for number in numbers]
-                keeps_b += [of_b] * len(masks)
-                kept += list(masks)
+        for block in blocks:
+            own = list(masks.get(block, every))
+            self.columns[block] = slice(len(kept), len(kept) + len(own))
+            keeps_b += [block in ("B", "AB")] * len(own)
+            kept += own
         self._kept = np.array(keeps_b), np.array(kept)[:, None]
-        super().__init__(law, seed, len(kept), n_scrambles)
 
     def kept(self, start: int, stop: int) -> tuple[Array, Array]:
         return self._kept
@@ -185,11 +196,6 @@ class SobolDesign(MixingDesign):
         return Pairs(self._distances(n_rows, moved[1:] ^ moved[:-1]), np.diff(f["AB"], axis=0))
 
     @property
-    def balanced(self) -> bool:
-        """Whether the rows are Sobol' points."""
-        return self.n_scrambles > 0
-
-    @property
     def from_b(self) -> Array:
         """Which inputs of each run are B's, for independent inputs: ``(runs, inputs)``."""
         return self._kept[1][:, 0] == self._kept[0][:, None]
@@ -201,13 +207,19 @@ class SobolDesign(MixingDesign):
         return twin
 
 
+def shapley_labels(n_factors: int) -> list[str]:
+    """S for a subset, numbered by its bits; P for a step of a permutation."""
+    if n_factors <= MAX_ENUMERATED:
+        return [f"S{subset}" for subset in range(2**n_factors)]
+    return [f"P{step}" for step in range(n_factors + 1)]
+
+
 class ShapleyDesign(MixingDesign):
     """A run for every subset of the factors, or for every step of one random permutation."""
 
     def __init__(self, law: Law, factors: Factors, seed: int) -> None:
-        self.factors = factors
+        super().__init__(law, factors, seed, SHAPLEY_BLOCKS, shapley_labels(len(factors)))
         self.enumerated = len(factors) <= MAX_ENUMERATED
-        super().__init__(law, seed, 2 ** len(factors) if self.enumerated else len(factors) + 1)
 
     def _places(self, start: int, stop: int) -> Array:
         """Each factor's place in its row's permutation: ``(rows, factors)``."""

@@ -12,7 +12,7 @@ from .._results.base import Result
 from .._study.options import Options
 from .._study.plan import Plan
 from .._study.record import plain
-from .._study.study import Study, WarmState
+from .._study.study import Study, WarmState, open_study
 from .._types import RandomStateLike, Record
 from .._warnings import warn
 
@@ -38,7 +38,10 @@ SHARED_PARAMETERS = """n_samples : int, optional
     checkpoint : path, optional
         A folder in which finished batches are stored, and from which the same call resumes.
     progress : bool or "auto", default "auto"
-        Show a bar. ``"auto"`` does after a few seconds, in a terminal or a notebook."""
+        Show a bar. ``"auto"`` does after a few seconds, in a terminal or a notebook.
+    keep_runs : bool or "auto", default "auto"
+        Keep the outputs, for the result's ``runs`` or ``values``. ``"auto"`` does up to 262,144
+        runs and about four million values. A checkpoint serves as well."""
 
 
 class Estimator(BaseEstimator):
@@ -67,6 +70,7 @@ class SamplingEstimator(Estimator):
     # The subclass's own options: those that decide which runs are made, and the others.
     _design_options: tuple[str, ...] = ()
     _analysis_options: tuple[str, ...] = ()
+    keep_runs: bool | str = "auto"  # also for an estimator that 0.1.0 has pickled
     _warm_state: WarmState | None = None  # that of the last fit
 
     def __init__(
@@ -83,6 +87,7 @@ class SamplingEstimator(Estimator):
         warm_start: bool = False,
         checkpoint: str | os.PathLike[str] | None = None,
         progress: bool | str = "auto",
+        keep_runs: bool | str = "auto",
     ) -> None:
         self._store(locals())
 
@@ -117,8 +122,7 @@ class SamplingEstimator(Estimator):
                 "warm_start=True cannot add rows to an estimator that pickfreeze 0.1.0 has "
                 "pickled, unless it has a checkpoint. Set warm_start=False to start afresh."
             )
-        with Study(options, model, caller) as study:
-            study.begin(*self._records(model), warm_state)
+        with open_study(options, model, caller, self._records(model), warm_state) as study:
             result = study.run(self._plan(study))
         self._warm_state = study.state
         return self._publish(result)

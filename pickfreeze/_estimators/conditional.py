@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -12,10 +13,12 @@ from .._designs.conditional import ConditionalDesign
 from .._execution.batch import Batch
 from .._execution.calling import Caller
 from .._formulas.formula import Formula
+from .._frames import as_pandas
 from .._models.inputs import Given
 from .._models.protocol import ConditionalModel
 from .._study.collector import Collector
 from .._study.failures import refuse_invalid
+from .._study.kept_runs import Values
 from .._study.plan import Build
 from .._types import Array
 from .base import SamplingEstimator
@@ -72,6 +75,7 @@ class ConditionalEstimator(SamplingEstimator):
         self._forget()
         options = self._options_without_runs("fit_values")
         self._warm_state = None
+        values = as_pandas(values)
         table, runs, sizes, formula, build = self._read_values(values)
         names = ("f",) if runs.shape[1] == 1 else tuple(range(runs.shape[1]))
         if options.on_invalid == "raise" and not np.isfinite(runs).all():
@@ -80,12 +84,19 @@ class ConditionalEstimator(SamplingEstimator):
             labels = values.index[rows] if isinstance(values, pd.DataFrame) else rows
             where = f"The first such rows of values: {listing(labels, 5)}."
             refuse_invalid(failed, names, f"the {len(failed):,} rows", where)
-        collector = Collector(formula)
-        collector.take(table, Batch(0, table.shape[-1], runs, names))
+        collector = Collector(formula, options.keep_runs)
+        batch = Batch(0, len(sizes), runs, names, sizes=sizes)
+        collector.check_size(batch)
+        collector.take(table, batch)
         return self._publish(build(collector.findings(options.confidence_level)))
 
     def _read_values(self, values: Any) -> Reading:
         raise NotImplementedError
+
+
+def with_values(build: Build) -> Build:
+    """Results that give their runs back as `fit_values` takes them."""
+    return lambda findings: build(replace(findings, runs=Values(findings.runs)))
 
 
 def as_table(values: Any, least: int, most: int | None = None) -> Array:

@@ -21,6 +21,7 @@ from .._formulas.given_data import (
     within_bins,
     within_values,
 )
+from .._frames import as_pandas
 from .._models.groups import Groups, factors_of
 from .._results.findings import Findings, index_result
 from .._results.indices import IndexResult
@@ -106,6 +107,7 @@ class GivenDataSobol(Estimator):
         level = check_between("confidence_level", self.confidence_level, 0, 1)
         if self.regressor is not None and not is_regressor(self.regressor):
             raise TypeError(f"regressor must be a scikit-learn regressor, got {self.regressor!r}.")
+        X, y = as_pandas(X), as_pandas(y)
         seed, given = resolve_seed(self.random_state), Observed.read(X, y)
         factors = factors_of(list(given.table.columns), self.groups)
         caveats: list[str] = []

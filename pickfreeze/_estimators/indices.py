@@ -2,18 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
+import numpy as np
+import pandas as pd
+
+from .._checks import flagged, listing
+from .._designs.mixing import MixingDesign
+from .._execution.batch import Batch
 from .._execution.calling import Caller
+from .._execution.seeds import is_fixed, resolve_seed
+from .._frames import keeping_text
 from .._models.groups import Factors, Groups, factors_of
-from .._models.inputs import Inputs, as_inputs, law_of
+from .._models.inputs import Inputs, as_inputs, caveats_of_inputs, law_of
+from .._models.rounded_cells import affected_inputs, rounding_caveats, with_rounded_cells
 from .._results.findings import Findings, index_result
 from .._results.indices import IndexResult
-from .._study.plan import Build
+from .._study.collector import Collector
+from .._study.failures import refuse_invalid
+from .._study.kept_runs import Table
+from .._study.options import Options
+from .._study.plan import Build, Plan
 from .._study.rare_values import rare_value_caveats
 from .._study.reporting import impossible_sums, no_noise_seen
+from .._study.study import Study
+from .._tables.reading import RunTable
+from .._tables.stamp import Stamp
+from .._tables.writing import design_table
 from .._types import Record
+from .._warnings import warn
 from .base import SamplingEstimator
 
 
@@ -37,23 +56,177 @@ class IndexEstimator(SamplingEstimator):
         inputs = as_inputs(inputs)
         return self._fit(inputs, Caller(func, inputs.names, self._is_stochastic()))
 
+    def design(self, inputs: Inputs | Mapping[str, Any], done: Any = None) -> pd.DataFrame:
+        """Return the runs that `fit` would make, to be run elsewhere.
+
+        The columns are ``run_id``, ``row``, ``block``, then the inputs. Each ``block`` ends in a
+        stamp of the design, which `fit_runs` reads: keep the column as it is.
+
+        Parameters
+        ----------
+        inputs : Inputs or mapping
+            What is uncertain.
+        done : path or DataFrame, optional
+            Runs that exist, in any form that `fit_runs` takes. Only the others are returned: those
+            that finish their study, or that enlarge it to ``n_samples`` or ``budget``. A run with
+            an empty output has failed, and counts as done.
+        """
+        options, inputs = self._options_without_runs("design"), as_inputs(inputs)
+        if done is None:
+            design = self._design(inputs, resolve_seed(options.random_state))
+            n_rows, run_ids = self._rows(options, design), None
+            self._plan_for(inputs, design, n_rows)  # refuses now what could not be analysed later
+        else:
+            design, n_rows, run_ids = self._missing_runs(inputs, done, options)
+        for caveat in caveats_of_inputs(inputs):
+            warn(caveat)
+        return keeping_text(design_table(design, n_rows, run_ids))
+
+    def _missing_runs(
+        self, inputs: Inputs, done: Any, options: Options
+    ) -> tuple[MixingDesign, int, Any]:
+        """The design of the runs that are ``done``, its rows from now on, and the ids they lack."""
+        table = RunTable(done, law_of(inputs), "done")
+        as_designed = self._as_designed(table.stamp, inputs, may_grow=True)
+        design, n_rows = self._checked_design(table, inputs, complete=False), table.stamp.n_rows
+        if options.n_samples or options.budget:
+            n_rows = as_designed._rows(options, design)
+        if n_rows < table.stamp.n_rows:
+            raise ValueError(
+                f"done is from a study of {table.stamp.n_rows:,} rows, which can only grow, but "
+                f"n_samples or budget allows {n_rows:,}. Leave both unset to finish it."
+            )
+        as_designed._plan_for(inputs, design, n_rows)
+        run_ids = np.setdiff1d(np.arange(design.n_runs(0, n_rows)), table.ids)
+        if not len(run_ids) and (n_failed := table.n_failed()):
+            warn(
+                f"No run is missing, but {n_failed:,} have no output, and so count as failed. To "
+                f"run them again, leave them out of done."
+            )
+        return design, n_rows, run_ids
+
+    def fit_runs(
+        self,
+        inputs: Inputs | Mapping[str, Any],
+        runs: Any,
+        outputs: str | Sequence[str] | None = None,
+    ) -> Self:
+        """Set ``result_`` from the table of `design`, with output columns added.
+
+        The size, the seed and the kind of design come from the table. Give ``groups`` again.
+
+        Parameters
+        ----------
+        inputs : Inputs or mapping
+            The same as for `design`.
+        runs : path, or a pandas or polars DataFrame
+            A CSV, TSV or Excel file, or a table such as ``result_.runs``. The runs may be in any
+            order, and may be joined from several calls of `design`.
+        outputs : str or list of str, optional
+            The output columns. By default, all that were added.
+        """
+        self._forget()
+        options, inputs = self._options_without_runs("fit_runs"), as_inputs(inputs)
+        self._warm_state = None
+        table = RunTable(runs, law_of(inputs))
+        as_designed, n_rows = self._as_designed(table.stamp, inputs), table.stamp.n_rows
+        design = self._checked_design(table, inputs, complete=True)
+        plan = as_designed._plan_for(inputs, design, n_rows)
+        values, names = table.outputs(outputs, empty_is_failed=options.on_invalid == "drop")
+        failed = ~np.isfinite(values)
+        if failed.any() and options.on_invalid == "raise":
+            where = f"Their run_id: {listing(np.flatnonzero(failed.any(axis=1)))}."
+            refuse_invalid(failed, names, f"the {len(values):,} runs", where)
+        by_block = values.reshape(n_rows, design.runs_per_row, -1).swapaxes(0, 1)
+        batch = Batch(0, n_rows, by_block.reshape(values.shape), names)
+        collector = Collector(plan.formula, options.keep_runs, plan.n_replicates, by_hand=True)
+        collector.check_size(batch)
+        collector.take(design.arrange(batch.outputs, 0, n_rows), batch, design)
+        findings = collector.findings(options.confidence_level, design)
+        findings = replace(findings, exact_cells=design.law is law_of(inputs))
+        return self._publish(
+            plan.build(findings.with_caveats(*table.caveats, *caveats_of_inputs(inputs)))
+        )
+
+    def _checked_design(self, table: RunTable, inputs: Inputs, complete: bool) -> MixingDesign:
+        """The design that the table's stamp names, once every run has been found to be its own."""
+        law, factors = law_of(inputs), self._factors(inputs)
+        design = table.stamp.design(law, factors)
+        try:
+            table.check(design, complete)
+        except ValueError as error:
+            if not affected_inputs(law):
+                raise
+            design = table.stamp.design(with_rounded_cells(law), factors)
+            try:
+                table.check(design, complete)
+            except ValueError:
+                raise error from None
+            table.caveats += rounding_caveats(law)
+        return design
+
+    def _as_designed(self, stamp: Stamp, inputs: Inputs, may_grow: bool = False) -> Self:
+        """A copy with the table's options. Any that were set here must agree with them."""
+        if stamp.estimator != self._stamped_as:
+            raise ValueError(f"runs is from the design of {stamp.estimator}. Use that estimator.")
+        made_with = {"random_state": stamp.seed, **self._options_in(stamp)}
+        if not may_grow:
+            made_with["n_samples"] = stamp.n_rows
+        given, defaults = self.get_params(deep=False), type(self)().get_params()
+        seed = given["random_state"]
+        given["random_state"] = resolve_seed(seed) if is_fixed(seed) else None
+        for name, value in made_with.items():
+            if given[name] not in (defaults[name], value):
+                raise ValueError(
+                    f"runs is from another design: every run_id in it was made with "
+                    f"{name}={value!r}, not {given[name]!r}. Leave {name} at its default."
+                )
+        as_designed = type(self)(**given | made_with)
+        needed = as_designed._design(inputs, stamp.seed).blocks
+        if not set(needed) <= set(stamp.blocks):
+            raise ValueError(
+                f"runs is from another design: it has the blocks {', '.join(stamp.blocks)}, but "
+                f"these options need {', '.join(needed)}. Use the same method, total_order and "
+                f"correlation as for design()."
+            )
+        return as_designed
+
+    # What a subclass provides.
+
+    _stamped_as: str
+
+    def _design(self, inputs: Inputs, seed: int) -> MixingDesign:
+        """Check the subclass's options, and say which runs they need."""
+        raise NotImplementedError
+
+    def _rows(self, options: Options, design: Any) -> int:
+        raise NotImplementedError
+
+    def _plan_for(self, inputs: Inputs, design: Any, n_rows: int) -> Plan:
+        raise NotImplementedError
+
+    def _options_in(self, stamp: Stamp) -> dict[str, Any]:
+        """The subclass's own options that a stamp gives away."""
+        return {}
+
     def _is_stochastic(self) -> bool:
         return False
+
+    def _plan(self, study: Study) -> Plan:
+        design = self._design(study.model, study.state.seed)
+        return self._plan_for(study.model, design, self._rows(study.options, design))
 
     def _factors(self, inputs: Inputs) -> Factors:
         return factors_of(inputs.names, inputs.groups if self.groups is None else self.groups)
 
     def _records(self, model: Any) -> tuple[Record, Record]:
         rows, analysis = super()._records(model)
-        members = self._factors(model).members
-        rows["groups"] = [
-            [n for n, has in zip(model.names, m, strict=True) if has] for m in members
-        ]
+        rows["groups"] = [flagged(model.names, mask) for mask in self._factors(model).members]
         return rows, analysis
 
-    def _builder(self, title: str, inputs: Inputs, factors: Factors) -> Build:
-        """Results with the caveats that only the inputs can show."""
-        dependent = law_of(inputs).copula is not None
+    def _builder(self, title: str, inputs: Inputs, design: MixingDesign) -> Build:
+        """Results with their table of runs, and with the caveats that only the inputs can show."""
+        factors, dependent = design.factors, design.law.copula is not None
 
         def build(findings: Findings) -> IndexResult:
             estimates, outputs = findings.estimates, findings.outputs
@@ -62,6 +235,9 @@ class IndexEstimator(SamplingEstimator):
                 disjoint = bool(factors.members.sum(axis=0).max() == 1)
                 caveats += impossible_sums(estimates, factors.names, outputs, disjoint)
             caveats += rare_value_caveats(inputs, findings.n_samples)
-            return index_result(findings.with_caveats(*caveats), title, factors.names, dependent)
+            stamp = str(Stamp.of(design, findings.n_samples + findings.n_dropped))
+            runs = Table(findings.runs, inputs, factors.members, stamp, findings.exact_cells)
+            findings = replace(findings, runs=runs).with_caveats(*caveats)
+            return index_result(findings, title, factors.names, dependent)
 
         return build

@@ -21,6 +21,7 @@ from .conditional import (
     ConditionalEstimator,
     Reading,
     as_table,
+    with_values,
 )
 
 
@@ -85,6 +86,7 @@ class ConditionalMoment(ConditionalEstimator):
         warm_start: bool = False,
         checkpoint: str | os.PathLike[str] | None = None,
         progress: bool | str = "auto",
+        keep_runs: bool | str = "auto",
     ) -> None:
         self._store(locals())
 
@@ -127,4 +129,6 @@ class ConditionalMoment(ConditionalEstimator):
 
 
 def _builder(moment: MomentFormula, n_inner: int) -> Build:
-    return partial(moment_result, order=moment.order, central=moment.central, n_inner=n_inner)
+    return with_values(
+        partial(moment_result, order=moment.order, central=moment.central, n_inner=n_inner)
+    )

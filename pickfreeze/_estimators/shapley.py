@@ -7,10 +7,10 @@ import os
 from .._designs.mixing import ShapleyDesign
 from .._formulas.shapley import ShapleyFormula
 from .._models.groups import Groups
-from .._models.inputs import law_of
+from .._models.inputs import Inputs, law_of
+from .._study.options import Options
 from .._study.plan import Plan
 from .._study.rare_values import least_rows_to_stop
-from .._study.study import Study
 from .._types import RandomStateLike
 from .indices import IndexEstimator
 
@@ -43,6 +43,8 @@ class ShapleyEffects(IndexEstimator):
     [0.1, 0.3, 0.6]
     """
 
+    _stamped_as = "ShapleyEffects"
+
     def __init__(
         self,
         *,
@@ -58,18 +60,19 @@ class ShapleyEffects(IndexEstimator):
         warm_start: bool = False,
         checkpoint: str | os.PathLike[str] | None = None,
         progress: bool | str = "auto",
+        keep_runs: bool | str = "auto",
     ) -> None:
         self._store(locals())
 
-    def _plan(self, study: Study) -> Plan:
-        factors = self._factors(study.model)
-        factors.refuse_overlap(study.model.names, "ShapleyEffects")
-        law = law_of(study.model)
-        design = ShapleyDesign(law, factors, study.state.seed)
-        return Plan(
-            design,
-            ShapleyFormula(len(factors), design.enumerated, law.tail_index),
-            study.options.rows(design.runs_per_row, 2, DEFAULT_ROWS),
-            self._builder("Shapley effects", study.model, factors),
-            least_rows_to_stop(study.model),
-        )
+    def _design(self, inputs: Inputs, seed: int) -> ShapleyDesign:
+        factors = self._factors(inputs)
+        factors.refuse_overlap(inputs.names, "ShapleyEffects")
+        return ShapleyDesign(law_of(inputs), factors, seed)
+
+    def _rows(self, options: Options, design: ShapleyDesign) -> int:
+        return options.rows(design.runs_per_row, 2, DEFAULT_ROWS)
+
+    def _plan_for(self, inputs: Inputs, design: ShapleyDesign, n_rows: int) -> Plan:
+        formula = ShapleyFormula(len(design.factors), design.enumerated, design.law.tail_index)
+        build = self._builder("Shapley effects", inputs, design)
+        return Plan(design, formula, n_rows, build, least_rows_to_stop(inputs))

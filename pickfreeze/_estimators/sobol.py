@@ -3,38 +3,26 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any, Self
+from collections.abc import Sequence
+from typing import Any
 
-import numpy as np
-import pandas as pd
-
-from .._checks import check_choice, check_count, check_flag, is_auto, is_regressor, listing
+from .._checks import check_choice, check_count, check_flag, is_auto, is_regressor
 from .._control.expansion import ExpansionLearner
 from .._control.formula import ControlToFit
 from .._control.regressor import RegressorLearner
 from .._designs.mixing import SobolDesign
 from .._designs.points import MAX_SOBOL_BITS
-from .._execution.batch import Batch
 from .._execution.schedule import power_of_two_below
-from .._execution.seeds import is_fixed, resolve_seed
 from .._formulas.formula import Formula
 from .._formulas.indices import IndexFormula
 from .._formulas.variance import check_rows_for
 from .._models.groups import Groups
-from .._models.inputs import Inputs, as_inputs, caveats_of_inputs, law_of
-from .._models.law import Law
-from .._models.rounded_cells import affected_inputs, rounding_caveats, with_rounded_cells
-from .._study.collector import Collector
-from .._study.failures import refuse_invalid
+from .._models.inputs import Inputs, law_of
+from .._study.identity import BLOCKS
 from .._study.options import Options
 from .._study.plan import Plan
 from .._study.rare_values import least_rows_to_stop
-from .._study.study import Study
-from .._tables.reading import RunTable
 from .._tables.stamp import Stamp
-from .._tables.writing import design_table
 from .._types import RandomStateLike, Record
 from .._warnings import warn
 from .indices import IndexEstimator
@@ -103,6 +91,7 @@ class SobolIndices(IndexEstimator):
     n_replicates: int
     control: Any
     stochastic: bool
+    _stamped_as = "SobolIndices"
     _design_options = ("second_order", "sampling", "n_replicates", "stochastic")
     _analysis_options = ("method", "total_order", "control")
 
@@ -128,103 +117,17 @@ class SobolIndices(IndexEstimator):
         warm_start: bool = False,
         checkpoint: str | os.PathLike[str] | None = None,
         progress: bool | str = "auto",
+        keep_runs: bool | str = "auto",
     ) -> None:
         self._store(locals())
 
-    def design(self, inputs: Inputs | Mapping[str, Any]) -> pd.DataFrame:
-        """Return the runs that `fit` would make, to be run elsewhere.
-
-        The columns are ``run_id``, ``row``, ``block``, then the inputs. Each ``block`` ends in a
-        stamp of the design, which `fit_runs` reads: keep the column as it is.
-        """
-        options, inputs = self._options_without_runs("design"), as_inputs(inputs)
-        design = self._design(inputs, resolve_seed(options.random_state))
-        n_rows = self._rows(options, design)
-        plan = self._plan_for(
-            inputs, design, n_rows
-        )  # refuses now what could not be analysed later
-        for caveat in caveats_of_inputs(inputs):
-            warn(caveat)
-        return design_table(design, Stamp.of(design, n_rows, plan.n_replicates))
-
-    def fit_runs(
-        self,
-        inputs: Inputs | Mapping[str, Any],
-        runs: pd.DataFrame,
-        outputs: str | Sequence[str] | None = None,
-    ) -> Self:
-        """Set ``result_`` from the table of `design`, with output columns added.
-
-        The size, the seed and the kind of design come from the table. Give ``groups`` again,
-        and ``method`` and ``total_order`` if they changed which runs are made.
-
-        Parameters
-        ----------
-        inputs : Inputs or mapping
-            The same as for `design`.
-        runs : DataFrame
-            In any order, also after a trip through CSV or Excel.
-        outputs : str or list of str, optional
-            The output columns. By default, all that were added.
-        """
-        self._forget()
-        if not isinstance(runs, pd.DataFrame):
-            raise TypeError(
-                f"runs, the second argument, must be the DataFrame from design(), got "
-                f"{type(runs).__name__}. Read a file with pandas.read_csv or pandas.read_excel."
-            )
-        options, inputs = self._options_without_runs("fit_runs"), as_inputs(inputs)
-        self._warm_state = None
-        table = RunTable(runs, inputs.names)
-        stamp = table.stamp
-        as_designed = self._as_designed(stamp, options)
-        design = as_designed._design(inputs, stamp.seed)
-        stamp.check_blocks(design)
-        try:
-            values, names = table.outputs(design, outputs)
-        except ValueError as error:
-            if not affected_inputs(law_of(inputs)):
-                raise
-            design = as_designed._design(inputs, stamp.seed, with_rounded_cells(law_of(inputs)))
-            try:
-                values, names = table.outputs(design, outputs)
-            except ValueError:
-                raise error from None
-            table.caveats += rounding_caveats(law_of(inputs))
-        plan = as_designed._plan_for(inputs, design, stamp.n_rows)
-        failed = ~np.isfinite(values)
-        if failed.any() and options.on_invalid == "raise":
-            where = f"Their run_id: {listing(np.flatnonzero(failed.any(axis=1)))}."
-            refuse_invalid(failed, names, f"the {len(values):,} runs", where)
-        by_block = values.reshape(stamp.n_rows, design.runs_per_row, -1).swapaxes(0, 1)
-        batch = Batch(0, stamp.n_rows, by_block.reshape(values.shape), names)
-        collector = Collector(plan.formula, plan.n_replicates, by_hand=True)
-        collector.take(design.arrange(batch.outputs, 0, stamp.n_rows), batch, design)
-        result = plan.build(collector.findings(options.confidence_level, design))
-        caveats = (*result.caveats, *table.caveats, *caveats_of_inputs(inputs))
-        return self._publish(replace(result, caveats=caveats))
-
-    def _as_designed(self, stamp: Stamp, options: Options) -> SobolIndices:
-        """A copy with the table's options. Any that were set here must agree with them."""
-        made_with = {
-            "n_samples": stamp.n_rows,
-            "random_state": stamp.seed,
+    def _options_in(self, stamp: Stamp) -> dict[str, Any]:
+        return {
             "sampling": stamp.sampling,
             "n_replicates": stamp.n_replicates,
             "second_order": "BA" in stamp.blocks,
             "stochastic": "A2" in stamp.blocks,
         }
-        given, defaults = self.get_params(deep=False), SobolIndices().get_params()
-        given["random_state"] = (
-            resolve_seed(options.random_state) if is_fixed(options.random_state) else None
-        )
-        for name, value in made_with.items():
-            if given[name] not in (defaults[name], value):
-                raise ValueError(
-                    f"runs is from another design: every run_id in it was made with "
-                    f"{name}={value!r}, not {given[name]!r}. Leave {name} at its default."
-                )
-        return SobolIndices(**given | made_with)
 
     def _replicates(self) -> int:
         return check_count("n_replicates", self.n_replicates, 1, MAX_REPLICATES)
@@ -234,14 +137,12 @@ class SobolIndices(IndexEstimator):
 
     def _records(self, model: Any) -> tuple[Record, Record]:
         rows, analysis = super()._records(model)
-        rows["the blocks, which method and total_order decide,"] = list(
-            self._design(model, 0).columns
-        )
+        rows[BLOCKS] = list(self._design(model, 0).blocks)
         return rows, analysis
 
-    def _design(self, inputs: Inputs, seed: int, law: Law | None = None) -> SobolDesign:
+    def _design(self, inputs: Inputs, seed: int) -> SobolDesign:
         sampling = check_choice("sampling", self.sampling, ["sobol", "random"])
-        law, factors = law or law_of(inputs), self._factors(inputs)
+        law, factors = law_of(inputs), self._factors(inputs)
         n_replicates = self._replicates()
         if second_order := check_flag("second_order", self.second_order):
             if law.copula is not None:
@@ -252,16 +153,18 @@ class SobolIndices(IndexEstimator):
             factors.refuse_overlap(inputs.names, "second_order=True")
             name = "With second_order=True, the number of inputs and groups"
             check_count(name, len(factors), 2, MAX_PAIRED_FACTORS)
-        return SobolDesign(
-            law,
-            factors,
-            seed,
-            n_scrambles=n_replicates if sampling == "sobol" else 0,
-            total_order=check_flag("total_order", self.total_order),
-            second_order=second_order,
-            needs_a=check_weights("method", self.method, ["saltelli"]) == "saltelli",
-            stochastic=self._is_stochastic(),
-        )
+        total_order, stochastic = check_flag("total_order", self.total_order), self._is_stochastic()
+        is_saltelli = check_weights("method", self.method, ["saltelli"]) == "saltelli"
+        needed = {
+            "A": is_saltelli or total_order or second_order or stochastic,
+            "B": True,
+            "AB": True,
+            "BA": second_order,
+            "T": total_order and law.copula is not None,
+            "A2": stochastic,
+        }
+        blocks = tuple(block for block, is_needed in needed.items() if is_needed)
+        return SobolDesign(law, factors, seed, blocks, sampling, n_replicates)
 
     def _rows(self, options: Options, design: SobolDesign) -> int:
         n_replicates = self._replicates()
@@ -283,10 +186,6 @@ class SobolIndices(IndexEstimator):
             )
         return n
 
-    def _plan(self, study: Study) -> Plan:
-        design = self._design(study.model, study.state.seed)
-        return self._plan_for(study.model, design, self._rows(study.options, design))
-
     def _plan_for(self, inputs: Inputs, design: SobolDesign, n_rows: int) -> Plan:
         method, balanced = check_weights("method", self.method, ["saltelli"]), design.balanced
         if not balanced:
@@ -298,7 +197,7 @@ class SobolIndices(IndexEstimator):
             not balanced,
             design.law.tail_index,
         )
-        build = self._builder("Sobol' indices", inputs, design.factors)
+        build = self._builder("Sobol' indices", inputs, design)
         return Plan(
             design,
             self._controlled(plain, design),

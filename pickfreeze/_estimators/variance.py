@@ -33,6 +33,7 @@ from .conditional import (
     ConditionalEstimator,
     Reading,
     as_table,
+    with_values,
 )
 
 
@@ -53,7 +54,7 @@ def check_weights(name: str, weights: Any, others: Sequence[str] = ()) -> Weight
 
 
 def _builder(symbol: str, n_inner: int | None) -> Build:
-    return partial(variance_result, symbol=symbol, n_inner=n_inner)
+    return with_values(partial(variance_result, symbol=symbol, n_inner=n_inner))
 
 
 class PickFreezeVariance(ConditionalEstimator):
@@ -106,6 +107,7 @@ class PickFreezeVariance(ConditionalEstimator):
         warm_start: bool = False,
         checkpoint: str | os.PathLike[str] | None = None,
         progress: bool | str = "auto",
+        keep_runs: bool | str = "auto",
     ) -> None:
         self._store(locals())
 
@@ -213,6 +215,7 @@ class NestedVariance(ConditionalEstimator):
         warm_start: bool = False,
         checkpoint: str | os.PathLike[str] | None = None,
         progress: bool | str = "auto",
+        keep_runs: bool | str = "auto",
     ) -> None:
         self._store(locals())
 

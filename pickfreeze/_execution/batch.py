@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import pickle
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
+import sklearn
 
 from .._threads import running_user_code
 from .._types import Array
@@ -30,8 +30,8 @@ class Design(Protocol):
 
     def n_runs(self, start: int, stop: int) -> int: ...
 
-    def row_of_runs(self, start: int, stop: int) -> Array:
-        """The row that each run of a batch belongs to."""
+    def row_sizes(self, start: int, stop: int) -> Array | None:
+        """The runs in each row, if rows differ in that."""
 
     def draw(self, start: int, stop: int, draw: Callable[[Any, Any], Any]) -> Any:
         """The runs' x. ``draw(sampler, given)`` calls a sampler with the batch's generator."""
@@ -51,6 +51,13 @@ class Batch:
     invalid: str = ""  # the first runs whose output is not finite, as text
     unseeded: frozenset[str] = frozenset()  # samplers, or "func", that did not use the generator
     draws: Draws | None = None  # if runs failed, and the seed alone does not give their inputs
+    sizes: Array | None = None  # of the rows. With it, runs go row by row; else column by column.
+
+    def row_of_runs(self) -> Array:
+        rows = np.arange(self.start, self.stop)
+        if self.sizes is None:
+            return np.tile(rows, len(self.outputs) // len(rows))
+        return np.repeat(rows, self.sizes)
 
 
 @dataclass(frozen=True)
@@ -62,6 +69,7 @@ class Job:
     seed: int
     stage: str = "rows"
     token: str = field(default_factory=lambda: uuid.uuid4().hex)  # the same in every copy
+    sklearn_config: dict[str, Any] = field(default_factory=sklearn.get_config)
 
     def run(self, start: int, stop: int) -> Batch:
         with running_user_code():
@@ -100,24 +108,17 @@ class Job:
             invalid = show_draws(self.caller.named(x), runs[:3])
             if not self.design.follows_from_seed:
                 draws = as_numbers(self.caller.named(x), *given_y)
-        return Batch(start, stop, outputs, names, invalid, frozenset(unseeded), draws)
+        sizes = self.design.row_sizes(start, stop)
+        return Batch(start, stop, outputs, names, invalid, frozenset(unseeded), draws, sizes)
 
-    def run_elsewhere(self, start: int, stop: int) -> Batch:
-        """`run` in a worker, from which only an error that survives pickling comes back."""
-        try:
-            with turn_of(self.token, stop - start) as returns, running_user_code():
-                return self._run(start, stop, returns)
-        except Exception as error:
-            try:
-                type(error)(*error.args)
-                pickle.dumps((error.args, vars(error)))
-            except Exception:
-                stand_in = RuntimeError(f"{type(error).__name__}: {error}")
-                for name in ("__notes__", "batch_inputs"):
-                    if hasattr(error, name):
-                        setattr(stand_in, name, getattr(error, name))
-                raise stand_in from error
-            raise
+    def run_in_worker(self, start: int, stop: int) -> Batch:
+        """`run` beside other threads, with the scikit-learn settings of the fit's own thread."""
+        with (
+            sklearn.config_context(**self.sklearn_config),
+            turn_of(self.token, stop - start) as returns,
+            running_user_code(),
+        ):
+            return self._run(start, stop, returns)
 
     def _attach_inputs(self, error: Exception, x: Any, start: int, stop: int) -> None:
         form = f"a {type(x).__name__} of shape {x.shape}"

@@ -12,6 +12,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from .._checks import as_floats, in_draw_order, is_regressor, labelled, listing
+from .._frames import as_pandas
 from .._types import Array
 from .columns import Columns
 
@@ -171,7 +172,7 @@ class Caller:
 
 def read_outputs(returned: Any, x: Any, source: str) -> tuple[Array, OutputNames]:
     """Check what came back for the draws ``x``, and copy it."""
-    n = len(x)
+    n, returned = len(x), as_pandas(returned)
     if isinstance(returned, Mapping):
         returned = pd.DataFrame({name: np.atleast_1d(item) for name, item in returned.items()})
     if returned is None:

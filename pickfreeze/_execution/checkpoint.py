@@ -4,128 +4,74 @@ from __future__ import annotations
 
 import bisect
 import contextlib
-import io
 import json
 import math
 import os
 import re
-import sys
 import time
-import zipfile
-from collections.abc import Callable
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from .._checks import listing
 from .._types import Record
 from .._warnings import warn
 from .batch import Batch
-from .draws import Draws
+from .batch_file import Damaged, from_bytes, to_bytes
+from .lock import Lock
 
 FORMAT_VERSION = 1
 MANIFEST = "study.json"
 SYNC_SECONDS = 2.0  # waiting for the disk more often costs more than a power cut could lose
 BATCH_FILE = re.compile(r"(rows|pilot)-(\d+)-(\d+)\.npz")
-DAMAGE = (zipfile.BadZipFile, ValueError, EOFError, KeyError, NotImplementedError, RuntimeError)
 
 
-class Checkpoint:
-    """Holds the folder's lock until `close`. The system releases it if the process dies."""
+class Folder:
+    """What a checkpoint holds. Reading it takes no lock, and changes nothing."""
 
-    def __init__(
-        self, folder: str | os.PathLike[str], differences: Callable[[Record, Record], list[str]]
-    ) -> None:
-        """``differences`` says in words how the records of two studies differ."""
-        self.folder = Path(folder)
-        self.folder.mkdir(parents=True, exist_ok=True)
-        self._lock = (self.folder / "lock").open("ab")
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.damaged: list[str] = []
+        self.copies: dict[str, Record] = {}  # each distinct copy of the study, by a file with it
         self._spans: dict[str, list[tuple[int, int]]] = {"rows": [], "pilot": []}
-        self._damaged: list[str] = []
-        self.claimed = False
-        self._synced = -math.inf
+        manifest = self._read_manifest()
+        for name in sorted(file.name for file in path.iterdir()):
+            if match := BATCH_FILE.fullmatch(name):
+                self._add(match[1], int(match[2]), int(match[3]))
+        # Without runs there is nothing to keep.
+        self.study: Record | None = (
+            (manifest or [*self.copies.values()][-1]) if self.copies else None
+        )
+
+    def _read_manifest(self) -> Record | None:
         try:
-            self._take_lock()
-            self.study = self._read_study(differences)
-        except BaseException:
-            self.close()
-            raise
-
-    def close(self) -> None:
-        self._lock.close()
-
-    def _take_lock(self) -> None:
-        try:
-            if sys.platform == "win32":
-                import msvcrt
-
-                msvcrt.locking(self._lock.fileno(), msvcrt.LK_NBLCK, 1)
-            else:
-                import fcntl
-
-                fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except (BlockingIOError, PermissionError):
-            raise ValueError(
-                f"checkpoint {str(self.folder)!r} is in use by another process or fit. Wait for "
-                f"that to end, or choose another folder."
-            ) from None
-
-    def _read_study(
-        self, differences: Callable[[Record, Record], list[str]]
-    ) -> dict[str, Any] | None:
-        """The stored study, if any. Each batch has a copy, in case the manifest is lost."""
-        study = None
-        try:
-            study = self._check_version(json.loads((self.folder / MANIFEST).read_bytes()))
+            study = json.loads((self.path / MANIFEST).read_bytes())
+            self._check_version(study["format_version"])
+            if all(isinstance(study[part], dict) for part in ("rows", "options", "hints")):
+                return dict(study)
         except FileNotFoundError:
+            return None
+        except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError):
             pass
-        except (json.JSONDecodeError, UnicodeDecodeError):
-            self._damaged.append(MANIFEST)
-        for path in sorted(self.folder.iterdir()):
-            if not (match := BATCH_FILE.fullmatch(path.name)):
-                continue
-            try:
-                header, _, _ = _read_batch(path)
-            except DAMAGE:
-                self._damaged.append(path.name)
-                continue
-            study = study or self._check_version(header["study"])
-            if changes := differences(study["rows"], header["study"]["rows"]):
-                raise ValueError(
-                    f"checkpoint {str(self.folder)!r} holds {path.name} from another study: "
-                    f"{'; '.join(changes)}. Remove that file."
-                )
-            bisect.insort(self._spans[match[1]], (int(match[2]), int(match[3])))
-        return study if any(self._spans.values()) else None  # without runs there is nothing to keep
+        self.damaged.append(MANIFEST)
+        return None
 
-    def _check_version(self, study: Any) -> dict[str, Any]:
-        version = study.get("format_version") if isinstance(study, dict) else None
+    def _add(self, stage: str, start: int, stop: int) -> None:
+        name = _file_name(stage, start, stop)
+        try:
+            _, study = from_bytes((self.path / name).read_bytes(), start, stop)
+        except Damaged:
+            self.damaged.append(name)
+            return
+        self._check_version(study["format_version"])
+        if study not in self.copies.values():
+            self.copies[name] = study
+        bisect.insort(self._spans[stage], (start, stop))
+
+    def _check_version(self, version: object) -> None:
         if version != FORMAT_VERSION:
             raise ValueError(
-                f"checkpoint {str(self.folder)!r} must have format version {FORMAT_VERSION}, got "
-                f"{version!r}. Upgrade pickfreeze, or choose another folder."
-            )
-        return study
-
-    def claim(self, rows: Record, options: Record, hints: Record) -> None:
-        """Go on with the stored study, or start one. The caller has compared the two."""
-        self.study = {
-            "format_version": FORMAT_VERSION,
-            "rows": rows,
-            "options": options,
-            "hints": hints,
-            "exact_cells": self.exact_cells,
-        }
-        self.claimed = True
-        self._write(MANIFEST, json.dumps(self.study, indent=1).encode())
-        for name in self._damaged:
-            if name != MANIFEST:
-                (self.folder / name).unlink()
-        if self._damaged:
-            warn(
-                f"checkpoint {str(self.folder)!r} has truncated or damaged files: "
-                f"{listing(self._damaged, 5)}. They are made again, and their batches run again."
+                f"checkpoint {str(self.path)!r} must have format version {FORMAT_VERSION}, got "
+                f"{version!r}. Upgrade pickfreeze to keep its runs, or choose another folder."
             )
 
     @property
@@ -133,21 +79,14 @@ class Checkpoint:
         """False if the study was begun by release 0.1.0: see ``_models/rounded_cells.py``."""
         return self.study is None or bool(self.study.get("exact_cells", False))
 
-    def drop_hints(self, labels: set[str]) -> None:
-        """Forget hints that turned out to be counters."""
-        if labels and self.study is not None:
-            self.study["hints"] = {k: v for k, v in self.study["hints"].items() if k not in labels}
-            self._write(MANIFEST, json.dumps(self.study, indent=1).encode())
-
     def rows_stored(self, stage: str) -> int:
         """Where the last stored batch ends."""
         return max((stop for _, stop in self._spans[stage]), default=0)
 
     def runs_per_row(self) -> int | None:
         """That of the first stored batch, if there is one."""
-        for start, stop in self._spans["rows"][:1]:
-            return len(self.load("rows", start, stop).outputs) // (stop - start)
-        return None
+        batch = next(self.batches("rows"), None)
+        return None if batch is None else len(batch.outputs) // (batch.stop - batch.start)
 
     def align(self, stage: str, start: int, stop: int) -> int:
         """The end of the stored batch at ``start``; else ``stop``, or the next stored start."""
@@ -163,29 +102,63 @@ class Checkpoint:
         return spans[at : at + 1] == [(start, stop)]
 
     def load(self, stage: str, start: int, stop: int) -> Batch:
-        header, outputs, x = _read_batch(self.folder / _file_name(stage, start, stop))
-        names, unseeded = tuple(header["outputs"]), frozenset(header["unseeded"])
-        draws = None if x is None else Draws(x, tuple(header["draws"]))
-        return Batch(start, stop, outputs, names, header["invalid"], unseeded, draws)
+        return from_bytes((self.path / _file_name(stage, start, stop)).read_bytes(), start, stop)[0]
+
+    def batches(self, stage: str, before: float = math.inf) -> Iterator[Batch]:
+        return (self.load(stage, *span) for span in self._spans[stage] if span[0] < before)
+
+
+class Checkpoint(Folder):
+    """A folder that a fit writes to. It holds the lock until `close`."""
+
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        path = Path(folder).absolute()  # func may change the working directory
+        path.mkdir(parents=True, exist_ok=True)
+        self.claimed, self._synced = False, -math.inf
+        self._lock = Lock(path)
+        try:
+            super().__init__(path)
+        except BaseException:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        self._lock.release()
+
+    def claim(self, rows: Record, options: Record, hints: Record) -> None:
+        """Go on with the stored study, or start one. The caller has compared the two."""
+        self.study = {
+            "format_version": FORMAT_VERSION,
+            "rows": rows if self.study is None else self.study["rows"],
+            "options": options,
+            "hints": hints,
+            "exact_cells": self.exact_cells,
+        }
+        self.claimed = True
+        self._write_manifest()
+        for name in set(self.damaged) - {MANIFEST}:
+            (self.path / name).unlink()
+        if self.damaged:
+            warn(
+                f"checkpoint {str(self.path)!r} has truncated or damaged files: "
+                f"{listing(self.damaged, 5)}. They are made again, and their batches run again."
+            )
+
+    def drop_hints(self, labels: set[str]) -> None:
+        if labels and self.study is not None:
+            self.study["hints"] = {k: v for k, v in self.study["hints"].items() if k not in labels}
+            self._write_manifest()
 
     def save(self, stage: str, batch: Batch) -> None:
-        header: dict[str, Any] = {
-            "study": self.study,
-            "outputs": batch.names,
-            "invalid": batch.invalid,
-            "unseeded": sorted(batch.unseeded),
-        }
-        arrays: dict[str, Any] = {"outputs": batch.outputs}
-        if batch.draws is not None:
-            arrays["draws"], header["draws"] = batch.draws
-        buffer = io.BytesIO()
-        text = np.frombuffer(json.dumps(header, default=str).encode(), dtype=np.uint8)
-        np.savez(buffer, header=text, **arrays)
-        self._write(_file_name(stage, batch.start, batch.stop), buffer.getvalue())
+        assert self.study is not None
+        self._write(_file_name(stage, batch.start, batch.stop), to_bytes(batch, self.study))
+
+    def _write_manifest(self) -> None:
+        self._write(MANIFEST, json.dumps(self.study, indent=1).encode())
 
     def _write(self, name: str, data: bytes) -> None:
         """The file appears whole or not at all."""
-        partial = self.folder / "partial.tmp"
+        partial = self.path / "partial.tmp"
         try:
             with partial.open("wb") as file:
                 file.write(data)
@@ -193,13 +166,13 @@ class Checkpoint:
                 if time.monotonic() - self._synced >= SYNC_SECONDS:
                     os.fsync(file.fileno())
                     self._synced = time.monotonic()
-            partial.replace(self.folder / name)
+            partial.replace(self.path / name)
         except OSError as error:
             with contextlib.suppress(OSError):
                 partial.unlink()
             raise OSError(
                 error.errno,
-                f"Cannot write {name} to the checkpoint {str(self.folder)!r}: {error.strerror}. "
+                f"Cannot write {name} to the checkpoint {str(self.path)!r}: {error.strerror}. "
                 f"The batches stored so far are intact. If the disk is full, free some space; the "
                 f"same call then resumes",
             ) from error
@@ -207,9 +180,3 @@ class Checkpoint:
 
 def _file_name(stage: str, start: int, stop: int) -> str:
     return f"{stage}-{start:012d}-{stop:012d}.npz"
-
-
-def _read_batch(path: Path) -> tuple[dict[str, Any], Any, Any]:
-    """Read a batch file. The zip format's checksums expose damage."""
-    with np.lib.npyio.NpzFile(io.BytesIO(path.read_bytes()), allow_pickle=False) as stored:
-        return json.loads(stored["header"].tobytes()), stored["outputs"], stored.get("draws")

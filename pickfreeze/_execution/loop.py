@@ -3,59 +3,60 @@
 from __future__ import annotations
 
 import contextlib
-import warnings
-from collections.abc import Callable, Generator, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 
-import joblib
-
+from .._types import Array
 from .batch import Batch, Job
 from .checkpoint import Checkpoint
+from .parcel import Failure
 from .progress import Progress
 from .schedule import Schedule
+from .workers import Span, Workers
 
-Span = tuple[int, int]
 WAVE_VALUES = 2**22  # outputs that may wait for their turn, unless the workers need more batches
 WAVE_BATCHES_A_WORKER = 8
 
-
-def _nested_in_threads() -> bool:
-    """Whether joblib would choose threads by itself, as it does inside one of its own workers.
-
-    Nobody has then vouched that ``func`` is safe in threads, and the cores are busy anyway.
-    """
-    backend = joblib.parallel.get_active_backend()[0]
-    return bool(backend.nesting_level and getattr(backend, "uses_threads", False))
+Check = Callable[[Batch], Array]
+"""Refuses a batch, or returns its values. It is quick."""
+Take = Callable[[Array, Batch], None]
+"""Adds the values to the sums. That can take long, if a control variate is being fitted."""
 
 
-@dataclass
 class Loop:
-    job: Job
-    schedule: Schedule
-    n_jobs: int | None
-    checkpoint: Checkpoint | None
-    progress: Progress
-
-    def __post_init__(self) -> None:
-        self.workers = 1 if _nested_in_threads() else joblib.effective_n_jobs(self.n_jobs)
+    def __init__(
+        self,
+        workers: Workers,
+        schedule: Schedule,
+        checkpoint: Checkpoint | None,
+        progress: Progress,
+    ) -> None:
+        self.workers, self.schedule = workers, schedule
+        self.checkpoint, self.progress = checkpoint, progress
+        self.job: Job = workers.job
         self._n_outputs = 0  # not known before the first batch
 
-    def run(self, start: int, stop: int, take: Callable[[Batch], None]) -> int:
-        """Hand the rows from ``start`` to ``take``, and return where they ended.
-
-        That is ``stop``, or beyond it if a stored batch reaches further.
-        """
+    def run(self, start: int, stop: int, check: Check, take: Take) -> None:
+        """Go through the rows from ``start`` to ``stop``, or on to the end of a stored batch."""
+        # A batch that ends during a long `take` would not be stored, and one that runs in a thread
+        # would keep BLAS from being limited. So in those cases the sums wait for the wave's end.
+        waits = self.workers.count > 1 and (bool(self.checkpoint) or self.workers.shares_process)
         while start < stop:
-            wave = self._next_wave(start, stop)
-            self._run_wave(wave, take)
+            wave, checked = self._next_wave(start, stop), []
+            for values, batch in self._checked(wave, check):
+                if waits:
+                    checked.append((values, batch))
+                else:
+                    take(values, batch)
+            while checked:
+                take(*checked.pop(0))
             start = wave[-1][1]
-        return start
 
     def _next_wave(self, start: int, stop: int) -> list[Span]:
         """The next batches. Workers outrun the sums if ``func`` is cheap, so waves bound memory."""
         wave: list[Span] = []
         values = 0
-        least = WAVE_BATCHES_A_WORKER * self.workers
+        least = WAVE_BATCHES_A_WORKER * self.workers.count
         while start < stop and (len(wave) < least or values < WAVE_VALUES):
             end = self.schedule.stop_after(start, stop)
             if self.checkpoint is not None:
@@ -65,54 +66,44 @@ class Loop:
             start = end
         return wave
 
-    def _run_wave(self, wave: list[Span], take: Callable[[Batch], None]) -> None:
+    def _checked(self, wave: list[Span], check: Check) -> Iterator[tuple[Array, Batch]]:
+        """A wave's batches in order. After an error, those that workers have begun are stored."""
         stored = {s for s in wave if self.checkpoint and self.checkpoint.has(self.job.stage, *s)}
         halted = False
-        arrivals = self._execute(span for span in wave if span not in stored and not halted)
+        arrivals = self.workers.run(span for span in wave if span not in stored and not halted)
         early: dict[int, Batch] = {}
-        try:
-            for span in wave:
-                batch = self._load(span) if span in stored else None
-                while batch is None and (batch := early.pop(span[0], None)) is None:
-                    arrival = self._keep(next(arrivals))
-                    early[arrival.start] = arrival
-                self._n_outputs = batch.outputs.shape[1]
-                try:
-                    take(batch)
-                except Exception:
-                    halted = True
-                    self._save_running(arrivals)
-                    raise
-            next(arrivals, None)
-        finally:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", ".*tasks", UserWarning, "joblib")
-                arrivals.close()
+        with contextlib.closing(arrivals):
+            try:
+                for span in wave:
+                    while span not in stored and span[0] not in early:
+                        arrival = self._store(next(arrivals))
+                        early[arrival.start] = arrival
+                    batch = self._load(span) if span in stored else early.pop(span[0])
+                    self._n_outputs = batch.outputs.shape[1]
+                    yield check(batch), batch
+                next(arrivals, None)
+            except Exception:
+                halted = True
+                self._store_running(arrivals)
+                raise
 
-    def _execute(self, spans: Iterator[Span]) -> Generator[Batch, None, None]:
-        if self.workers == 1:
-            yield from (self.job.run(*span) for span in spans)
-            return
-        parallel = joblib.Parallel(
-            self.n_jobs, return_as="generator_unordered", batch_size=1, max_nbytes=None
-        )
-        yield from parallel(joblib.delayed(self.job.run_elsewhere)(*span) for span in spans)
-
-    def _keep(self, batch: Batch) -> Batch:
+    def _store(self, arrival: Batch | Failure) -> Batch:
+        if isinstance(arrival, Failure):
+            raise arrival.as_error()
         if self.checkpoint is not None:
-            self.checkpoint.save(self.job.stage, batch)
-        self.progress.ran(len(batch.outputs))
-        return batch
+            self.checkpoint.save(self.job.stage, arrival)
+        self.progress.ran(len(arrival.outputs))
+        return arrival
 
     def _load(self, span: Span) -> Batch:
         assert self.checkpoint is not None
         batch = self.checkpoint.load(self.job.stage, *span)
         self.progress.found(len(batch.outputs))
-        return batch
+        return replace(batch, sizes=self.job.design.row_sizes(*span))
 
-    def _save_running(self, arrivals: Iterator[Batch]) -> None:
-        """The fit has failed, but the batches that workers have begun are paid for."""
+    def _store_running(self, arrivals: Iterator[Batch | Failure]) -> None:
         if self.checkpoint is not None:
             with contextlib.suppress(Exception):  # the first error is the one to report
-                for batch in arrivals:
-                    self._keep(batch)
+                for arrival in arrivals:
+                    if isinstance(arrival, Batch):
+                        self._store(arrival)

@@ -29,10 +29,13 @@ CLEAR = 3.0  # standard errors
 LEAST_POWER = 0.8
 
 
-def breaks_continuity(distances: Array, changes: Array, at_b: Array | None = None) -> Array:
+def breaks_continuity(
+    distances: Array, changes: Array, at_b: Array | None, n_outputs: int
+) -> Array:
     """Flag the outputs that change where their inputs do not.
 
     ``at_b``, the centred ``(outputs, rows)`` values of B, lets a rapid oscillation clear itself.
+    The study has ``n_outputs``, and the more it has, the stricter is the test of each.
     """
     flagged = _differ_at_equal_inputs(distances, changes)
     usable = np.where(distances > 0, distances, np.inf)
@@ -44,7 +47,7 @@ def breaks_continuity(distances: Array, changes: Array, at_b: Array | None = Non
     near = usable[factors[:, None], order]  # (factors, pairs), the nearest quarter, nearest first
     sizes = np.abs(changes)
     moved = np.take_along_axis(sizes[factors], order[:, None], axis=-1)  # (factors, outputs, pairs)
-    level = FALSE_ALARM / max(changes.shape[1] / 10, 1)
+    level = FALSE_ALARM / max(n_outputs / 10, 1)
     with np.errstate(all="ignore"):
         noise = _level_that_does_not_shrink(near, moved, level)
         if np.count_nonzero(distances == 0) >= FEWEST_PAIRS:  # these would have shown noise

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -29,6 +31,17 @@ class Estimate:
     bounds: Bounds = ANY  # between which the true value lies, by theory
     skewness: Array | float = 0.0  # of the estimate itself, where its interval should allow for it
     widening: Array | float = 1.0  # a factor that std_error already holds
+
+    @classmethod
+    def joined(cls, parts: Sequence[Estimate]) -> Estimate:
+        """The parts' outputs, one after another."""
+        if len(parts) == 1:
+            return parts[0]
+        joined = {"steps": np.concatenate([part.steps for part in parts], axis=-1)}
+        for name in vars(parts[0]).keys() - {"bounds", "steps"}:
+            each = [np.broadcast_to(getattr(part, name), part.value.shape) for part in parts]
+            joined[name] = np.concatenate(each, axis=-1)
+        return cls(bounds=parts[0].bounds, **joined)
 
 
 @dataclass(frozen=True)
@@ -61,6 +74,21 @@ class Estimates:
     pooled: dict[str, Estimate] = field(default_factory=dict)
     control: ControlReport | None = None
 
+    @classmethod
+    def joined(cls, parts: Sequence[Estimates]) -> Estimates:
+        """The parts' outputs, one after another."""
+        if len(parts) == 1:
+            return parts[0]
+        return cls(
+            {
+                name: Estimate.joined([part.quantities[name] for part in parts])
+                for name in parts[0].quantities
+            },
+            _side_by_side([part.diagnosis for part in parts]),
+            np.concatenate([part.rows for part in parts]),
+            control=parts[0].control and _side_by_side([part.control for part in parts]),
+        )
+
     def with_plain(self, plain: Estimates, outputs: Array) -> Estimates:
         """With the estimates of ``plain`` for the flagged outputs, and for all outputs together."""
 
@@ -76,6 +104,12 @@ class Estimates:
             weight=np.where(outputs, 0.0, self.control.weight),
         )
         return replace(self, quantities=found, pooled=plain.pooled, control=control)
+
+
+def _side_by_side(parts: Sequence[Any]) -> Any:
+    """Join records whose every field has an entry for each output."""
+    fields = zip(*(vars(part).values() for part in parts), strict=True)
+    return type(parts[0])(*(np.concatenate(each, axis=-1) for each in fields))
 
 
 def centre_of(values: Array) -> Array:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +20,9 @@ from .estimates import (
 )
 from .formula import Quantities, Quantity, Share
 from .intervals import steps_that_matter
-from .pooling import pooled_share
+from .pooling import Pool
+from .scale import Scale
+from .slab import Slab
 from .sums import Sums
 from .tails import judge_tail
 from .tally import Tally
@@ -27,18 +31,56 @@ ROUNDING = 4 * np.finfo(float).eps
 DOMINANT_MEAN = 3.0  # in standard deviations
 
 
+class _OfSlab(NamedTuple):
+    """A slab's estimates, and what pooling needs of it."""
+
+    estimates: Estimates
+    shares: dict[str, tuple[Array, Array]]  # the part and the whole of each
+    scale: Scale
+    accuracy: float
+
+
 def estimates_of(tally: Tally) -> Estimates:
-    """The estimates of a flushed tally. Those with too few rows are NaN."""
+    """The estimates from all rows so far. Those with too few rows are NaN."""
+    slabs, pool = tally.read(partial(_estimate_slab, least_rows=tally.least_rows))
+    estimates = Estimates.joined([slab.estimates for slab in slabs])
+    if not pool.sums:
+        return estimates
+    with np.errstate(all="ignore"):
+        pooled = {name: _pooled(name, pool, slabs, estimates) for name in pool.sums}
+        return replace(estimates, pooled=tally.formula.adjusted(pooled))
+
+
+def _estimate_slab(slab: Slab, least_rows: int) -> _OfSlab:
     with np.errstate(all="ignore"):  # a cell may have no rows, and an output no variance
-        return _Estimation(tally).estimates()
+        estimation = _Estimation(slab, least_rows)
+        shares = {
+            name: (share.part.value, share.whole.value)
+            for name, share in estimation.quantities.items()
+            if isinstance(share, Share)
+        }
+        return _OfSlab(estimation.estimates(), shares, slab.scale, slab.formula.accuracy)
+
+
+def _pooled(name: str, pool: Pool, slabs: list[_OfSlab], estimates: Estimates) -> Estimate:
+    parts, wholes = (
+        np.concatenate([slab.shares[name][i] for slab in slabs], axis=-1) for i in (0, 1)
+    )
+    x, portions = pool.share(name, parts, wholes, Scale.joined([slab.scale for slab in slabs]))
+    each, sums = estimates.quantities[name], pool.sums[name]
+    widening = np.median(np.broadcast_to(each.widening, portions.shape), -1, keepdims=True)
+    steps = (np.nan_to_num(each.steps) * portions).sum(axis=-1, keepdims=True)
+    error = _std_error(sums, x, widening, max(slab.accuracy for slab in slabs))
+    return Estimate(x.value + 0.0, error, sums.degrees_of_freedom, steps, SHARE, 0.0, widening)
 
 
 class _Estimation:
-    def __init__(self, tally: Tally) -> None:
-        self.tally, self.formula, self.scale = tally, tally.formula, tally.scale
-        self.quantities: Quantities = self.formula.quantities(tally.sums, self.scale.offset)
+    def __init__(self, slab: Slab, least_rows: int) -> None:
+        self.formula, self.scale = slab.formula, slab.scale
+        self.n_rows, self.least_rows = slab.n, least_rows
+        self.quantities: Quantities = self.formula.quantities(slab.sums, self.scale.offset)
         self.degree = max(q.degree for q in self.quantities.values() if isinstance(q, Quantity))
-        self.seen = tally.seen(self.degree)
+        self.seen = slab.seen(self.degree)
         self._refuse_overflow()
         self.rare_rows = self.formula.rare_rows(self.seen)
 
@@ -52,26 +94,23 @@ class _Estimation:
             )
 
     def estimates(self) -> Estimates:
-        found, pooled = {}, {}
+        found = {}
         out_of_range = np.zeros_like(self.scale.varies)
         for name, quantity in self.quantities.items():
             if isinstance(quantity, Share):
                 found[name] = self._share(quantity)
-                if name in self.tally.pooled:
-                    pooled[name] = self._pooled(quantity, self.tally.pooled[name], found[name])
             else:
                 exponent = quantity.degree * self.scale.exponent
                 found[name], lost = unscale(self._quantity(quantity), exponent)
                 out_of_range |= lost
         counts = np.vstack([s.n.reshape(-1, s.n.shape[-1]) for s in self.seen.sums.values()])
-        enough = counts >= self.tally.least_rows  # (cells, outputs)
+        enough = counts >= self.least_rows  # (cells, outputs)
         rows = np.where(enough.any(axis=0), counts.min(axis=0, where=enough, initial=np.inf), 0)
         return Estimates(
             self.formula.adjusted(found),
             self._diagnose(out_of_range, np.asarray(~enough.all(axis=0))),
             rows.astype(int),
-            self.formula.adjusted(pooled) if pooled else {},
-            self.formula.control_report,
+            control=self.formula.control_report,
         )
 
     def _share(self, share: Share) -> Estimate:
@@ -86,7 +125,7 @@ class _Estimation:
 
     def _estimate(self, table: str, x: Linearized, extra_error: Array | float) -> Estimate:
         sums, widening = self.seen.sums[table], self.formula.widening(table, self.seen)
-        x = x * np.where(sums.n >= self.tally.least_rows, 1.0, np.nan)
+        x = x * np.where(sums.n >= self.least_rows, 1.0, np.nan)
         return Estimate(
             x.value + 0.0,  # adding 0.0 clears a minus zero
             _std_error(sums, x, widening, extra_error),
@@ -111,20 +150,13 @@ class _Estimation:
             steps = np.where(smooth, steps * error / independent, steps)
         return steps_that_matter(steps, error, sums.n, self.degree)
 
-    def _pooled(self, share: Share, sums: Sums, each: Estimate) -> Estimate:
-        x, portions = pooled_share(share, sums, self.scale)
-        widening = np.median(np.broadcast_to(each.widening, portions.shape), -1, keepdims=True)
-        steps = (np.nan_to_num(each.steps) * portions).sum(axis=-1, keepdims=True)
-        error = _std_error(sums, x, widening, self.formula.accuracy)
-        return Estimate(x.value + 0.0, error, sums.degrees_of_freedom, steps, SHARE, 0.0, widening)
-
     def _diagnose(self, out_of_range: Array, too_few_rows: Array) -> Diagnosis:
         varies, f = self.scale.varies, self.seen.output
         dominates = np.zeros_like(varies)
         if self.formula.depends_on_shift:
             variance = self.quantities["total_variance"].value.value
             dominates = np.abs(self.scale.offset) > DOMINANT_MEAN * np.sqrt(np.abs(variance))
-        few_rows, doubtful = judge_tail(f, self.seen.tails, self.degree, self.tally.n)
+        few_rows, doubtful = judge_tail(f, self.seen.tails, self.degree, self.n_rows)
         return Diagnosis(
             constant=~varies & ~too_few_rows,
             rounding_only=only_rounding(self.scale.spread, self.scale.centre),

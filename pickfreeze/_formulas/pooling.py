@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from .._types import Array
 from .delta import Linearized
 from .formula import Formula, Share
 from .scale import Scale
-from .sums import Sums, Terms
+from .sums import Sums, Terms, map_terms, merge
 
 
 def pooled_terms(
@@ -52,12 +52,40 @@ def _without_gaps(terms: Terms, sums: Sums, n_rows: int) -> list[Array]:
     return list(mean + deviations * weight[..., None])
 
 
-def pooled_share(share: Share, sums: Sums, scale: Scale) -> tuple[Linearized, Array]:
-    """The share of all outputs, on `pooled_terms`; and how much of it each output makes up."""
-    known = np.isfinite(share.part.value) & np.isfinite(share.whole.value)
-    parts, wholes = (
-        np.where(known, x.value, 0.0) * scale.pooling_weights for x in (share.part, share.whole)
-    )
-    part = Linearized(parts.sum(axis=-1, keepdims=True), sums["part"].gradient)
-    whole = Linearized(wholes.sum(axis=-1, keepdims=True), sums["whole"].gradient)
-    return Share(share.table, part, whole).value, wholes / whole.value
+@dataclass(frozen=True)
+class Pool:
+    """The sums of `pooled_terms` over all slabs, for each share."""
+
+    sums: Mapping[str, Sums] = field(default_factory=dict)
+    exponent: int | None = None  # of the common scale, which the first outputs to vary decide
+
+    def after(
+        self, slabs: Sequence[tuple[dict[str, Terms], int | None]], rows: Array, n_replicates: int
+    ) -> Pool:
+        """With more rows, from each slab's terms and the exponent of their scale."""
+        if not slabs[0][0]:
+            return self
+        exponent = self.exponent
+        if exponent is None:
+            exponent = max((own for _, own in slabs if own is not None), default=None)
+        shifts = [2 * ((own or 0) - (exponent or 0)) for _, own in slabs]
+        sums = dict(self.sums)
+        with np.errstate(all="ignore"):
+            total = map_terms(
+                lambda *terms: sum(map(np.ldexp, terms, shifts), np.zeros(1)),
+                *(terms for terms, _ in slabs),
+            )
+            for name, terms in total.items():
+                merge(sums, name, Sums.of_rows(terms, rows, n_replicates))
+        return Pool(sums, exponent)
+
+    def share(
+        self, name: str, parts: Array, wholes: Array, scale: Scale
+    ) -> tuple[Linearized, Array]:
+        """The share of all outputs, from each one's part and whole; and how much each makes up."""
+        known, sums = np.isfinite(parts) & np.isfinite(wholes), self.sums[name]
+        weights = replace(scale, common_exponent=self.exponent).pooling_weights
+        parts, wholes = (np.where(known, x, 0.0) * weights for x in (parts, wholes))
+        part = Linearized(parts.sum(axis=-1, keepdims=True), sums["part"].gradient)
+        whole = Linearized(wholes.sum(axis=-1, keepdims=True), sums["whole"].gradient)
+        return Share(name, part, whole).value, wholes / whole.value

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,6 +26,15 @@ class Scale:
     @classmethod
     def unknown(cls) -> Scale:
         return cls(np.array([np.nan]), np.zeros(1), np.zeros(1, dtype=int), None)
+
+    @classmethod
+    def joined(cls, parts: Sequence[Scale]) -> Scale:
+        """The scale of all the parts' outputs, with none in common."""
+        centre, spread, exponent = (
+            np.concatenate([getattr(part, name) for part in parts])
+            for name in ("centre", "spread", "exponent")
+        )
+        return cls(centre, spread, exponent, None)
 
     def updated(self, values: Array, centred: bool) -> Scale:
         """With what was still open taken from ``(columns, outputs, rows)`` values."""

@@ -51,6 +51,13 @@ class Sums:
             stacked -= mean[..., None]
         return cls(tuple(terms), n, mean, _products(stacked), counts, totals)
 
+    @classmethod
+    def of_rows(cls, terms: Terms, rows: Array, n_replicates: int) -> Sums:
+        """Replicates take turns along the rows, and are the labels."""
+        if n_replicates == 1:
+            return cls.of(terms)
+        return cls.of(terms, rows % n_replicates, n_replicates)
+
     def __add__(self, other: Sums) -> Sums:
         """Merge by the update of Chan, Golub and LeVeque, which subtracts no large sums."""
         n, step = self.n + other.n, other.mean - self.mean

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._checks import check_count, check_flag, check_known, listing
+from .._frames import as_pandas
 from .._types import Array
 from .copula import Copula, check_correlation, to_unit
 from .groups import Groups
@@ -55,6 +56,7 @@ class Inputs:
     def __init__(
         self, marginals: Mapping[str, Any], *, correlation: Any = None, as_frame: bool = False
     ) -> None:
+        marginals = as_pandas(marginals)
         if not isinstance(marginals, Mapping | pd.DataFrame):
             raise TypeError(
                 f"inputs must map names to distributions, as in {{'load': stats.norm(10, 2)}}, got "

@@ -38,6 +38,16 @@ class Law:
     def has_text(self) -> bool:
         return any(marginal.is_text for marginal in self.marginals)
 
+    @property
+    def texts(self) -> list[str]:
+        """The inputs' names, and some of their values that are text."""
+        labels = [
+            m.labels[:50]
+            for m in self.marginals
+            if isinstance(m, Atoms) and m.is_text and m.labels is not None
+        ]
+        return [*self.names, *(str(label) for some in labels for label in some)]
+
     @cached_property
     def tail_index(self) -> float:
         """That of the input with the heaviest tail."""

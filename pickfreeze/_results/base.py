@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import importlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from .._checks import check_choice, listing
+from .._frames import keeping_text
 from .._types import Array
 from . import display
 
@@ -20,6 +21,10 @@ if TYPE_CHECKING:
 
 COLUMNS = ["estimate", "std_error", "ci_low", "ci_high"]
 FEW_SAMPLES = 50
+
+
+class RunsNotKept(ValueError, AttributeError):
+    """A result cannot give back its runs. As an AttributeError, it lets ``hasattr`` say so."""
 
 
 def plots() -> ModuleType:
@@ -69,6 +74,7 @@ class Result:
     _headline: tuple[str, ...]  # the quantities that tol applies to
     _earlier: tuple[Result, ...] = ()
     _notes: tuple[str, ...] = ()  # plain lines under the printed tables
+    _runs: Callable[[], Any] | None = None
 
     def summary(self) -> pd.DataFrame:
         """Return the table for reading."""
@@ -84,7 +90,7 @@ class Result:
         ]
         numbers = np.concatenate(list(self._numbers.values()), axis=1).reshape(-1, len(COLUMNS))
         table = pd.DataFrame(keys, columns=["output", "quantity", "input"])
-        return table.assign(**dict(zip(COLUMNS, numbers.T, strict=True)))
+        return keeping_text(table.assign(**dict(zip(COLUMNS, numbers.T, strict=True))))
 
     @property
     def history(self) -> pd.DataFrame:
@@ -134,6 +140,13 @@ class Result:
         if kind == "outputs":
             return self._plot_outputs(ax, quantity)
         return self._plot_convergence(ax, at, quantity)
+
+    def _read_runs(self) -> Any:
+        if self._runs is None:
+            raise RunsNotKept(
+                "This result has no runs: it is from given data, or from before keep_runs existed."
+            )
+        return self._runs()
 
     def _plot_bars(self, ax: Axes | None, at: int | None) -> Axes:
         raise NotImplementedError
@@ -186,7 +199,9 @@ class Result:
             ]
             outputs = pd.Index(self.outputs).repeat(len(index))
             index = pd.MultiIndex.from_arrays([outputs, *levels], names=["output", *index.names])
-        return pd.DataFrame(numbers.reshape(-1, len(COLUMNS)), index, COLUMNS, copy=True)
+        return keeping_text(
+            pd.DataFrame(numbers.reshape(-1, len(COLUMNS)), index, COLUMNS, copy=True)
+        )
 
     def _sheet(self) -> display.Sheet:
         """What is printed."""

@@ -31,6 +31,8 @@ class Findings:
     events: Events | None
     n_draws: int | None = None  # the independent draws of the inputs, if the study made them
     notes: tuple[str, ...] = ()
+    runs: Any = None  # a function that gives the runs back
+    exact_cells: bool = True  # False for runs that release 0.1.0 drew with rounded cells
 
     def with_caveats(self, *caveats: str) -> Findings:
         return replace(self, caveats=(*self.caveats, *caveats))
@@ -85,6 +87,7 @@ def _shared_fields(findings: Findings) -> dict[str, Any]:
         "outputs": findings.outputs,
         "caveats": findings.caveats,
         "_numbers": numbers,
+        "_runs": findings.runs,
         "_notes": (*findings.notes, *notes),
     }
 
@@ -114,4 +117,4 @@ def longest_sides(result: Result) -> Array:
 def with_history(result: Result, history: tuple[Result, ...]) -> tuple[Result, tuple[Result, ...]]:
     """The result with the smaller ones that came before it, and the history with it added."""
     earlier = tuple(each for each in history if each.n_evaluations < result.n_evaluations)
-    return replace(result, _earlier=earlier), (*earlier, result)
+    return replace(result, _earlier=earlier), (*earlier, replace(result, _runs=None))

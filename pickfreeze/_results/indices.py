@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from .._frames import keeping_text
 from .._types import Array
 from .base import COLUMNS, Result, plots
 from .display import Section, Sheet
@@ -73,7 +74,14 @@ class IndexResult(Result):
         if "noise_share" not in self._numbers:
             return None
         index = pd.Index(self.outputs, name="output")
-        return pd.DataFrame(self._numbers["noise_share"][:, 0], index, COLUMNS, copy=True)
+        return keeping_text(
+            pd.DataFrame(self._numbers["noise_share"][:, 0], index, COLUMNS, copy=True)
+        )
+
+    @property
+    def runs(self) -> pd.DataFrame:
+        """The table of ``design`` with a column for each output, as ``fit_runs`` takes it."""
+        return self._read_runs()
 
     @property
     def control_r2(self) -> float | pd.Series | None:
@@ -125,7 +133,7 @@ class IndexResult(Result):
             for name, table in tables.items()
             for column in COLUMNS
         }
-        return pd.DataFrame(columns, index=next(iter(tables.values())).index)
+        return keeping_text(pd.DataFrame(columns, index=next(iter(tables.values())).index))
 
     def _of_output(self, at: int | None) -> Mapping[str, Array]:
         """The numbers of one output. Without a choice, those of all outputs together."""

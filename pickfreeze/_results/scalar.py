@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from .._types import Array
 from .base import COLUMNS, Result, plots
 from .display import Section, Sheet
 
@@ -43,6 +44,14 @@ class ScalarResult(Result):
     def ci_high(self) -> float | pd.Series:
         """The upper end of the interval."""
         return self._column("ci_high")
+
+    @property
+    def values(self) -> Array | list[Array]:
+        """The runs as ``fit_values`` takes them: ``(rows, runs)`` or ``(rows, runs, outputs)``.
+
+        Rows of unequal length come as a list. A pilot's rows are left out.
+        """
+        return self._read_runs()
 
     def summary(self) -> pd.DataFrame:
         """Return a row for each quantity, or for each output and quantity."""

@@ -17,8 +17,12 @@ from .._formulas.tally import Tally
 from .._results.findings import Findings
 from .._types import Array
 from .failures import Drivers, Failures
+from .kept_runs import Kept
 from .noise import NoiseCheck
 from .reporting import caveats_of
+
+MAX_OUTPUTS = 10**6
+MAX_TERMS = 4 * 10**7  # of a row, over all outputs: about four for each input and output
 
 
 class Collector:
@@ -29,13 +33,19 @@ class Collector:
     """
 
     def __init__(
-        self, formula: Formula, n_replicates: int = 1, runs_spent: int = 0, by_hand: bool = False
+        self,
+        formula: Formula,
+        keep_runs: bool | str,
+        n_replicates: int = 1,
+        runs_spent: int = 0,
+        by_hand: bool = False,
     ) -> None:
         self.tally = Tally(formula, n_replicates)
         plain = formula.without_control()
         self.plain = None if plain is None else Tally(plain, n_replicates)
         self.n_rows, self.n_runs, self.runs_spent = 0, 0, runs_spent  # failed ones included
         self.names: OutputNames = ()
+        self.keep_runs, self.kept = keep_runs, Kept()
         self.failures = Failures()
         self.events: Events | None = None
         self.noise = NoiseCheck(by_hand)
@@ -45,6 +55,14 @@ class Collector:
         twin.tally, twin.plain = self.tally.copy(), self.plain and self.plain.copy()
         return twin
 
+    def check_size(self, batch: Batch) -> None:
+        n_outputs, plain = batch.outputs.shape[1], (self.plain or self.tally).formula
+        if n_outputs > (limit := min(MAX_OUTPUTS, MAX_TERMS // plain.width)):
+            raise ValueError(
+                f"The number of outputs must be at most {limit:,} (the limit for this study), got "
+                f"{n_outputs:,}. Analyse a part of them at a time, or a coarser grid."
+            )
+
     def take(self, values: Array, batch: Batch, design: Design | None = None) -> None:
         """Take the next batch, whose outputs ``values`` has as ``(columns, outputs, rows)``."""
         rows, outputs = np.arange(self.n_rows, self.n_rows + values.shape[-1]), batch.outputs
@@ -53,6 +71,7 @@ class Collector:
         succeeded = np.isfinite(outputs)
         if succeeded.any():  # failed runs may have any shape
             self.names = same_outputs(self.names, batch.names)
+        self.kept = self.kept.after(batch, self.names, self.keep_runs)
         if not succeeded.all():
             self.failures = self.failures.after(batch, design)
             values, outputs = (np.where(np.isfinite(v), v, np.nan) for v in (values, outputs))
@@ -72,7 +91,7 @@ class Collector:
         """The estimates so far; None if no output has rows enough."""
         if self.tally.n < self.tally.least_rows:
             return None
-        estimates = estimates_of(self.tally.flushed())
+        estimates = estimates_of(self.tally)
         return estimates if estimates.rows.max() > 0 else None
 
     def can_estimate(self) -> bool:
@@ -99,6 +118,7 @@ class Collector:
             n_dropped=n_dropped,
             caveats=(*caveats_of(estimates, self.names), *on_failures, *on_noise),
             events=self.events,
+            runs=self.kept,
             n_draws=self.tally.formula.draws_per_row * (self.n_rows - n_dropped),
         )
 
@@ -106,7 +126,7 @@ class Collector:
         follows_inputs = np.array([bool(inputs) for inputs in drivers])
         if self.plain is None or not follows_inputs.any():
             return estimates
-        return estimates.with_plain(estimates_of(self.plain.flushed()), follows_inputs)
+        return estimates.with_plain(estimates_of(self.plain), follows_inputs)
 
     def _lost(self, estimates: Estimates) -> Array:
         """The rows that each output has lost. Shortened rows count by the runs that they lack."""

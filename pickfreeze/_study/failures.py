@@ -20,6 +20,7 @@ MOST_KEPT = 2048  # failed runs of each output whose inputs are kept
 MOST_VALUES = 2**22  # and numbers in all
 USUAL_RUNS = 4096
 MOST_CAVEATS = 5
+MOST_PATTERNS = 1000  # that are tested: those with the most failed runs
 TELLING = 10  # failures, below which finding no pattern says little
 
 Drivers = tuple[str, ...] | None
@@ -51,7 +52,7 @@ class Failures:
             return now
         if (draws := _draws_of(batch, design)) is None or self.inputs not in ((), draws.names):
             return now
-        rows = design.row_of_runs(batch.start, batch.stop)
+        rows = batch.row_of_runs()
         first = _first_in_row(wanted, rows)
         runs = first.any(axis=1)
         return replace(
@@ -78,8 +79,10 @@ class Failures:
         known = np.isfinite(x).all(axis=0) & np.isfinite(usual).all(axis=0)
         names = flagged(self.inputs, known)
         kept = np.vstack([np.broadcast_to(each, (len(each), n_outputs)) for each in self.kept_for])
-        patterns, pattern_of = np.unique(kept.T, axis=0, return_inverse=True)
+        patterns, pattern_of = np.unique(np.packbits(kept, axis=0).T, axis=0, return_inverse=True)
+        patterns = np.unpackbits(patterns, axis=1, count=len(kept)).astype(bool)
         level = FALSE_ALARM / min(len(patterns), 100)
+        patterns[np.argsort(-patterns.sum(axis=1))[MOST_PATTERNS:]] = False
         found = [
             tuple(names[j] for j in drivers_of(x[runs][:, known], usual[:, known], level))
             if names and runs.any()

@@ -13,6 +13,7 @@ from .._designs.mixing import MixingDesign
 from .._execution.batch import Design
 from .._formulas.continuity import breaks_continuity, has_odd_stretch
 from .._formulas.estimates import centre_of, root_mean_square
+from .._formulas.slab import slabs_of
 from .._types import Array
 from .reporting import subject_of
 
@@ -38,10 +39,14 @@ class NoiseCheck:
         return NoiseCheck(verdict=more._judge(design))
 
     def _judge(self, design: MixingDesign) -> Array:
-        values = np.full((*self.parts[0][0].shape[:2], self.n_rows), np.nan)
-        values[..., np.concatenate([rows for _, rows in self.parts])] = np.concatenate(
-            [part for part, _ in self.parts], axis=-1
-        )
+        n_columns, n_outputs, _ = self.parts[0][0].shape
+        slabs = slabs_of(n_columns, n_outputs)
+        return np.concatenate([self._judge_some(design, outputs, n_outputs) for outputs in slabs])
+
+    def _judge_some(self, design: MixingDesign, outputs: slice, n_outputs: int) -> Array:
+        known = np.concatenate([part[:, outputs] for part, _ in self.parts], axis=-1)
+        values = np.full((*known.shape[:2], self.n_rows), np.nan)
+        values[..., np.concatenate([rows for _, rows in self.parts])] = known
         centre = centre_of(values[:1])[:, None]
         values -= centre
         with np.errstate(all="ignore"):  # a constant output becomes NaN, and is never flagged
@@ -51,10 +56,12 @@ class NoiseCheck:
         if (pairs := design.near_pairs(values)) is None:
             return np.zeros(len(size), dtype=bool)
         if not self.by_hand:
-            return breaks_continuity(*pairs)
+            return breaks_continuity(*pairs, n_outputs)
         # A first-order effect shows that an output is no noise, but a shifted column has some too.
         distances, changes, _ = pairs
-        return breaks_continuity(distances, changes) | has_odd_stretch(distances, changes)
+        return breaks_continuity(distances, changes, None, n_outputs) | has_odd_stretch(
+            distances, changes
+        )
 
     def caveats(self, design: Design | None, outputs: Sequence[Any]) -> list[str]:
         flags = self.verdict

@@ -28,6 +28,7 @@ class Options:
     warm_start: bool
     checkpoint: str | os.PathLike[str] | None
     progress: bool | str
+    keep_runs: bool | str
 
     @classmethod
     def of(cls, given: Any) -> Options:
@@ -48,8 +49,11 @@ class Options:
             )
         if given.checkpoint is not None and Path(given.checkpoint).is_file():
             raise ValueError(f"checkpoint must be a folder, got the file {given.checkpoint!r}.")
-        if not is_auto(given.progress) and not isinstance(given.progress, bool | np.bool_):
-            raise ValueError(f"progress must be 'auto', True or False, got {given.progress!r}.")
+        for name in ("progress", "keep_runs"):
+            if not is_auto(value := getattr(given, name)) and not isinstance(
+                value, bool | np.bool_
+            ):
+                raise ValueError(f"{name} must be 'auto', True or False, got {value!r}.")
         if not is_auto(given.batch_size) and isinstance(given.batch_size, str | None):
             raise ValueError(
                 f"batch_size must be 'auto' or a number of rows, got {given.batch_size!r}."
@@ -66,6 +70,7 @@ class Options:
             warm_start=check_flag("warm_start", given.warm_start),
             checkpoint=given.checkpoint,
             progress=given.progress,
+            keep_runs=given.keep_runs,
         )
 
     def rows(self, runs_per_row: int, least: int, default: int, spent: int = 0) -> int:

@@ -1,4 +1,8 @@
-"""Records of what a study's rows depend on, and the differences between two records."""
+"""Records of what a study's rows depend on, and the differences between two records.
+
+Numbers count as equal if they differ by no more than another version of a library, or another
+processor, could make them.
+"""
 
 from __future__ import annotations
 
@@ -6,6 +10,7 @@ import contextlib
 import functools
 import hashlib
 import math
+import re
 import types
 from collections.abc import Mapping
 from typing import Any
@@ -13,32 +18,56 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._types import Record
+from .._types import Array, Record
 
 DEPTH = 4
 MOST_ITEMS = 200
 MOST_ELEMENTS = 2**16  # of an array that are looked at
+TOLERANCE = 1e-6  # of a list's spread; a numerical quantile is seldom better
+FINE_TOLERANCE = 1e-8  # of a single number, or of an array's norm
+ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 
 
 def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
-    """Each difference in words. Floats may differ in their last digits, as between libraries."""
+    """Each difference in words."""
     found = []
     for label in {**old, **new}:
-        before, now = old.get(label), new.get(label)
-        if not _equal(before, now):
-            short = len(f"{before!r}{now!r}") <= 120
+        if not equal(old.get(label), new.get(label)):
+            before, now = _short(old.get(label)), _short(new.get(label))
+            fits = len(f"{before!r}{now!r}") <= 120
             found.append(
-                f"{label} was {before!r} and is now {now!r}" if short else f"{label} differs"
+                f"{label} was {before!r} and is now {now!r}" if fits else f"{label} differs"
             )
     return found
 
 
-def _equal(a: Any, b: Any) -> bool:
+def _short(value: Any) -> Any:
+    return value.get("digest") if isinstance(value, dict) else value
+
+
+def equal(a: Any, b: Any) -> bool:
+    if isinstance(a, dict) and isinstance(b, dict):  # arrays
+        close = np.abs(np.subtract(a["sums"], b["sums"])).max() <= b["tolerance"]
+        return a["digest"] == b["digest"] or bool(a["shape"] == b["shape"] and close)
     if isinstance(a, list) and isinstance(b, list):
-        return len(a) == len(b) and all(map(_equal, a, b))
+        if len(a) == len(b) > 2 and all(isinstance(item, float) for item in (*a, *b)):
+            return _close(np.array(a), np.array(b))
+        return len(a) == len(b) and all(map(equal, a, b))
     if isinstance(a, float) and isinstance(b, float):
-        return math.isclose(a, b, rel_tol=1e-11) or (math.isnan(a) and math.isnan(b))
-    return bool(a == b)
+        return math.isclose(a, b, rel_tol=FINE_TOLERANCE) or (math.isnan(a) and math.isnan(b))
+    if isinstance(a, str) and isinstance(b, str):  # the text of a function says where it lies
+        return ADDRESS.sub("", a) == ADDRESS.sub("", b)
+    return bool(_short(a) == _short(b))  # 0.1.0 stored only an array's digest
+
+
+def _close(a: Array, b: Array) -> bool:
+    """Judged by the spread, which neither a large offset nor a long tail inflates."""
+    known = a[np.isfinite(a)] if np.isfinite(a).any() else np.zeros(1)
+    middle = np.median(known)
+    scale = np.nan_to_num(np.abs(a - middle), posinf=0) + np.median(np.abs(known - middle))
+    allowed = TOLERANCE * scale + 1e-13 * np.abs(known).max()
+    with np.errstate(invalid="ignore"):
+        return bool(np.all((np.abs(a - b) <= allowed) | (a == b) | (np.isnan(a) & np.isnan(b))))
 
 
 def digest(data: bytes | str) -> str:
@@ -62,7 +91,7 @@ def plain(value: Any) -> Any:
 
 
 def settings(thing: Any, label: str, depth: int = DEPTH) -> Record:
-    """The code and the numbers that a function or a model holds, as far as they can be seen.
+    """The numbers and the functions that a function or a model holds, as far as they can be seen.
 
     Lists are left out: objects keep their logs in them.
     """
@@ -72,30 +101,47 @@ def settings(thing: Any, label: str, depth: int = DEPTH) -> Record:
         return {label: thing}
     if isinstance(thing, np.ndarray | pd.Series | pd.DataFrame):
         array = np.asarray(thing)
-        sample = array.flat[:: array.size // MOST_ELEMENTS + 1]
-        return {label: digest(sample.tobytes())} if array.dtype.kind in "biuf" else {}
-    found: Record = {}
-    parts: Mapping[Any, Any] = {}
-    if isinstance(thing, types.FunctionType):
-        found[f"the code of {label}"] = _code_digest(thing.__code__)
-        parts = _variables(thing)
-    elif isinstance(thing, types.MethodType):
-        parts = {"self": thing.__self__, "method": thing.__func__}
-    elif isinstance(thing, functools.partial):
-        parts = {"func": thing.func, "args": thing.args, **thing.keywords}
-    elif isinstance(thing, np.ufunc | types.BuiltinFunctionType):
-        found[f"the code of {label}"] = thing.__name__
-    elif isinstance(thing, tuple | dict):
-        parts = thing if isinstance(thing, dict) else dict(enumerate(thing))
-    elif hasattr(thing, "__dict__") and not isinstance(thing, type | types.ModuleType):
-        found[f"the code of {label}"] = type(thing).__name__
-        parts = {name: part for name, part in vars(thing).items() if not name.startswith("_")}
-        if isinstance(parts.get("steps"), list):  # a Pipeline
-            parts = dict(parts["steps"])
+        return {label: _summary(array)} if array.dtype.kind in "biuf" else {}
+    code, parts = _code_and_parts(thing)
+    found: Record = {f"the code of {label}": code} if code else {}
     if depth:
         for name, part in list(parts.items())[:MOST_ITEMS]:
             found |= settings(part, f"{label}.{name}", depth - 1)
     return found
+
+
+def _summary(array: Array) -> Record:
+    """A few weighted sums, which move with any element, but hardly with rounding."""
+    sample = array.flat[:: array.size // MOST_ELEMENTS + 1]
+    numbers = np.nan_to_num(sample.astype(float), nan=0.25, posinf=0.5, neginf=-0.75)
+    weights = np.cos(np.arange(1, len(numbers) + 1) * np.array([[0.7], [1.9], [2.3]]))
+    precision = np.finfo(array.dtype).eps if array.dtype.kind == "f" else 0.0
+    relative = max(FINE_TOLERANCE, 100 * float(precision)) if precision else 1e-13
+    return {
+        "digest": digest(sample.tobytes()),
+        "shape": list(array.shape),
+        "sums": (weights @ numbers).tolist(),
+        "tolerance": relative * math.hypot(*numbers),
+    }
+
+
+def _code_and_parts(thing: Any) -> tuple[str | None, Mapping[Any, Any]]:
+    """What tells its code from other code within one Python, and what it holds."""
+    if isinstance(thing, types.FunctionType):
+        return _code_digest(thing.__code__), _variables(thing)
+    if isinstance(thing, types.MethodType):
+        return None, {"self": thing.__self__, "method": thing.__func__}
+    if isinstance(thing, functools.partial):
+        return None, {"func": thing.func, "args": thing.args, **thing.keywords}
+    if isinstance(thing, np.ufunc | types.BuiltinFunctionType):
+        return thing.__name__, {}
+    if isinstance(thing, tuple | dict):
+        return None, thing if isinstance(thing, dict) else dict(enumerate(thing))
+    if not hasattr(thing, "__dict__") or isinstance(thing, type | types.ModuleType):
+        return None, {}
+    parts = {name: part for name, part in vars(thing).items() if not name.startswith("_")}
+    is_pipeline = isinstance(parts.get("steps"), list)
+    return type(thing).__name__, dict(parts["steps"]) if is_pipeline else parts
 
 
 def _variables(function: types.FunctionType) -> dict[str, Any]:

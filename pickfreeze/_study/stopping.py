@@ -10,19 +10,19 @@ import numpy as np
 from .._formulas.estimates import Diagnosis
 from .._results.base import Result
 from .._results.findings import longest_sides
+from .plan import Plan
 
 CONSTANT_AFTER = 1024  # rows after which an output that never varied no longer holds up the others
 
 
-def stopping_points(
-    done: int, n_rows: int, first: int, n_replicates: int, balanced: bool
-) -> Iterator[int]:
+def stopping_points(done: int, plan: Plan) -> Iterator[int]:
     """Row counts at which to check: each doubling on Sobol' points, else four times a doubling."""
+    n_rows, first, n_replicates = plan.n_rows, plan.least_rows_to_stop, plan.n_replicates
     octave = n_replicates * 2 ** math.ceil(math.log2(max(first / n_replicates, 2)))
     if octave <= done < n_rows:
         yield done
     while octave < n_rows:
-        for stop in range(octave, 2 * octave, octave if balanced else max(octave // 4, 1)):
+        for stop in range(octave, 2 * octave, octave if plan.balanced else max(octave // 4, 1)):
             if done < stop < n_rows:
                 yield stop
         octave *= 2

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,20 +17,16 @@ from .._execution.loop import Loop
 from .._execution.progress import Progress
 from .._execution.schedule import Schedule
 from .._execution.seeds import is_fixed, resolve_seed
+from .._execution.workers import workers_for
+from .._models.inputs import Given, Inputs, caveats_of_inputs, law_of
+from .._models.rounded_cells import rounding_caveats
 from .._results.base import Result
-from .._results.findings import with_history
+from .._results.findings import Findings, with_history
 from .._types import Array, Record
 from .batch_checks import BatchChecks
 from .collector import Collector, same_outputs
-from .identity import (
-    ChangeDetector,
-    caveats_of_model,
-    draws_of,
-    hints_of,
-    moved,
-    record_of,
-    refuse_other_study,
-)
+from .identity import ChangeDetector, Identity, moved, record_of, settled_study, weak_signs_of
+from .kept_runs import InCheckpoint
 from .options import Options
 from .plan import Plan
 from .record import differences, plain
@@ -49,146 +46,183 @@ class WarmState:
     n_inner: int | None = None  # the pilot's choice
 
 
-class Study:
-    """Use it as a context manager, which holds the checkpoint's lock."""
-
-    def __init__(self, options: Options, model: Any, caller: Caller) -> None:
-        self.options, self.model, self.caller = options, model, caller
-        self.checkpoint: Checkpoint | None = None
-        self._begun = False
-        self._checks = BatchChecks(options)
-
-    def __enter__(self) -> Study:
-        return self
-
-    def __exit__(self, *error: object) -> None:
-        if self._begun:
-            self.state.change_detector.after(self.model, self.caller.func)
-        if self.checkpoint is not None:
-            with contextlib.closing(self.checkpoint), contextlib.suppress(OSError):
-                if self.checkpoint.claimed:
-                    self.checkpoint.drop_hints(moved(self._hints, hints_of(self.model)))
-
-    def begin(self, rows: Record, analysis: Record, state: WarmState | None) -> None:
-        """Settle the seed. The options in ``rows`` decide the runs; those in ``analysis`` not."""
-        options, random_state = self.options, self.options.random_state
-        rows = {**rows, **record_of(self.model)}
+@contextlib.contextmanager
+def open_study(
+    options: Options,
+    model: Any,
+    caller: Caller,
+    records: tuple[Record, Record],
+    state: WarmState | None,
+) -> Iterator[Study]:
+    """Holds the checkpoint's lock. ``records``: the options that decide the runs; the rest."""
+    with contextlib.ExitStack() as stack:
+        checkpoint = None
         if options.checkpoint is not None:
-            self.checkpoint = Checkpoint(options.checkpoint, differences)
-        if state is not None and not is_fixed(random_state):
-            seed = state.seed
-        elif random_state is None and self.checkpoint and self.checkpoint.study:
-            seed = self.checkpoint.study["rows"]["random_state"]
-        else:
-            seed = resolve_seed(random_state)
-        rows["random_state"] = seed
-        if state is None:
-            self.state = WarmState(seed, {**analysis, **rows})
-        else:
-            self.state = replace(state)
-        self._check_unchanged({**analysis, **rows})
-        if self.state.pilot is None and self.checkpoint is not None and self.checkpoint.study:
-            self.state.pilot = self.checkpoint.study["rows"].get("the pilot")
-            self.state.n_inner = self.checkpoint.runs_per_row()
-        size = {"n_samples": options.n_samples, "budget": options.budget}
-        batches = {"batch_size": options.batch_size or "auto"}
-        self._identity = rows, {**analysis, **size, **batches}
-        self._hints = hints_of(self.model) if self.checkpoint else {}
-        self._begun = True
+            checkpoint = stack.enter_context(contextlib.closing(Checkpoint(options.checkpoint)))
+        study = Study(options, model, caller, checkpoint, *records, state)
+        stack.callback(study.forget_counters)
+        yield study
 
-    def _check_unchanged(self, record: Record) -> None:
+
+class Study:
+    def __init__(
+        self,
+        options: Options,
+        model: Any,
+        caller: Caller,
+        checkpoint: Checkpoint | None,
+        design_options: Record,
+        analysis_options: Record,
+        state: WarmState | None,
+    ) -> None:
+        self.options, self.model, self.caller, self.checkpoint = options, model, caller, checkpoint
+        stored = settled_study(checkpoint) if checkpoint else None
+        seed = _seed(options.random_state, state, stored)
+        rows = {**design_options, **record_of(model), "random_state": seed}
+        self.state = (
+            WarmState(seed, {**analysis_options, **rows}) if state is None else replace(state)
+        )
+        self._refuse_changes({**analysis_options, **rows})
+        if checkpoint and stored and self.state.pilot is None:
+            self.state.pilot = stored["rows"].get("the pilot")
+            self.state.n_inner = checkpoint.runs_per_row()
+        sizes = {"n_samples": options.n_samples, "budget": options.budget}
+        sizes_and_analysis = {
+            **analysis_options,
+            **sizes,
+            "batch_size": options.batch_size or "auto",
+        }
+        self._identity = Identity(
+            rows, sizes_and_analysis, weak_signs_of(model) if checkpoint else {}
+        )
+        self._checks = BatchChecks(options)
+        self._notes: list[str] = []
+        self._stages: list[Progress] = []
+
+    def _refuse_changes(self, record: Record) -> None:
         # A model's own numbers are the change detector's to judge.
         changes = [c for c in differences(self.state.record, record) if not c.startswith("model")]
         changes = changes or self.state.change_detector.before(self.model, self.caller.func)
         if changes:
             raise ValueError(
                 f"warm_start=True cannot go on from the earlier rows: {'; '.join(changes[:5])}. "
-                f"Undo the change, or start afresh with warm_start=False."
+                f"Undo the change to keep them, or start afresh with warm_start=False."
             )
+
+    def forget_counters(self) -> None:
+        """What has moved during the fit is no setting, and is not compared next time."""
+        self.state.change_detector.after(self.model, self.caller.func)
+        if self.checkpoint and self.checkpoint.claimed:
+            with contextlib.suppress(OSError):
+                self.checkpoint.drop_hints(
+                    moved(self._identity.weak_signs, weak_signs_of(self.model))
+                )
 
     def _claim(self, checkpoint: Checkpoint, stage: str, n_rows: int) -> None:
         """Just before the first run, when all options have passed their checks."""
         if self.options.warm_start and (stored := checkpoint.rows_stored(stage)) > n_rows:
             _refuse_fewer(n_rows, stored)
         if not checkpoint.claimed:
-            rows, others = self._identity
-            rows = {**rows, **draws_of(self.model), "the pilot": plain(self.state.pilot)}
-            refuse_other_study(checkpoint, rows, others, self._hints, self.options.warm_start)
-            checkpoint.claim(rows, others, self._hints)
+            rows = {**self._identity.rows, "the pilot": plain(self.state.pilot)}
+            identity = replace(self._identity, rows=rows)
+            self._notes += identity.claim(checkpoint, self.model, self.options.warm_start)
 
     @contextlib.contextmanager
     def _loop(self, design: Design, stage: str, n_rows: int, start: int = 0) -> Iterator[Loop]:
         if self.checkpoint is not None:
             self._claim(self.checkpoint, stage, n_rows)
         schedule = Schedule(n_rows, self.options.batch_size, design.min_batch, design.max_batch)
+        workers = workers_for(Job(design, self.caller, self.state.seed, stage), self.options.n_jobs)
         progress = Progress(
             self.options.progress, design.n_runs(0, n_rows), design.n_runs(0, start)
         )
-        job = Job(design, self.caller, self.state.seed, stage)
-        with contextlib.closing(progress):
-            yield Loop(job, schedule, self.options.n_jobs, self.checkpoint, progress)
+        self._stages.append(progress)
+        with contextlib.closing(progress), contextlib.closing(workers):
+            yield Loop(workers, schedule, self.checkpoint, progress)
 
     def pilot(self, design: Design, n_rows: int) -> Array:
         """Run rows that the estimate will not use, and return those with any success."""
         parts: list[Array] = []
         names: OutputNames = ()
+
+        def take(values: Array, batch: Batch) -> None:
+            nonlocal names
+            if np.isfinite(values).any():
+                names = same_outputs(names, batch.names)
+                parts.append(np.where(np.isfinite(values), values, np.nan))
+
         with self._loop(design, "pilot", n_rows) as loop:
-
-            def take(batch: Batch) -> None:
-                nonlocal names
-                values = self._checks.values(batch, design, loop.workers)
-                if np.isfinite(values).any():
-                    names = same_outputs(names, batch.names)
-                    parts.append(np.where(np.isfinite(values), values, np.nan))
-
-            loop.run(0, n_rows, take)
+            loop.run(0, n_rows, lambda b: self._checks.values(b, design, loop.workers.count), take)
         return np.concatenate(parts, axis=-1) if parts else np.empty((0, 0, 0))
 
     def run(self, plan: Plan) -> Result:
-        state, tol = self.state, self.options.tol
-        pilot_runs = state.pilot[0] * state.pilot[1] if state.pilot else 0
-        fresh = Collector(plan.formula, plan.n_replicates, pilot_runs)
-        collector = state.collector = fresh if state.collector is None else state.collector.copy()
+        is_fresh, tol = self.state.collector is None, self.options.tol
+        collector = self.state.collector = self._collector(plan)
+        stops = [plan.n_rows] if tol is None else stopping_points(collector.n_rows, plan)
+        with self._loop(plan.design, "rows", plan.n_rows, collector.n_rows) as loop:
+
+            def check(batch: Batch) -> Array:
+                collector.check_size(batch)
+                return self._checks.values(batch, plan.design, loop.workers.count)
+
+            take = partial(collector.take, design=plan.design)
+            for stop in stops:
+                loop.run(collector.n_rows, stop, check, take)
+                if stop < plan.n_rows and not collector.can_estimate():
+                    continue
+                findings = self._findings(collector, plan)
+                result, self.state.history = with_history(plan.build(findings), self.state.history)
+                diagnosis, is_last = findings.estimates.diagnosis, stop == plan.n_rows
+                if tol is not None and is_met(result, diagnosis, tol, is_last):
+                    result = replace(result, converged=True)
+                    break
+        if tol is not None and not result.converged:
+            caveats = (*result.caveats, shortfall(result, tol))
+            result = replace(result, converged=False, caveats=caveats)
+        if is_fresh:
+            self._checks.finish(plan.design)
+        return result
+
+    def _collector(self, plan: Plan) -> Collector:
+        """A new one, or a copy of the last fit's."""
+        if self.state.collector is None:
+            pilot_runs = self.state.pilot[0] * self.state.pilot[1] if self.state.pilot else 0
+            return Collector(plan.formula, self.options.keep_runs, plan.n_replicates, pilot_runs)
+        collector = self.state.collector.copy()
+        collector.keep_runs = self.options.keep_runs
         if collector.n_rows > plan.n_rows:
             _refuse_fewer(plan.n_rows, collector.n_rows)
         if collector.failures.any() and self.options.on_invalid == "raise":
             raise ValueError("warm_start=True needs on_invalid='drop': earlier runs have failed.")
+        return collector
 
-        with self._loop(plan.design, "rows", plan.n_rows, collector.n_rows) as loop:
+    def _findings(self, collector: Collector, plan: Plan) -> Findings:
+        findings = collector.findings(self.options.confidence_level, plan.design)
+        caveats, notes, runs = list(self.caller.caveats), list(self._notes), findings.runs
+        exact_cells = not self.checkpoint or self.checkpoint.exact_cells
+        inputs = self.model.inputs if isinstance(self.model, Given) else self.model
+        if isinstance(inputs, Inputs):
+            on_rounding = [] if exact_cells else rounding_caveats(law_of(inputs))
+            caveats += caveats_of_inputs(inputs) + on_rounding
+            findings = replace(findings, exact_cells=not on_rounding)
+        if self.checkpoint and collector.kept.reason:
+            runs = InCheckpoint(self.checkpoint.path, self.state.seed, collector.n_rows)
+        if n_read := sum(stage.n_found for stage in self._stages):
+            notes.append(Progress.on_resuming(n_read, sum(stage.n_ran for stage in self._stages)))
+        return replace(findings, notes=tuple(notes), runs=runs).with_caveats(*caveats)
 
-            def take(batch: Batch) -> None:
-                values = self._checks.values(batch, plan.design, loop.workers)
-                collector.take(values, batch, plan.design)
 
-            stops = stopping_points(
-                collector.n_rows,
-                plan.n_rows,
-                plan.least_rows_to_stop,
-                plan.n_replicates,
-                plan.balanced,
-            )
-            for stop in [plan.n_rows] if tol is None else stops:
-                loop.run(collector.n_rows, stop, take)
-                if stop < plan.n_rows and not collector.can_estimate():
-                    continue
-                findings = collector.findings(self.options.confidence_level, plan.design)
-                result, state.history = with_history(plan.build(findings), state.history)
-                diagnosis = findings.estimates.diagnosis
-                if tol is not None and is_met(result, diagnosis, tol, final=stop == plan.n_rows):
-                    result = replace(result, converged=True)
-                    break
-        if tol is not None and not result.converged:
-            result = replace(
-                result, converged=False, caveats=(*result.caveats, shortfall(result, tol))
-            )
-        if collector is fresh:
-            self._checks.finish(plan.design)
-        of_model = caveats_of_model(self.model, not self.checkpoint or self.checkpoint.exact_cells)
-        return replace(result, caveats=(*result.caveats, *self.caller.caveats, *of_model))
+def _seed(random_state: Any, state: WarmState | None, stored: Record | None) -> int:
+    """A seed that would be drawn anew is the warm start's, or else the checkpoint's."""
+    if state is not None and not is_fixed(random_state):
+        return state.seed
+    if random_state is None and stored is not None:
+        return int(stored["rows"]["random_state"])
+    return resolve_seed(random_state)
 
 
 def _refuse_fewer(wanted: int, done: int) -> None:
     raise ValueError(
         f"warm_start=True can only add rows: {done:,} have been run, but n_samples or budget now "
-        f"allows {wanted:,}."
+        f"allows {wanted:,}. Raise it to keep them."
     )

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numbers
 import re
 import unicodedata
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ import pandas as pd
 from .._types import Array
 
 KEYS = ("run_id", "row", "block")
+STAMPED = re.compile(r"pf\d+-", re.IGNORECASE)
 FAILED = {"", "na", "n/a", "nan", "<na>", "null", "none", "error", "failed", "fail"}
 SHEET_ERROR = re.compile(r"#(n/a|div/0!|num!|value!|ref!|null!|name\?)")
 WITH_COMMA = re.compile(r"[+-]?[\d. ']*,[\d,. ]+(e[+-]?\d+)?")
@@ -44,11 +46,13 @@ def as_number(cell: Any) -> float | None:
         return None
 
 
-def numbers_in(column: pd.Series) -> tuple[Array, Array]:
+def numbers_in(
+    column: pd.Series, number: Callable[[Any], float | None] = as_number
+) -> tuple[Array, Array]:
     """The column as floats, and where it holds text that is no number."""
     if column.dtype.kind in "biuf":
         return column.to_numpy(dtype=float, na_value=np.nan), np.zeros(len(column), dtype=bool)
-    read = [as_number(cell) for cell in column]
+    read = [number(cell) for cell in column]
     return np.array(read, dtype=float), np.array([value is None for value in read], dtype=bool)
 
 
@@ -56,8 +60,8 @@ def comma_hint(cell: Any) -> str:
     if not WITH_COMMA.fullmatch(trimmed(cell).casefold()):
         return ""
     return (
-        " That is a decimal comma or a thousands separator: read the file with decimal=',' or "
-        "with thousands=','."
+        " That is a decimal comma or a thousands separator: pass the file's path, or read it "
+        "with decimal=',' or with thousands=','."
     )
 
 

@@ -3,45 +3,75 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._checks import listing
-from .._designs.mixing import SobolDesign
+from .._designs.mixing import MixingDesign
+from .._frames import as_pandas
+from .._models.law import Law
 from .._types import Array
 from .cells import KEYS, as_label, comma_hint, could_be_rounded, numbers_in, trimmed
 from .columns import find, output_headers, tidy
+from .files import is_file, read_table
+from .notation import COMMA, POINT
 from .stamp import Stamp
 from .writing import design_table
 
 COARSE, TOO_COARSE = 0.02, 0.5  # rounding errors, in standard deviations of the input
+OUTPUT_HINT = " Leave a failed run's cell empty; if this is no output, pass outputs=[...]."
 
 
 class RunTable:
-    """Reading it finds the stamp; `outputs` then checks every run."""
+    """Reading it finds the stamp. `check` then compares every run, and `outputs` reads the rest.
 
-    def __init__(self, runs: Any, inputs: Sequence[str]) -> None:
-        self.runs, self.inputs = tidy(runs), inputs
-        self.headers = dict(zip([*KEYS, *inputs], find(self.runs, [*KEYS, *inputs]), strict=True))
-        self.caveats: list[str] = []
-        if self.runs.empty:
-            raise ValueError("runs has no rows.")
-        self.ids = self._read_ids()
-        self.blocks = np.array(
-            [" ".join(trimmed(c).lower().split()) for c in self._column("block")]
+    A file's numbers may be in either notation. The inputs' values are known, so they show which one
+    the file uses, and that settles an output such as 1,234. A DataFrame has been read already, and
+    its text must be plain.
+    """
+
+    def __init__(self, runs: Any, law: Law, argument: str = "runs") -> None:
+        runs, separator = as_pandas(runs), None
+        self.from_file = not isinstance(runs, pd.DataFrame)
+        if self.from_file and is_file(runs):
+            runs, separator = read_table(runs, law.texts, len(law.names))
+        elif self.from_file:
+            raise TypeError(
+                f"{argument} must be the table from design(): a path, or a pandas or polars "
+                f"DataFrame. Got {type(runs).__name__}."
+            )
+        self.runs, self.inputs = tidy(runs), law.names
+        self.headers = dict(
+            zip([*KEYS, *law.names], find(self.runs, [*KEYS, *law.names]), strict=True)
         )
-        stamps = Counter(block.rpartition(" ")[2] for block in self.blocks)
-        self.stamp = Stamp.parse(stamps.most_common(1)[0][0])
+        self.caveats: list[str] = []
+        self._notations = {POINT, COMMA}  # those that the known values leave possible
+        self._usual_notation = POINT if separator == "," else None
+        self.ids = self._read_ids()
+        cells = [" ".join(trimmed(cell).lower().split()) for cell in self._column("block")]
+        self._labels = np.array([cell.rpartition(" ")[0] for cell in cells])
+        self.stamp, self._ours = _study_of([cell.rpartition(" ")[2] for cell in cells])
 
     def _column(self, name: str) -> pd.Series:
         return self.runs[self.headers[name]]
 
+    def _whole_numbers(self, name: str) -> Array:
+        """A key column, in which a mark before three digits can only group them."""
+        column = self._column(name)
+        if not self.from_file:
+            return numbers_in(column)[0]
+        values = POINT.numbers_in(column)[0]
+        if (values != np.round(values)).any():
+            other = COMMA.numbers_in(column)[0]
+            if (other == np.round(other)).all():
+                self._notations.discard(POINT)
+                return other
+        return values
+
     def _read_ids(self) -> Array:
-        column = self._column("run_id")
-        ids = numbers_in(column)[0]
+        column, ids = self._column("run_id"), self._whole_numbers("run_id")
         if (bad := ~(np.abs(ids) < 2**53) | (ids != np.round(ids))).any():
             raise ValueError(
                 f"Each run_id must be the whole number that design() gave, got "
@@ -50,49 +80,106 @@ class RunTable:
             )
         return ids.astype(int)
 
-    def outputs(self, design: SobolDesign, outputs: Any) -> tuple[Array, tuple[Any, ...]]:
-        """The outputs in the order of ``run_id``, and their names."""
-        headers = output_headers(self.runs, self.inputs, outputs)
-        expected = design_table(design, self.stamp)
-        self._check_ids(len(expected))
-        expected = expected.take(self.ids)
-        misplaced = self.blocks != expected["block"].str.lower().to_numpy()
-        misplaced |= self._numbers("row", self._column("row")) != expected["row"].to_numpy()
-        self._refuse(misplaced, "runs whose row or block is not the design's")
+    def check(self, design: MixingDesign, complete: bool) -> None:
+        """Every run must be the design's. If ``complete``, each of the design's must be there."""
+        self._check_ids(design.n_runs(0, self.stamp.n_rows), complete)
+        expected = design_table(design, self.stamp.n_rows, self.ids)
+        labels = np.char.lower(design.labels)[self.ids % design.runs_per_row]
+        misplaced = (self._labels != labels) | (self._whole_numbers("row") != expected["row"])
+        self._refuse(np.asarray(misplaced), "runs whose row or block is not the design's")
+        self.caveats.clear()
         for name in self.inputs:
             self._check_input(name, expected[name])
-        hint = " Leave a failed run's cell empty; if this is no output, pass outputs=[...]."
-        values = np.column_stack([self._numbers(h, self.runs[h], hint) for h in headers])
-        if (empty := np.isnan(values).all(axis=0)).any():
-            raise ValueError(
-                f"runs has no values in the column {headers[np.argmax(empty)]!r}.{hint}"
-            )
-        return values[np.argsort(self.ids)], tuple(headers)
 
-    def _check_ids(self, n_runs: int) -> None:
-        ours = (
-            np.char.endswith(self.blocks, str(self.stamp)) & (self.ids >= 0) & (self.ids < n_runs)
-        )
-        counts = np.bincount(self.ids[ours], minlength=n_runs)
+    def _check_ids(self, n_runs: int, complete: bool) -> None:
+        ours = self._ours & (self.ids >= 0) & (self.ids < n_runs)
         faults = {
-            "foreign (from another design, or from none)": np.unique(self.ids[~ours]),
-            "repeated": np.flatnonzero(counts > 1),
-            "missing (keep a failed run, with an empty output)": np.flatnonzero(counts == 0),
+            "foreign (from another design, or with a changed block)": np.unique(self.ids[~ours])
         }
-        found = [f"{what}: run_id {listing(ids)}" for what, ids in faults.items() if len(ids)]
-        if found:
-            raise ValueError(
-                f"runs must have each of the design's {n_runs:,} runs once. Some are "
-                f"{'; some are '.join(found)}."
+        if complete:
+            what = (
+                "missing (keep a failed run, with an empty output; design(done=...) gives others)"
             )
+            faults[what] = np.setdiff1d(np.arange(n_runs), self.ids[ours])
+        _refuse_ids(faults, n_runs)
 
-    def _numbers(self, name: Any, column: pd.Series, hint: str = "") -> Array:
-        values, text = numbers_in(column)
+    def n_failed(self) -> int:
+        """The runs that have output columns, and nothing in them."""
+        added = self.runs.drop(columns=list(self.headers.values()))
+        if added.empty:
+            return 0
+        return int(added.map(lambda cell: np.isnan(POINT.number(cell) or 0)).all(axis=1).sum())
+
+    def outputs(self, wanted: Any, empty_is_failed: bool) -> tuple[Array, tuple[Any, ...]]:
+        """The outputs in the order of ``run_id``, and their names."""
+        headers = output_headers(self.runs, self.inputs, wanted)
+        values = np.column_stack([self._output(header) for header in headers])
+        empty = np.isnan(values).all(axis=0)
+        if empty.all() or (empty.any() and not empty_is_failed):
+            header = headers[np.argmax(empty)]
+            raise ValueError(f"runs has no values in the column {header!r}.{OUTPUT_HINT}")
+        # A run may stand twice if it failed, and was tried again.
+        n_failed = (~np.isfinite(values)).sum(axis=1)
+        order = np.lexsort((n_failed, self.ids))
+        again = np.diff(self.ids[order], prepend=-1) == 0
+        repeated = np.unique(self.ids[order][again & (n_failed[order] == 0)])
+        _refuse_ids({"repeated": repeated}, int(np.sum(~again)))
+        return values[order[~again]], tuple(headers)
+
+    def _output(self, header: Any) -> Array:
+        column = self.runs[header]
+        if not self.from_file:
+            return self._without_text(header, column, *numbers_in(column), OUTPUT_HINT)
+        by_point, no_number = POINT.numbers_in(column)
+        if self._notations == {POINT} and not no_number.any():
+            return by_point
+        by_comma, no_comma_number = COMMA.numbers_in(column)
+        if no_number.any() or no_comma_number.any():
+            closer = (
+                (by_comma, no_comma_number) if no_comma_number.sum() < no_number.sum() else None
+            )
+            return self._without_text(header, column, *closer or (by_point, no_number), OUTPUT_HINT)
+        if self._notations == {COMMA}:
+            return by_comma
+        differ = (by_point != by_comma) & ~np.isnan(by_point)
+        if differ.any() and self._usual_notation is None:
+            at = np.argmax(differ)
+            self._refuse(
+                differ,
+                f"numbers such as {column.iloc[at]!r} in the column {header!r}",
+                f" That is {by_point[at]:g} with a decimal point and {by_comma[at]:g} with a "
+                f"decimal comma, and no input tells which is meant. Read the file with "
+                f"pandas.read_csv and its options decimal and thousands, and pass the DataFrame.",
+            )
+        return by_point
+
+    def _without_text(
+        self, name: Any, column: pd.Series, values: Array, text: Array, hint: str = ""
+    ) -> Array:
         if text.any():
-            cell = column[text].iloc[0]
-            hint = next(filter(None, map(comma_hint, column[text])), hint)
-            self._refuse(text, f"text such as {cell!r} in the column {name!r}", hint)
+            if not self.from_file:
+                hint = next(filter(None, map(comma_hint, column[text])), hint)
+            elif comma_hint(column[text].iloc[0]):
+                hint = " The column mixes decimal points and decimal commas."
+            self._refuse(
+                text, f"text such as {column[text].iloc[0]!r} in the column {name!r}", hint
+            )
         return values
+
+    def _input_numbers(self, name: str, exact: Array) -> Array:
+        """The reading of an input's column that comes nearest to the design's values."""
+        column = self._column(name)
+        if not self.from_file:
+            return self._without_text(name, column, *numbers_in(column))
+        readings = {}
+        for notation in (POINT, COMMA):
+            readings[notation] = notation.numbers_in(column)
+            if len(self._notations) == 1 and could_be_rounded(readings[notation][0], exact).all():
+                return readings[notation][0]
+        misfits = {n: np.sum(~could_be_rounded(seen, exact)) for n, (seen, _) in readings.items()}
+        if misfits[POINT] != misfits[COMMA] and len(self._notations) > 1:
+            self._notations = {min(misfits, key=misfits.__getitem__)}
+        return self._without_text(name, column, *readings[min(misfits, key=misfits.__getitem__)])
 
     def _check_input(self, name: str, expected: pd.Series) -> None:
         column = self._column(name)
@@ -100,20 +187,11 @@ class RunTable:
             dates = pd.to_datetime(column, errors="coerce", format="ISO8601")
             wrong = dates.to_numpy() != expected.to_numpy()
         elif expected.dtype.kind not in "biuf":
-            wrong = np.array(
-                [as_label(a) != as_label(b) for a, b in zip(column, expected, strict=True)]
-            )
+            pairs = zip(column, expected, strict=True)
+            wrong = np.array([as_label(seen) != as_label(label) for seen, label in pairs])
         else:
-            seen, exact = self._numbers(name, column), expected.to_numpy(dtype=float)
-            wrong = ~could_be_rounded(seen, exact)
-            if not wrong.any() and np.ptp(exact) > 0:
-                error = np.sqrt(np.mean((seen - exact) ** 2)) / exact.std()
-                wrong = (seen != exact) & (error > TOO_COARSE)
-                if error > COARSE:
-                    self.caveats.append(
-                        f"Input {name!r} came back rounded by {error:.0%} of its spread. If the "
-                        f"model was run on the rounded values, the indices are biased."
-                    )
+            exact = expected.to_numpy(dtype=float)
+            wrong = self._beyond_rounding(name, self._input_numbers(name, exact), exact)
         if wrong.any():
             at = np.flatnonzero(wrong)[self.ids[wrong].argmin()]
             self._refuse(
@@ -123,8 +201,37 @@ class RunTable:
                 f"{listing([expected.iloc[at]])}. Are the inputs the same as for design()?",
             )
 
+    def _beyond_rounding(self, name: str, seen: Array, exact: Array) -> Array:
+        wrong = ~could_be_rounded(seen, exact)
+        if wrong.any() or np.ptp(exact) == 0:
+            return wrong
+        error = np.sqrt(np.mean((seen - exact) ** 2)) / exact.std()
+        if error > COARSE:
+            self.caveats.append(
+                f"Input {name!r} came back rounded by {error:.0%} of its spread. If the model was "
+                f"run on the rounded values, the indices are biased."
+            )
+        return (seen != exact) & (error > TOO_COARSE)
+
     def _refuse(self, where: Array, what: str, hint: str = "") -> None:
         if where.any():
             raise ValueError(
                 f"runs has {what}, at run_id {listing(np.sort(self.ids[where]))}.{hint}"
             )
+
+
+def _study_of(stamps: list[str]) -> tuple[Stamp, Array]:
+    """The commonest stamp, at the greatest size of its study; and which runs are of that study."""
+    counts = Counter(stamps)
+    commonest = Stamp.parse(counts.most_common(1)[0][0])
+    family = {text: stamp for text in counts if (stamp := commonest.same_study(text))}
+    largest = max(family.values(), key=lambda stamp: stamp.n_rows)
+    return largest, np.array([text in family for text in stamps])
+
+
+def _refuse_ids(faults: dict[str, Array], n_runs: int) -> None:
+    if found := [f"{what}: run_id {listing(ids)}" for what, ids in faults.items() if len(ids)]:
+        raise ValueError(
+            f"runs must have each of the design's {n_runs:,} runs once. Some are "
+            f"{'; some are '.join(found)}."
+        )

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import hashlib
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from .._designs.mixing import SobolDesign
+from .._designs.mixing import SHAPLEY_BLOCKS, MixingDesign, ShapleyDesign, SobolDesign
+from .._models.groups import Factors
+from .._models.law import Law
 
 FORMAT_VERSION = 1
 VERSION = re.compile(r"pf(\d+)-")
@@ -23,11 +25,9 @@ class Stamp:
     groups: str  # a digest of which inputs each factor has
 
     @classmethod
-    def of(cls, design: SobolDesign, n_rows: int, n_replicates: int) -> Stamp:
-        members = design.factors.members
-        groups = hashlib.sha256(b"%d:" % len(members) + members.tobytes()).hexdigest()[:6]
-        sampling = "sobol" if design.balanced else "random"
-        return cls(sampling, n_rows, n_replicates, design.seed, tuple(design.columns), groups)
+    def of(cls, design: MixingDesign, n_rows: int) -> Stamp:
+        sampling, groups = "sobol" if design.balanced else "random", digest_of(design.factors)
+        return cls(sampling, n_rows, design.n_replicates, design.seed, design.blocks, groups)
 
     def __str__(self) -> str:
         return (
@@ -51,16 +51,26 @@ class Stamp:
         blocks = tuple(blocks.upper().split("."))
         return cls(sampling, int(n_rows), int(n_replicates), int(seed), blocks, groups)
 
-    def check_blocks(self, design: SobolDesign) -> None:
-        now = Stamp.of(design, self.n_rows, self.n_replicates)
-        if now.groups != self.groups:
+    def same_study(self, text: str) -> Stamp | None:
+        """The stamp in ``text``, if it differs from this one in its rows at most."""
+        other = Stamp.parse(text) if PATTERN.fullmatch(text) else None
+        return other if other and replace(other, n_rows=self.n_rows) == self else None
+
+    @property
+    def estimator(self) -> str:
+        return "ShapleyEffects" if self.blocks == SHAPLEY_BLOCKS else "SobolIndices"
+
+    def design(self, law: Law, factors: Factors) -> MixingDesign:
+        if digest_of(factors) != self.groups:
             raise ValueError(
                 "runs is from another design: every run_id in it was made for other groups, or for "
                 "another number of inputs. Pass the same inputs and groups as to design()."
             )
-        if now.blocks != self.blocks:
-            raise ValueError(
-                f"runs is from another design: it has the blocks {', '.join(self.blocks)}, but "
-                f"these options need {', '.join(now.blocks)}. Use the same method, total_order and "
-                f"correlation as for design()."
-            )
+        if self.blocks == SHAPLEY_BLOCKS:
+            return ShapleyDesign(law, factors, self.seed)
+        return SobolDesign(law, factors, self.seed, self.blocks, self.sampling, self.n_replicates)
+
+
+def digest_of(factors: Factors) -> str:
+    members = factors.members
+    return hashlib.sha256(b"%d:" % len(members) + members.tobytes()).hexdigest()[:6]

@@ -2,28 +2,46 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from .._checks import check_count, listing
-from .._designs.mixing import SobolDesign
+from .._designs.mixing import MixingDesign
+from .._types import Array
 from .cells import KEYS, folded
 from .stamp import Stamp
 
 MAX_CELLS = 2**28
 
 
-def design_table(design: SobolDesign, stamp: Stamp) -> pd.DataFrame:
-    """The runs, row after row. ``run_id`` counts them from 0."""
-    names, r = design.law.names, design.runs_per_row
-    if taken := [name for name in names if folded(name) in KEYS]:
+def key_columns(run_ids: Array, labels: Sequence[str], stamp: Stamp) -> pd.DataFrame:
+    """``run_id`` counts the runs from 0, row after row. ``labels`` name the runs of one row."""
+    rows, places = np.divmod(run_ids, len(labels))
+    blocks = np.array([f"{label} {stamp}" for label in labels], dtype=object)[places]
+    return pd.DataFrame({"run_id": run_ids, "row": rows, "block": blocks.tolist()})
+
+
+def design_table(design: MixingDesign, n_rows: int, run_ids: Array | None = None) -> pd.DataFrame:
+    """All the runs of so many rows, or those with the given ids."""
+    law = design.law
+    if taken := [name for name in law.names if folded(name) in KEYS]:
         raise ValueError(
             f"The table of runs has its own columns {listing(KEYS)}, so no input may be named so; "
             f"got {listing(taken)}."
         )
-    check_count("The table's number of cells", stamp.n_rows * r * len(names), high=MAX_CELLS)
-    x = design.runs(0, stamp.n_rows).swapaxes(0, 1).reshape(-1, len(names))
-    run_id = np.arange(len(x))
-    blocks = [f"{label} {stamp}" for label in design.labels] * stamp.n_rows
-    keys = pd.DataFrame({"run_id": run_id, "row": run_id // r, "block": blocks})
-    return pd.concat([keys, pd.DataFrame(design.law.present(x), columns=names)], axis=1)
+    n_runs = design.n_runs(0, n_rows)
+    check_count("The table's number of cells", n_runs * len(law), high=MAX_CELLS)
+    run_ids = np.arange(n_runs) if run_ids is None else run_ids
+    x = design.runs(0, n_rows).swapaxes(0, 1).reshape(n_runs, len(law))[run_ids]
+    keys = key_columns(run_ids, design.labels, Stamp.of(design, n_rows))
+    return pd.concat([keys, pd.DataFrame(law.present(x), columns=law.names)], axis=1)
+
+
+def with_outputs(table: pd.DataFrame, outputs: Array, names: Sequence[Any]) -> pd.DataFrame:
+    """With a column for each output. One that is named like another column gets a suffix."""
+    taken = {folded(header) for header in table.columns}
+    headers = [f"{name} (output)" if folded(name) in taken else name for name in names]
+    return pd.concat([table, pd.DataFrame(outputs, table.index, headers, copy=True)], axis=1)

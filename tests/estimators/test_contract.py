@@ -90,7 +90,8 @@ def test_the_long_table_and_its_intervals(any_estimator):
         sides = [table["ci_high"] - table["estimate"], table["estimate"] - table["ci_low"]]
         shorter = np.min(sides, axis=0)
         assert np.all(shorter >= z * table["std_error"])
-        np.testing.assert_allclose(shorter, z * table["std_error"], 0.05)
+        if not isinstance(estimator, pf.ConditionalMoment):  # a cube has rare rows on both sides
+            np.testing.assert_allclose(shorter, z * table["std_error"], 0.05)
 
 
 @pytest.mark.filterwarnings("ignore:The output has a few runs")

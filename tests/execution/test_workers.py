@@ -1,15 +1,19 @@
 """Workers and clusters change the time, never the result."""
 
+import contextlib
 import logging
 import os
 import signal
 import time
 
+import dask
 import joblib
 import numpy as np
 import pytest
+import sklearn
 from distributed import Client, LocalCluster
-from helpers import ESTIMATORS, EXAMPLE, Counted, assert_identical, cube, fit
+from helpers import ESTIMATORS, EXAMPLE, Counted, assert_identical, cube, fit, jump
+from sklearn.preprocessing import StandardScaler
 
 import pickfreeze as pf
 
@@ -80,6 +84,19 @@ def test_a_private_generator_is_not_copied_to_the_workers(sampler):
         pf.PickFreezeVariance(n_jobs=2).fit(model)
 
 
+@contextlib.contextmanager
+def on_a_cluster(n_workers, folder):
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
+    with (
+        LocalCluster(
+            n_workers=n_workers, threads_per_worker=1, local_directory=folder, **options
+        ) as cluster,
+        Client(cluster),
+        joblib.parallel_config(backend="dask"),
+    ):
+        yield
+
+
 def test_a_dask_cluster_with_a_worker_killed_in_mid_run(tmp_path):
     fuse = tmp_path / "fuse"
 
@@ -99,17 +116,58 @@ def test_a_dask_cluster_with_a_worker_killed_in_mid_run(tmp_path):
 
     estimator = pf.SobolIndices(n_samples=128, random_state=0)
     expected = estimator.fit(cube(2), model).result_
-    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
-    with (
-        LocalCluster(
-            n_workers=2, threads_per_worker=1, local_directory=tmp_path, **options
-        ) as cluster,
-        Client(cluster),
-        joblib.parallel_config(backend="dask"),
-    ):
+    with on_a_cluster(2, tmp_path):
         assert_identical(estimator.fit(cube(2), fatal).result_, expected)
         fuse.touch()
         estimator.set_params(checkpoint=tmp_path / "runs")
         assert_identical(estimator.fit(cube(2), fatal).result_, expected)
     assert (tmp_path / "blown").exists()
     assert len(list(tmp_path.glob("pid-*"))) >= 2 and not (tmp_path / f"pid-{os.getpid()}").exists()
+
+
+@pytest.mark.parametrize("backend", ["loky", "threading", "multiprocessing"])
+def test_workers_have_the_settings_of_scikit_learn(backend):
+    def func(x):
+        return jump(StandardScaler(with_mean=False, with_std=False).fit_transform(x).to_numpy())
+
+    estimator = pf.SobolIndices(n_samples=64, control=None, random_state=0)
+    expected = fit(estimator)
+    with sklearn.config_context(transform_output="pandas"), joblib.parallel_config(backend):
+        assert_identical(fit(estimator.set_params(n_jobs=2), func), expected)
+
+
+def test_a_large_func_is_pickled_once():
+    pickled = []
+
+    class Large:
+        def __init__(self, table):
+            self.table = table
+
+        def __call__(self, x):
+            return jump(x) * self.table[-1]
+
+    def reduce(self):
+        pickled.append(1)
+        return Large, (self.table,)
+
+    func = type("Watched", (Large,), {"__reduce__": reduce})(np.ones(10**5))
+    estimator = pf.SobolIndices(n_samples=64, control=None, random_state=0, n_jobs=2)
+    assert_identical(fit(estimator, func), fit(estimator))
+    assert len(pickled) == 1
+
+
+def test_dask_with_one_worker_and_a_batch_that_always_kills_it(tmp_path):
+    def func(x):
+        (tmp_path / f"pid-{os.getpid()}").touch()
+        if len(list(tmp_path.glob("runs/*.npz"))) > 3 and x[0, 0] > 0.9:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return x[:, 0]
+
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        on_a_cluster(1, tmp_path),
+        pytest.raises(RuntimeError, match="has killed its worker"),
+    ):
+        fit(pf.SobolIndices(n_samples=64, random_state=0, checkpoint=tmp_path / "runs"), func)
+    assert len(pf.read_checkpoint(tmp_path / "runs")) >= 15
+    assert not (tmp_path / f"pid-{os.getpid()}").exists()

@@ -1,0 +1,97 @@
+"""Batches on a Dask cluster, through its client's futures.
+
+joblib's own backend never reports a task that Dask has given up on, and fixes the number of workers
+at the start, when a cluster's jobs may still be queuing.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import time
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from distributed import KilledWorker, wait
+
+from .._warnings import warn
+from .batch import Batch, Job
+from .parcel import Failure, packed, run_in_process
+from .workers import Arrivals, Span, Workers
+
+BATCHES_A_THREAD = 2  # that are submitted at a time
+POLL_SECONDS = 1.0
+WARNING_SECONDS = 60.0  # without any worker
+PATIENCE_SECONDS = 600.0  # after all the workers that there were have gone
+
+
+class DaskWorkers(Workers):
+    shares_process = False
+
+    def __init__(self, job: Job, client: Any, submit_options: Mapping[str, Any]) -> None:
+        super().__init__(job)
+        self.client, self.options = client, {**submit_options, "pure": False}
+        self._parcel: Any = None
+        self._had_workers, self._warned, self._last_seen = False, False, time.monotonic()
+        self.count = 2
+        self._count_workers()
+
+    def _count_workers(self) -> None:
+        threads, now = sum(self.client.nthreads().values()), time.monotonic()
+        self.count = max(threads, 2)
+        if threads:
+            self._had_workers, self._last_seen = True, now
+        elif self._had_workers and now - self._last_seen > PATIENCE_SECONDS:
+            raise RuntimeError(
+                "The cluster has lost all its workers, and none has come back. Does func end its "
+                "process, or run out of memory? With a checkpoint, the same call resumes."
+            )
+        elif now - self._last_seen > WARNING_SECONDS and not self._warned:
+            self._warned = True
+            warn("The cluster has no workers. The fit waits for one.")
+
+    def _submit(self, span: Span) -> Any:
+        if self._parcel is None:
+            # As a task rather than scattered data, it outlives the loss of any worker.
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Sending large graph")
+                self._parcel = self.client.submit(bytes, packed(self.job), pure=False)
+        return self.client.submit(
+            run_in_process, self.job.token, self._parcel, *span, **self.options
+        )
+
+    def run(self, spans: Iterator[Span]) -> Arrivals:
+        running: dict[Any, Span] = {}
+        counted = time.monotonic()
+        try:
+            while True:
+                room = max(BATCHES_A_THREAD * self.count - len(running), 0)
+                running |= {self._submit(span): span for span in itertools.islice(spans, room)}
+                if not running:
+                    return
+                with contextlib.suppress(TimeoutError):
+                    wait(list(running), POLL_SECONDS, return_when="FIRST_COMPLETED")
+                for future in [future for future in running if future.done()]:
+                    yield _outcome(future, running.pop(future))
+                if time.monotonic() - counted > POLL_SECONDS:
+                    self._count_workers()
+                    counted = time.monotonic()
+        finally:
+            if running:
+                self.client.cancel(list(running))
+
+    def close(self) -> None:
+        self._parcel = None
+
+
+def _outcome(future: Any, span: Span) -> Batch | Failure:
+    try:
+        return future.result()
+    except KilledWorker as error:
+        killed = RuntimeError(
+            f"The batch of rows {span[0]} to {span[1] - 1} has killed its worker again and again, "
+            f"so Dask gave up on it. Does func crash there, or run out of memory?"
+        )
+        killed.__cause__ = error
+        return Failure(killed)

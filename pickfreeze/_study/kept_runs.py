@@ -1,0 +1,162 @@
+"""The runs that a result can give back: kept in memory, or read from the checkpoint.
+
+Only the outputs are kept. The inputs follow from the seed, and are made again when they are asked
+for. Results hold these objects, so their names and fields are part of the pickled format.
+"""
+
+from __future__ import annotations
+
+import pickle
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._execution.batch import Batch
+from .._execution.calling import OutputNames
+from .._execution.checkpoint import Folder
+from .._frames import keeping_text
+from .._models.groups import Factors
+from .._models.inputs import Inputs, law_of
+from .._models.rounded_cells import with_rounded_cells
+from .._results.base import RunsNotKept
+from .._tables.stamp import Stamp
+from .._tables.writing import design_table, with_outputs
+from .._types import Array
+
+MOST_RUNS, MOST_VALUES = 2**18, 2**22  # that keep_runs="auto" keeps
+
+
+class Outputs(NamedTuple):
+    values: Array  # (runs, outputs), one row after another
+    names: OutputNames
+    rows: Array  # the row of each run
+
+    @classmethod
+    def of(cls, batches: Sequence[Batch]) -> Outputs:
+        """A batch in which every run has failed may lack some outputs."""
+        names = next((b.names for b in batches if np.isfinite(b.outputs).any()), batches[0].names)
+        values = np.vstack(
+            [
+                b.outputs if b.names == names else np.full((len(b.outputs), len(names)), np.nan)
+                for b in batches
+            ]
+        )
+        rows = np.concatenate([batch.row_of_runs() for batch in batches])
+        order = np.argsort(rows, kind="stable")
+        return cls(values[order], names, rows[order])
+
+    def by_row(self) -> Array | list[Array]:
+        """As ``fit_values`` takes them."""
+        values = self.values[:, 0] if len(self.names) == 1 else self.values
+        sizes = np.unique(self.rows, return_counts=True)[1]
+        if np.ptp(sizes) > 0:
+            return np.split(values, np.cumsum(sizes)[:-1])
+        return values.reshape(len(sizes), sizes[0], *values.shape[1:])
+
+
+@dataclass(frozen=True)
+class Kept:
+    """The batches so far, or none once there is a reason not to keep them."""
+
+    batches: tuple[tuple[int, int, Array, Array | None], ...] = ()  # rows, outputs, rows' sizes
+    names: OutputNames = ()
+    n_values: int = 0
+    n_runs: int = 0
+    reason: str = ""
+
+    def after(self, batch: Batch, names: OutputNames, keep_runs: bool | str) -> Kept:
+        if self.reason:
+            return self
+        n_runs, n_values = self.n_runs + len(batch.outputs), self.n_values + batch.outputs.size
+        if not keep_runs:
+            return Kept(reason="keep_runs=False")
+        if keep_runs == "auto" and (n_runs > MOST_RUNS or n_values > MOST_VALUES):
+            return Kept(reason=f"there are over {MOST_RUNS:,} runs or {MOST_VALUES:,} values")
+        batches = (*self.batches, (batch.start, batch.stop, batch.outputs, batch.sizes))
+        return Kept(batches, names, n_values, n_runs)
+
+    def __call__(self) -> Outputs:
+        if self.reason:
+            raise RunsNotKept(
+                f"The runs were not kept, since {self.reason}. Set keep_runs=True or a checkpoint "
+                f"before the first fit."
+            )
+        return Outputs.of(
+            [
+                Batch(start, stop, out, self.names if np.isfinite(out).any() else (), sizes=sizes)
+                for start, stop, out, sizes in self.batches
+            ]
+        )
+
+
+@dataclass(frozen=True)
+class InCheckpoint:
+    folder: Path
+    seed: int
+    n_rows: int
+
+    def __call__(self) -> Outputs:
+        folder = Folder(self.folder) if self.folder.is_dir() else None
+        if folder and folder.study and folder.study["rows"]["random_state"] == self.seed:
+            outputs = Outputs.of(list(folder.batches("rows", self.n_rows)))
+            wanted = outputs.rows < self.n_rows
+            if len(np.unique(outputs.rows[wanted])) == self.n_rows:
+                return Outputs(outputs.values[wanted], outputs.names, outputs.rows[wanted])
+        raise RunsNotKept(
+            f"The checkpoint {str(self.folder)!r} no longer has all of these runs, and they were "
+            f"not kept in memory. For that, set keep_runs=True."
+        )
+
+
+@dataclass(frozen=True)
+class Values:
+    """Makes ``result.values``."""
+
+    outputs: Callable[[], Outputs]
+
+    def __call__(self) -> Array | list[Array]:
+        return self.outputs().by_row()
+
+
+@dataclass(frozen=True)
+class Table:
+    """Makes ``result.runs``."""
+
+    outputs: Callable[[], Outputs]
+    inputs: Inputs | bytes | pd.DataFrame  # see __getstate__
+    members: Array  # of the factors
+    stamp: str
+    exact_cells: bool = True
+
+    def __call__(self) -> pd.DataFrame:
+        outputs = self.outputs()
+        return keeping_text(with_outputs(self._design_table(), outputs.values, outputs.names))
+
+    def _design_table(self) -> pd.DataFrame:
+        if isinstance(self.inputs, pd.DataFrame):
+            return self.inputs
+        inputs = pickle.loads(self.inputs) if isinstance(self.inputs, bytes) else self.inputs
+        law, stamp = law_of(inputs), Stamp.parse(self.stamp)
+        factors = Factors(tuple(range(len(self.members))), self.members)
+        design = stamp.design(law if self.exact_cells else with_rounded_cells(law), factors)
+        return design_table(design, stamp.n_rows)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A result can be pickled, and opened anywhere, whatever its inputs are made of.
+
+        They are a pickle within the pickle, which only ``runs`` opens. If they cannot be pickled,
+        the design's table takes their place.
+        """
+        if not isinstance(self.inputs, Inputs):
+            return vars(self)
+        try:
+            return vars(replace(self, inputs=pickle.dumps(self.inputs)))
+        except (pickle.PicklingError, AttributeError, TypeError):
+            if isinstance(self.outputs, Kept) and not self.outputs.reason:
+                return vars(replace(self, inputs=self._design_table()))
+            lost = Kept(reason="the result was pickled, and its inputs cannot be")
+            return vars(replace(self, inputs=pd.DataFrame(), outputs=lost))

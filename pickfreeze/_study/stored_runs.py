@@ -1,0 +1,86 @@
+"""Reading the runs out of a checkpoint, without the estimator that made them."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._designs.mixing import SHAPLEY_BLOCKS, shapley_labels, sobol_labels
+from .._execution.checkpoint import Folder
+from .._frames import keeping_text
+from .._models.groups import Factors
+from .._models.inputs import Inputs, as_inputs, law_of
+from .._models.rounded_cells import affected_inputs, with_rounded_cells
+from .._tables.stamp import Stamp, digest_of
+from .._tables.writing import design_table, key_columns, with_outputs
+from .._types import Array, Record
+from .identity import BLOCKS, NAMES, record_of
+from .kept_runs import Outputs
+from .record import differences
+
+
+def read_checkpoint(
+    folder: str | os.PathLike[str], inputs: Inputs | Mapping[str, Any] | None = None
+) -> pd.DataFrame | Array | list[Array]:
+    """Return the finished runs in a checkpoint, also after a fit that failed or while one runs.
+
+    Parameters
+    ----------
+    folder : path
+        What was given as ``checkpoint``. Nothing in it is changed.
+    inputs : Inputs or mapping, optional
+        Those of a study of indices. Without them, its table has no columns for the inputs.
+
+    Returns
+    -------
+    DataFrame, array or list
+        As ``result_.runs`` for `SobolIndices` and `ShapleyEffects`, and as ``result_.values`` for
+        the paper's estimators. Rows that were not finished are left out.
+    """
+    stored = Folder(Path(folder)) if Path(folder).is_dir() else None
+    if stored is None or stored.study is None or not stored.rows_stored("rows"):
+        raise ValueError(f"folder must be a checkpoint with finished runs, got {str(folder)!r}.")
+    record, batches = stored.study["rows"], list(stored.batches("rows"))
+    if isinstance(sizes := record.get("n_inner"), list):  # 0.1.0 has them here, not in the batches
+        batches = [
+            replace(batch, sizes=np.array(sizes[batch.start : batch.stop])) for batch in batches
+        ]
+    outputs = Outputs.of(batches)
+    if "groups" not in record:
+        return outputs.by_row()
+    table = _table_of(record, outputs.rows, inputs, stored.exact_cells)
+    return keeping_text(with_outputs(table, outputs.values, outputs.names))
+
+
+def _table_of(record: Record, rows: Array, inputs: Any, exact_cells: bool) -> pd.DataFrame:
+    """The design's table at the given rows, each of which stands once for each of its runs."""
+    members = np.array([np.isin(record[NAMES], group) for group in record["groups"]])
+    factors, blocks = Factors(tuple(range(len(members))), members), record.get(BLOCKS)
+    labels = sobol_labels(blocks, len(factors)) if blocks else shapley_labels(len(factors))
+    stamp = Stamp(
+        record.get("sampling", "random"),
+        int(rows.max()) + 1,
+        record.get("n_replicates", 1),
+        record["random_state"],
+        tuple(blocks or SHAPLEY_BLOCKS),
+        digest_of(factors),
+    )
+    run_ids = rows * len(labels) + np.arange(len(rows)) % len(labels)
+    if inputs is None:
+        return key_columns(run_ids, labels, stamp)
+    now = record_of(inputs := as_inputs(inputs))
+    if changes := differences({label: record.get(label) for label in now}, now):
+        raise ValueError(
+            f"inputs must be those of the checkpoint's study, but {'; '.join(changes)}. Leave them "
+            f"out to get the outputs alone."
+        )
+    law = law_of(inputs)
+    if not exact_cells and affected_inputs(law):
+        law = with_rounded_cells(law)
+    return design_table(stamp.design(law, factors), stamp.n_rows, run_ids)
