@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import peers
 from common import run, side_by_side, table
+from scipy import stats
 
 import pickfreeze as pf
 from pickfreeze import problems
@@ -134,5 +135,19 @@ def memory():
     table("Peak memory", ["Study", "Peak", "At ten times the size"], rows)
 
 
+def field(control):
+    """100,000 outputs of three inputs at 64 rows, which are 244 MB of values."""
+    t = np.linspace(0, 3, 100_000)
+    pf.SobolIndices(n_samples=64, control=control, random_state=0).fit(
+        {name: stats.uniform() for name in "abc"},
+        lambda x: np.sin(3 * x[:, :1] * t) + x[:, 1:2] * t + x[:, 2:] ** 2 * np.cos(t),
+    )
+
+
+def fields():
+    rows = [[f"`control={control!r}`", peak(f"field({control!r})")] for control in (None, "auto")]
+    table("Peak memory for 100,000 outputs", ["Setting", "Peak"], rows)
+
+
 if __name__ == "__main__":
-    run(time, control, memory)
+    run(time, control, memory, fields)
