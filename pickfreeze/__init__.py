@@ -10,8 +10,9 @@ from ._estimators.moment import ConditionalMoment
 from ._estimators.shapley import ShapleyEffects
 from ._estimators.sobol import SobolIndices
 from ._estimators.variance import MauntzVariance, NestedVariance, PickFreezeVariance
-from ._execution.calling import per_row
+from ._execution.per_row import per_row
 from ._models.inputs import Inputs
+from ._models.joint import Joint
 from ._models.marginals import Categorical
 from ._models.protocol import ConditionalModel, Model
 from ._results.base import Result
@@ -31,6 +32,7 @@ __all__ = [
     "GivenDataSobol",
     "IndexResult",
     "Inputs",
+    "Joint",
     "MauntzVariance",
     "Model",
     "MomentResult",

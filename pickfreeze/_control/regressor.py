@@ -35,7 +35,7 @@ class RegressorLearner:
     def __init__(self, design: SobolDesign, formula: IndexFormula, regressor: Any) -> None:
         self.design, self.formula, self.regressor = design, formula, seeded(regressor, design.seed)
         self.cheap_design = design.cheap_twin(max(design.n_scrambles, 1))
-        if design.law.has_text:
+        if design.law.text_columns:
             self._try_on_text()
 
     def _try_on_text(self) -> None:
@@ -102,4 +102,4 @@ def _mean_of_each_stretch(term: Array) -> Array:
 def _runs_of(design: SobolDesign, rows: Array) -> Any:
     """The runs of the given rows, block after block, as ``func`` gets them."""
     x = design.runs(int(rows.min()), int(rows.max()) + 1)[:, rows - rows.min()]
-    return design.law.present(x.reshape(-1, x.shape[-1]))
+    return design.law.present(design.columns_of(x))

@@ -55,7 +55,9 @@ class MixingDesign:
         self.blocks, self.labels, self.runs_per_row = blocks, labels, len(labels)
         self.n_replicates = n_replicates
         self.n_scrambles = n_replicates if sampling == "sobol" else 0
-        self.max_batch = max(min(2**18 // len(law), 2**15) // self.runs_per_row, 1)
+        self.max_batch = max(
+            min(2**18 // max(len(law), len(law.columns)), 2**15) // self.runs_per_row, 1
+        )
         self.family: tuple[int, ...] = ()  # of streams; a cheap twin has its own
 
     @property
@@ -86,7 +88,7 @@ class MixingDesign:
         return points.reshape(-1, d, 2).transpose(2, 0, 1)
 
     def runs(self, start: int, stop: int) -> Array:
-        """The inputs of every run, as numbers: ``(runs, rows, inputs)``."""
+        """The coordinates of every run: ``(runs, rows, coordinates)``."""
         keeps_b, kept = self.kept(start, stop)
         u, copula = self.unit_points(start, stop), self.law.copula
         if copula is None:
@@ -107,8 +109,9 @@ class MixingDesign:
         return None
 
     def usual_draws(self, n: int) -> Array:
-        """Draws of the inputs that are in no run, as numbers: ``(n, inputs)``."""
-        return self.law.joint_draws(RandomPoints(len(self.law), self.seed, (USUAL,))(0, n))
+        """Draws of the inputs that are in no run, as ``(n, columns)`` numbers."""
+        u = RandomPoints(len(self.law), self.seed, (USUAL,))(0, n)
+        return self.columns_of(self.law.joint_draws(u))
 
     def near_pairs(self, values: Array) -> Pairs | None:
         """Pairs of runs that differ in few inputs, from the arranged values of the first rows."""
@@ -130,7 +133,8 @@ class MixingDesign:
         for j, marginal in enumerate(self.law.marginals):
             if marginal.discrete and (copula is None or not copula.confined[j]):
                 stays = np.equal(*marginal.quantile(u[..., j]))
-                apart[:, j] = np.where(stays, 0, np.inf if stays.mean() > COARSE else apart[:, j])
+                has_near_values = marginal.ordered and stays.mean() <= COARSE
+                apart[:, j] = np.where(stays, 0, apart[:, j] if has_near_values else np.inf)
         distances = np.full((len(moved), n_rows), np.inf)
         for distance, mask in zip(distances, moved, strict=True):
             if (at := np.flatnonzero(mask)).size <= (MOST_MOVED if copula is None else 1):
@@ -139,7 +143,11 @@ class MixingDesign:
 
     def draw(self, start: int, stop: int, draw: object = None) -> Any:
         """The runs as ``func`` gets them, one block after another."""
-        return self.law.present(self.runs(start, stop).reshape(-1, len(self.law)))
+        return self.law.present(self.columns_of(self.runs(start, stop)))
+
+    def columns_of(self, runs: Array) -> Array:
+        """From ``(..., coordinates)`` to ``(runs, columns)`` numbers."""
+        return self.law.combined(runs.reshape(-1, len(self.law)))
 
     def arrange(self, outputs: Array, start: int, stop: int) -> Array:
         """From ``(runs, outputs)`` to ``(columns, outputs, rows)``."""
@@ -199,6 +207,12 @@ class SobolDesign(MixingDesign):
     def from_b(self) -> Array:
         """Which inputs of each run are B's, for independent inputs: ``(runs, inputs)``."""
         return self._kept[1][:, 0] == self._kept[0][:, None]
+
+    def for_surrogates(self) -> SobolDesign:
+        """The same design, with stand-ins for slow quantile functions."""
+        twin = copy.copy(self)
+        twin.law = self.law.for_surrogates
+        return twin
 
     def cheap_twin(self, n_scrambles: int) -> SobolDesign:
         """The same blocks on other Sobol' points, for runs of a surrogate."""

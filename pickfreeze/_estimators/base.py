@@ -7,7 +7,8 @@ from typing import Any, Self
 
 from sklearn.base import BaseEstimator
 
-from .._execution.calling import Caller
+from .._execution.calling import Caller, InputForm
+from .._models.inputs import Inputs, law_of
 from .._results.base import Result
 from .._study.options import Options
 from .._study.plan import Plan
@@ -134,3 +135,12 @@ class SamplingEstimator(Estimator):
             if getattr(options, name):
                 raise ValueError(f"{name} works with fit only, not with {method}. Leave it unset.")
         return options
+
+
+def caller_for(func: Any, inputs: Inputs | None, stochastic: bool = False) -> Caller:
+    """``inputs`` is None for a model with samplers of its own."""
+    if inputs is None:
+        return Caller(func)
+    law = law_of(inputs)
+    form = InputForm(law.dtypes, bool(inputs.dtypes), law.text_columns, law.as_frame)
+    return Caller(func, inputs.names, stochastic, form)

@@ -11,7 +11,6 @@ import pandas as pd
 from .._checks import as_floats, listing
 from .._designs.conditional import ConditionalDesign
 from .._execution.batch import Batch
-from .._execution.calling import Caller
 from .._formulas.formula import Formula
 from .._frames import as_pandas
 from .._models.inputs import Given
@@ -20,8 +19,9 @@ from .._study.collector import Collector
 from .._study.failures import refuse_invalid
 from .._study.kept_runs import Values
 from .._study.plan import Build
+from .._study.value_checks import column_caveats
 from .._types import Array
-from .base import SamplingEstimator
+from .base import SamplingEstimator, caller_for
 
 
 class Reading(NamedTuple):
@@ -46,6 +46,8 @@ MAX_GIVEN_INNER = 2**20
 class ConditionalEstimator(SamplingEstimator):
     """An estimator of a moment of E[f | Y]."""
 
+    _last_is_independent = False  # of a row's runs
+
     def fit(self, model: ConditionalModel, func: Any = None) -> Self:
         """Draw from ``model``, run ``func``, and set ``result_``.
 
@@ -59,8 +61,10 @@ class ConditionalEstimator(SamplingEstimator):
         """
         self._forget()
         ConditionalDesign(model, 1)  # refuses what is not a model
-        names = model.inputs.names if isinstance(model, Given) else None
-        return self._fit(model, Caller(getattr(model, "f", None) if func is None else func, names))
+        inputs = model.inputs if isinstance(model, Given) else None
+        return self._fit(
+            model, caller_for(getattr(model, "f", None) if func is None else func, inputs)
+        )
 
     def fit_values(self, values: Any) -> Self:
         """Set ``result_`` from f-values that already exist.
@@ -88,7 +92,11 @@ class ConditionalEstimator(SamplingEstimator):
         batch = Batch(0, len(sizes), runs, names, sizes=sizes)
         collector.check_size(batch)
         collector.take(table, batch)
-        return self._publish(build(collector.findings(options.confidence_level)))
+        findings = collector.findings(options.confidence_level)
+        if np.ptp(sizes) == 0:
+            by_column = runs.reshape(len(sizes), sizes[0], -1).transpose(1, 2, 0)
+            findings = findings.with_caveats(*column_caveats(by_column, self._last_is_independent))
+        return self._publish(build(findings))
 
     def _read_values(self, values: Any) -> Reading:
         raise NotImplementedError

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._checks import check_between, is_regressor, listing
-from .._execution.calling import output_names
+from .._execution.outputs import output_names
 from .._execution.seeds import resolve_seed
 from .._formulas.even_rows import EvenRows
 from .._formulas.evenness import is_even, is_full_factorial

@@ -12,10 +12,9 @@ import pandas as pd
 from .._checks import flagged, listing
 from .._designs.mixing import MixingDesign
 from .._execution.batch import Batch
-from .._execution.calling import Caller
 from .._execution.seeds import is_fixed, resolve_seed
 from .._frames import keeping_text
-from .._models.groups import Factors, Groups, factors_of
+from .._models.groups import Factors, Groups
 from .._models.inputs import Inputs, as_inputs, caveats_of_inputs, law_of
 from .._models.rounded_cells import affected_inputs, rounding_caveats, with_rounded_cells
 from .._results.findings import Findings, index_result
@@ -33,7 +32,7 @@ from .._tables.stamp import Stamp
 from .._tables.writing import design_table
 from .._types import Record
 from .._warnings import warn
-from .base import SamplingEstimator
+from .base import SamplingEstimator, caller_for
 
 
 class IndexEstimator(SamplingEstimator):
@@ -54,7 +53,7 @@ class IndexEstimator(SamplingEstimator):
         """
         self._forget()
         inputs = as_inputs(inputs)
-        return self._fit(inputs, Caller(func, inputs.names, self._is_stochastic()))
+        return self._fit(inputs, caller_for(func, inputs, self._is_stochastic()))
 
     def design(self, inputs: Inputs | Mapping[str, Any], done: Any = None) -> pd.DataFrame:
         """Return the runs that `fit` would make, to be run elsewhere.
@@ -102,6 +101,11 @@ class IndexEstimator(SamplingEstimator):
             warn(
                 f"No run is missing, but {n_failed:,} have no output, and so count as failed. To "
                 f"run them again, leave them out of done."
+            )
+        elif not len(run_ids) and not (options.n_samples or options.budget):
+            warn(
+                f"No run is missing from the {n_rows:,} rows of done. If they are the start of a "
+                f"larger study, as from a checkpoint, set its n_samples or budget."
             )
         return design, n_rows, run_ids
 
@@ -217,11 +221,13 @@ class IndexEstimator(SamplingEstimator):
         return self._plan_for(study.model, design, self._rows(study.options, design))
 
     def _factors(self, inputs: Inputs) -> Factors:
-        return factors_of(inputs.names, inputs.groups if self.groups is None else self.groups)
+        return law_of(inputs).factors(inputs.groups if self.groups is None else self.groups)
 
     def _records(self, model: Any) -> tuple[Record, Record]:
         rows, analysis = super()._records(model)
-        rows["groups"] = [flagged(model.names, mask) for mask in self._factors(model).members]
+        rows["groups"] = [
+            flagged(law_of(model).owners, mask) for mask in self._factors(model).members
+        ]
         return rows, analysis
 
     def _builder(self, title: str, inputs: Inputs, design: MixingDesign) -> Build:

@@ -66,7 +66,7 @@ class ShapleyEffects(IndexEstimator):
 
     def _design(self, inputs: Inputs, seed: int) -> ShapleyDesign:
         factors = self._factors(inputs)
-        factors.refuse_overlap(inputs.names, "ShapleyEffects")
+        factors.refuse_overlap(law_of(inputs).owners, "ShapleyEffects")
         return ShapleyDesign(law_of(inputs), factors, seed)
 
     def _rows(self, options: Options, design: ShapleyDesign) -> int:

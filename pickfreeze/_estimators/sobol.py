@@ -150,7 +150,7 @@ class SobolIndices(IndexEstimator):
                     "second_order=True does not work with correlation: dependent inputs have no "
                     "pure interactions. Use groups for the joint effect of a pair."
                 )
-            factors.refuse_overlap(inputs.names, "second_order=True")
+            factors.refuse_overlap(law.owners, "second_order=True")
             name = "With second_order=True, the number of inputs and groups"
             check_count(name, len(factors), 2, MAX_PAIRED_FACTORS)
         total_order, stochastic = check_flag("total_order", self.total_order), self._is_stochastic()
@@ -210,6 +210,7 @@ class SobolIndices(IndexEstimator):
 
     def _controlled(self, plain: IndexFormula, design: SobolDesign) -> Formula:
         if is_regressor(self.control):
+            design = design.for_surrogates()
             return ControlToFit(plain, RegressorLearner(design, plain, self.control), design)
         if not is_auto(self.control) and self.control is not None:
             raise (ValueError if isinstance(self.control, str) else TypeError)(
@@ -217,4 +218,5 @@ class SobolIndices(IndexEstimator):
             )
         if self.control is None or design.law.copula is not None:
             return plain
+        design = design.for_surrogates()
         return ControlToFit(plain, ExpansionLearner(design, plain), design)

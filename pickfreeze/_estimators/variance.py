@@ -152,6 +152,8 @@ class MauntzVariance(ConditionalEstimator):
     1.25
     """
 
+    _last_is_independent = True
+
     result_: VarianceResult
 
     def _plan(self, study: Study) -> Plan:

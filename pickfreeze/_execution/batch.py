@@ -13,8 +13,10 @@ import sklearn
 from .._threads import running_user_code
 from .._types import Array
 from .buffers import turn_of
-from .calling import Caller, OutputNames, read_outputs, show_draws
+from .calling import Caller, show_draws
 from .draws import Draws, as_numbers
+from .outputs import OutputNames, read_outputs
+from .per_row import PerRow
 from .seeds import batch_generator, position
 
 SHOWN_DRAWS = 20
@@ -106,6 +108,8 @@ class Job:
         if not np.isfinite(outputs).all():
             runs = np.flatnonzero(~np.isfinite(outputs).all(axis=1))
             invalid = show_draws(self.caller.named(x), runs[:3])
+            for caught in (each for each in returns if isinstance(each, Exception)):
+                invalid += f"\nThe first exception that per_row caught: {caught!r}"
             if not self.design.follows_from_seed:
                 draws = as_numbers(self.caller.named(x), *given_y)
         sizes = self.design.row_sizes(start, stop)
@@ -123,6 +127,14 @@ class Job:
     def _attach_inputs(self, error: Exception, x: Any, start: int, stop: int) -> None:
         form = f"a {type(x).__name__} of shape {x.shape}"
         x = vars(error)["batch_inputs"] = self.caller.named(x)
+        if (at := vars(error).pop("failed_draw", None)) is not None and isinstance(
+            self.caller.func, PerRow
+        ):
+            error.add_note(
+                f"func failed on this draw:\n{show_draws(x, [at])}\nTo count such an exception as "
+                f"a failed run, use per_row(func, catch={type(error).__name__})."
+            )
+            return
         shown = min(len(x), SHOWN_DRAWS)
         error.add_note(
             f"func failed on the batch of rows {start} to {stop - 1}, which it got as {form}. (For "

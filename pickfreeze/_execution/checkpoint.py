@@ -9,6 +9,7 @@ import math
 import os
 import re
 import time
+import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -79,6 +80,11 @@ class Folder:
         """False if the study was begun by release 0.1.0: see ``_models/rounded_cells.py``."""
         return self.study is None or bool(self.study.get("exact_cells", False))
 
+    @property
+    def id(self) -> str | None:
+        """Tells the study from an equal one that is later begun in the same place."""
+        return None if self.study is None else self.study.get("id")
+
     def rows_stored(self, stage: str) -> int:
         """Where the last stored batch ends."""
         return max((stop for _, stop in self._spans[stage]), default=0)
@@ -133,6 +139,7 @@ class Checkpoint(Folder):
             "options": options,
             "hints": hints,
             "exact_cells": self.exact_cells,
+            "id": self.id or uuid.uuid4().hex,
         }
         self.claimed = True
         self._write_manifest()

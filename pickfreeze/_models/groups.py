@@ -28,7 +28,8 @@ class Factors:
         ]
         if shared:
             raise ValueError(
-                f"{by} needs groups that do not overlap, got {listing(shared)} in more than one."
+                f"{by} needs groups that do not overlap, got "
+                f"{listing(dict.fromkeys(shared))} in more than one."
             )
 
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,11 +12,13 @@ import pandas as pd
 
 from .._checks import check_count, check_flag, check_known, listing
 from .._frames import as_pandas
-from .._types import Array
+from .._types import Array, RandomStateLike
 from .copula import Copula, check_correlation, to_unit
 from .groups import Groups
+from .joint import Joint, joint_part
 from .law import Law
-from .marginals import Atoms, as_marginal
+from .marginals import Atoms
+from .parts import Part
 from .resampled import dependence_caveats
 from .salib import read_problem
 
@@ -27,18 +31,22 @@ class Inputs:
     Parameters
     ----------
     marginals : mapping or DataFrame
-        Maps each name to a SciPy distribution (frozen, or the newer kind with ``icdf``; continuous
-        or discrete), a :class:`Categorical`, or a column of observed values to resample.
+        Maps each name to a distribution (SciPy's, or any object with ``ppf`` or ``icdf``), a
+        :class:`Categorical`, a column of observed values to resample, a :class:`Joint`, or a
+        number. A number is a constant: ``func`` gets it, and it has no index.
     correlation : array or DataFrame, optional
         The matrix of a Gaussian copula: the correlations of the inputs' normal scores. A DataFrame
         is matched by name, and inputs that it leaves out are independent.
     as_frame : bool, default False
         Give ``func`` a DataFrame instead of an ``(n, d)`` float array.
+    dtypes : mapping of name to type, optional
+        ``int`` or ``bool`` for discrete inputs that should have that type in a DataFrame, in
+        `per_row` and in the table of runs.
 
     Attributes
     ----------
     names : tuple of str
-        The inputs, in the order of ``func``'s columns.
+        Those of ``func``'s columns, in order. A `Joint` stands there with all of its own.
     groups : dict or None
         The groups that :meth:`from_salib` read. Estimators use them unless given their own.
 
@@ -54,7 +62,12 @@ class Inputs:
     """
 
     def __init__(
-        self, marginals: Mapping[str, Any], *, correlation: Any = None, as_frame: bool = False
+        self,
+        marginals: Mapping[str, Any],
+        *,
+        correlation: Any = None,
+        as_frame: bool = False,
+        dtypes: Mapping[str, Any] | None = None,
     ) -> None:
         marginals = as_pandas(marginals)
         if not isinstance(marginals, Mapping | pd.DataFrame):
@@ -62,46 +75,40 @@ class Inputs:
                 f"inputs must map names to distributions, as in {{'load': stats.norm(10, 2)}}, got "
                 f"{type(marginals).__name__}."
             )
-        self.names: tuple[str, ...] = tuple(marginals)
-        if "bounds" in self.names and any(
+        keys = tuple(marginals)
+        if "bounds" in keys and any(
             isinstance(n, str) for n in np.ravel(marginals.get("names", 0))
         ):
             raise TypeError("inputs is a SALib problem. Read it with Inputs.from_salib(problem).")
-        check_count("The number of inputs", len(self.names), high=MAX_INPUTS)
-        are_text = all(isinstance(name, str) for name in self.names)
-        if not are_text or len(set(self.names)) < len(self.names):
-            raise TypeError(
-                f"The inputs' names must be distinct strings, got {listing(self.names)}."
-            )
+        check_count("The number of inputs", len(keys), high=MAX_INPUTS)
+        _check_names(keys)
+        if not isinstance(dtypes, Mapping | pd.Series | None):
+            raise TypeError(f"dtypes must map names to types, as in {{'n': int}}, got {dtypes!r}.")
         self.marginals = dict(marginals.items())
         self.as_frame = check_flag("as_frame", as_frame)
+        self.dtypes = {} if dtypes is None else dict(dtypes)
         self.groups: Groups | None = None
+        self._law = _independent_law(self.marginals, self.dtypes, self.as_frame)
+        self.names: tuple[str, ...] = self._law.names
         self.correlation = (
             None if correlation is None else check_correlation(correlation, self.names)
         )
-        self._law = self._checked_law()
-
-    def _checked_law(self) -> Law:
-        marginals = [as_marginal(name, given) for name, given in self.marginals.items()]
-        copula = None
-        if self.correlation is not None and np.count_nonzero(self.correlation) > len(self):
-            copula = Copula(self.correlation, marginals)
-        law = Law(self.names, marginals, copula, self.as_frame)
-        _check_text(law)
-        return law
+        self._law = _with_correlation(self._law, self.correlation)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """The law is made anew, so that a pickle from any release opens."""
         for name in ("names", "marginals", "as_frame", "groups", "correlation"):
             setattr(self, name, state[name])
-        self._law = self._checked_law()
+        self.dtypes = state.get("dtypes", {})
+        law = _independent_law(self.marginals, self.dtypes, self.as_frame)
+        self._law = _with_correlation(law, self.correlation)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_law"}
 
     @classmethod
-    def from_salib(cls, problem: Mapping[str, Any]) -> Inputs:
-        """Read a SALib problem dict, with its ``dists`` and ``groups``."""
+    def from_salib(cls, problem: Mapping[str, Any] | str | os.PathLike[str]) -> Inputs:
+        """Read a SALib problem, with its ``dists`` and ``groups``, or its parameter file."""
         marginals, groups = read_problem(problem)
         inputs = cls(marginals)
         inputs.groups = groups
@@ -111,15 +118,25 @@ class Inputs:
         """Return the conditional model in which Y is the named inputs and X is all of them."""
         if len(names) == 1 and isinstance(names[0], list | tuple):
             names = tuple(names[0])
-        at = [check_known("given", name, self.names) for name in names]
-        if not at or len(set(at)) < len(at):
-            raise ValueError(f"given must name one or more distinct inputs, got {names!r}.")
+        at = [self._law.find("given", name) for name in names]
+        if len(set(at)) < len(at) or not any(self._law.parts[i].coordinates for i in at):
+            raise ValueError(
+                f"given must name one or more distinct inputs, not all of them constants, got "
+                f"{names!r}."
+            )
         return Given(self, at)
 
+    def sample(self, n: int, random_state: RandomStateLike = None) -> pd.DataFrame:
+        """Return n independent draws of the inputs, with a column for each of `names`."""
+        if isinstance(random_state, np.random.RandomState):
+            random_state = int(random_state.randint(2**31))
+        u = _uniform(np.random.default_rng(random_state), check_count("n", n), len(self._law))
+        return self._law.frame(self._law.combined(self._law.joint_draws(u)))
+
     def describe(self) -> pd.DataFrame:
-        """Tabulate each input's mean, standard deviation, range and three quantiles."""
+        """Tabulate each column's mean, standard deviation, range and three quantiles."""
         rows = []
-        for marginal in self._law.marginals:
+        for marginal in (column.marginal for column in self._law.columns):
             mean, std, low, high = marginal.moments()
             middle = marginal.quantile(np.array([0.05, 0.5, 0.95]))
             rows.append([mean, std, low, *(middle * np.nan if marginal.is_text else middle), high])
@@ -138,24 +155,57 @@ def law_of(inputs: Inputs) -> Law:
     return inputs._law
 
 
-def _check_text(law: Law) -> None:
-    for j, (name, marginal) in enumerate(zip(law.names, law.marginals, strict=True)):
-        if not (isinstance(marginal, Atoms) and marginal.is_text):
-            continue
-        if not law.as_frame:
-            raise TypeError(
-                f"Input {name!r} has values that are not numbers, which cannot go into a float "
-                f"array. Use Inputs(..., as_frame=True)."
-            )
-        if law.copula is not None and law.copula.confined[j] and len(marginal.values) > 2:
+def _check_names(names: Sequence[Any]) -> None:
+    if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
+        raise TypeError(f"The inputs' names must be distinct strings, got {listing(names)}.")
+
+
+def _independent_law(given: Mapping[str, Any], dtypes: Mapping[str, Any], as_frame: bool) -> Law:
+    parts = [
+        joint_part(name, each) if isinstance(each, Joint) else Part.of(name, as_pandas(each))
+        for name, each in given.items()
+    ]
+    names = [column.name for part in parts for column in part.columns]
+    joints = [p.name for p in parts if all(column.name != p.name for column in p.columns)]
+    _check_names([*names, *joints])
+    for name in dtypes:
+        check_known("dtypes", name, names)
+    for i, part in enumerate(parts):
+        typed = (c.as_type(dtypes[c.name]) if c.name in dtypes else c for c in part.columns)
+        parts[i] = replace(part, columns=tuple(typed))
+    marginals = [marginal for part in parts for marginal in part.coordinates]
+    if not marginals:
+        raise ValueError(f"Some input must be uncertain, got only the constants {listing(names)}.")
+    check_count(
+        "The number of inputs, with the dimensions of each Joint,", len(marginals), 1, MAX_INPUTS
+    )
+    return Law(parts, marginals, None, as_frame)
+
+
+def _with_correlation(law: Law, correlation: Array | None) -> Law:
+    """``correlation`` is between columns, and may tie only those of plain inputs."""
+    if correlation is None or np.count_nonzero(correlation) == len(correlation):
+        return law
+    linked = np.flatnonzero(np.count_nonzero(correlation, axis=0) > 1)
+    plain = {part.name for part in law.parts if part.combine is None}
+    for column in (law.columns[j] for j in linked):
+        if column.name not in plain:
             raise ValueError(
-                f"correlation needs ordered values, but input {name!r} has more than two values "
-                f"that are not numbers. Code them as numbers, or leave it independent."
+                f"correlation must be 0 for {column.name!r}, which is a constant or belongs to a "
+                f"Joint. To tie other inputs to a Joint, make them columns of it."
             )
+        if isinstance(atoms := column.marginal, Atoms) and atoms.is_text and len(atoms.values) > 2:
+            raise ValueError(
+                f"correlation needs ordered values, but input {column.name!r} has more than two "
+                f"values that are not numbers. Code them as numbers, or leave it independent."
+            )
+    at, matrix = [law.owners.index(law.names[j]) for j in linked], np.eye(len(law))
+    matrix[np.ix_(at, at)] = correlation[np.ix_(linked, linked)]
+    return replace(law, copula=Copula(matrix, law.marginals))
 
 
 def caveats_of_inputs(inputs: Inputs) -> list[str]:
-    return dependence_caveats(inputs.marginals, inputs.correlation)
+    return dependence_caveats(inputs.marginals, inputs.names, inputs.correlation)
 
 
 def as_inputs(inputs: Inputs | Mapping[str, Any]) -> Inputs:
@@ -163,33 +213,54 @@ def as_inputs(inputs: Inputs | Mapping[str, Any]) -> Inputs:
 
 
 class Given:
-    """The conditional model of `Inputs.given`. Y has one column for each named input."""
+    """The conditional model of `Inputs.given`. Y has the columns of the named inputs."""
 
     def __init__(self, inputs: Inputs, at: list[int]) -> None:
-        self.inputs, self.at = inputs, at
+        self.inputs, self.at = inputs, at  # positions among the entries of ``inputs.marginals``
+
+    @property
+    def names(self) -> list[str]:
+        return [law_of(self.inputs).parts[i].name for i in self.at]
 
     def __repr__(self) -> str:
-        return f"{self.inputs!r}.given({listing(self.inputs.names[j] for j in self.at)})"
+        return f"{self.inputs!r}.given({listing(self.names)})"
+
+    def _columns(self) -> list[int]:
+        law = law_of(self.inputs)
+        return [law.names.index(column.name) for i in self.at for column in law.parts[i].columns]
+
+    def _draws(self, n: int, rng: np.random.Generator) -> Array:
+        law = law_of(self.inputs)
+        return law.combined(law.joint_draws(_uniform(rng, n, len(law))))
 
     def sample_x(self, n: int, rng: np.random.Generator) -> Any:
-        law = law_of(self.inputs)
-        return law.present(law.joint_draws(_uniform(rng, n, len(law))))
+        return law_of(self.inputs).present(self._draws(n, rng))
 
     def sample_y(self, n: int, rng: np.random.Generator) -> Any:
-        law = law_of(self.inputs)
-        return law.present(law.joint_draws(_uniform(rng, n, len(law)))[:, self.at], self.at)
+        at = self._columns()
+        return law_of(self.inputs).present(self._draws(n, rng)[:, at], at)
 
     def sample_x_given_y(self, y: Any, rng: np.random.Generator) -> Any:
+        law, at = law_of(self.inputs), self._columns()
+        known, u = law.numbers(y, at), _uniform(rng, len(y), len(law))
+        if law.copula is not None:
+            u = self._moved_by(law.copula, dict(zip(at, known.T, strict=True)), u, rng)
+        x = law.combined(law.quantiles(u))
+        x[:, at] = known
+        return law.present(x)
+
+    def _moved_by(
+        self, copula: Copula, known: dict[int, Array], u: Array, rng: np.random.Generator
+    ) -> Array:
+        """Uniforms for the law given the ``known`` columns. Only plain inputs are correlated."""
         law = law_of(self.inputs)
-        known = np.zeros((len(y), len(law)))
-        known[:, self.at] = law.numbers(y, self.at)
-        given = np.isin(np.arange(len(law)), self.at)
-        u = _uniform(rng, *known.shape)
-        if (copula := law.copula) is not None:
-            cells = copula.cells(known, given)
-            start, spare = np.clip(0.0, *cells), _uniform(rng, len(u), copula.n_spare)
-            u = to_unit(copula.conditional(given, start, copula.scores(u), cells, spare))
-        return law.present(np.where(given, known, law.quantiles(u)))
+        x, given = np.zeros(u.shape), np.zeros(len(law), dtype=bool)
+        for part in (law.parts[i] for i in self.at if law.parts[i].combine is None):
+            j = law.owners.index(part.name)
+            x[:, j], given[j] = known[law.names.index(part.name)], True
+        cells = copula.cells(x, given)
+        start, spare = np.clip(0.0, *cells), _uniform(rng, len(u), copula.n_spare)
+        return to_unit(copula.conditional(given, start, copula.scores(u), cells, spare))
 
 
 def _uniform(rng: np.random.Generator, *shape: int) -> Array:

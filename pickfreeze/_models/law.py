@@ -1,89 +1,147 @@
 """The joint law of the inputs, as the rest of the package uses it.
 
 `Inputs` is what users write. This is what it comes to once it has been checked: a way from
-independent uniform numbers to the inputs as numbers, and from those to what ``func`` gets.
+independent uniform numbers to *coordinates*, which designs mix and surrogates learn, and from those
+to the *columns* that ``func`` gets. For a plain input, the two are the same.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._checks import as_floats
+from .._checks import as_floats, check_known
 from .._types import Array
 from .copula import Copula, to_unit
-from .marginals import Atoms, Marginal, tail_index
+from .groups import Factors, Groups, factors_of
+from .marginals import Marginal, tail_index
+from .parts import Column, Part
+from .quick_quantiles import quickened
 
 
 @dataclass(frozen=True, eq=False)
 class Law:
-    names: tuple[str, ...]
-    marginals: Sequence[Marginal]
-    copula: Copula | None  # None for independent inputs
+    parts: Sequence[Part]
+    marginals: Sequence[Marginal]  # of the coordinates
+    copula: Copula | None  # None for independent coordinates
     as_frame: bool
 
     def __len__(self) -> int:
-        return len(self.names)
+        return len(self.marginals)
+
+    @cached_property
+    def owners(self) -> tuple[str, ...]:
+        """For each coordinate, the name of its input."""
+        return tuple(part.name for part in self.parts for _ in part.coordinates)
+
+    @cached_property
+    def columns(self) -> tuple[Column, ...]:
+        return tuple(column for part in self.parts for column in part.columns)
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        """Those of the columns."""
+        return tuple(column.name for column in self.columns)
+
+    @cached_property
+    def dtypes(self) -> dict[str, np.dtype[Any]]:
+        return {column.name: column.dtype for column in self.columns if column.dtype is not None}
+
+    @cached_property
+    def text_columns(self) -> list[str]:
+        return [column.name for column in self.columns if column.marginal.is_text]
+
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether the coordinates are the columns."""
+        return all(part.combine is None for part in self.parts)
 
     @property
     def bounded(self) -> bool:
         return all(marginal.bounded for marginal in self.marginals)
 
     @property
-    def has_text(self) -> bool:
-        return any(marginal.is_text for marginal in self.marginals)
-
-    @property
     def texts(self) -> list[str]:
-        """The inputs' names, and some of their values that are text."""
-        labels = [
-            m.labels[:50]
-            for m in self.marginals
-            if isinstance(m, Atoms) and m.is_text and m.labels is not None
-        ]
-        return [*self.names, *(str(label) for some in labels for label in some)]
+        """The columns' names, and some of their values that are text."""
+        labels: list[Any] = [c.marginal.labels for c in self.columns if c.marginal.is_text]
+        return [*self.names, *(str(label) for some in labels for label in some[:50])]
 
     @cached_property
     def tail_index(self) -> float:
-        """That of the input with the heaviest tail."""
-        return max(map(tail_index, self.marginals))
+        """That of the column with the heaviest tail."""
+        return max(tail_index(column.marginal) for column in self.columns)
+
+    @cached_property
+    def for_surrogates(self) -> Law:
+        return replace(self, marginals=[quickened(marginal) for marginal in self.marginals])
+
+    def find(self, where: str, name: Any) -> int:
+        """The position of an input among the parts. A column of a `Joint` is not one."""
+        keys = [part.name for part in self.parts]
+        if name not in keys and name in self.names:
+            joint = next(p.name for p in self.parts if any(c.name == name for c in p.columns))
+            raise ValueError(
+                f"{where} names {name!r}, a column of the Joint {joint!r}, whose columns are only "
+                f"drawn together. Name {joint!r} instead."
+            )
+        return check_known(where, name, keys)
+
+    def factors(self, groups: Groups | None) -> Factors:
+        """With members among the coordinates. What has none, as a constant, is left out."""
+        keys = [part.name for part in self.parts]
+        for group, listed in groups.items() if isinstance(groups, Mapping) else ():
+            for name in listed if isinstance(listed, list | tuple) else ():
+                self.find(f"groups[{group!r}]", name)
+        by_part = factors_of(keys, groups)
+        members = by_part.members.repeat([len(part.coordinates) for part in self.parts], axis=1)
+        varies = np.flatnonzero(members.any(axis=1))
+        return Factors(tuple(by_part.names[i] for i in varies), members[varies])
 
     def quantiles(self, u: Array) -> Array:
-        """The inputs at the ``(..., inputs)`` probabilities u. Text stands as its position."""
+        """The coordinates at the ``(..., coordinates)`` probabilities u."""
         x = np.empty_like(u)
         for j, marginal in enumerate(self.marginals):
             x[..., j] = marginal.quantile(u[..., j])
         return x
 
     def joint_draws(self, u: Array) -> Array:
-        """Draws of all inputs, with their dependence, from independent uniform numbers."""
+        """Draws of all coordinates, with their dependence, from independent uniform numbers."""
         return self.quantiles(u if self.copula is None else to_unit(self.copula.scores(u)))
 
+    def combined(self, coordinates: Array) -> Array:
+        """From ``(runs, coordinates)`` to ``(runs, columns)`` numbers."""
+        if self.is_plain:
+            return coordinates
+        ends = np.cumsum([len(part.coordinates) for part in self.parts])
+        pairs = zip(self.parts, np.split(coordinates, ends[:-1], axis=1), strict=True)
+        return np.hstack([x if part.combine is None else part.combine(x) for part, x in pairs])
+
     def present(self, x: Array, at: Sequence[int] | None = None) -> Any:
-        """``(runs, inputs)`` numbers, of all inputs or of those ``at``, as ``func`` gets them."""
-        if not self.as_frame:
-            return x
-        columns = {}
-        for j, column in zip(at or range(len(self)), x.T, strict=True):
-            marginal = self.marginals[j]
-            if isinstance(marginal, Atoms) and marginal.labels is not None:
-                column = marginal.labels[np.searchsorted(marginal.values, column)]
-            columns[self.names[j]] = column
-        return pd.DataFrame(columns)
+        """Numbers of all columns, or of those ``at``, as ``func`` gets them."""
+        if self.as_frame or self.text_columns:
+            return self.frame(x, at)
+        if len(self.dtypes) == len(self.columns):
+            return x.astype(np.result_type(*set(self.dtypes.values())))
+        return x
+
+    def frame(self, x: Array, at: Sequence[int] | None = None) -> pd.DataFrame:
+        """The same as a table, with each column in its own type."""
+        columns = self.columns if at is None else [self.columns[j] for j in at]
+        return pd.DataFrame({c.name: c.shown(own) for c, own in zip(columns, x.T, strict=True)})
+
+    def table(self, x: Array) -> pd.DataFrame:
+        """As `frame`. If ``func`` gets an array, columns without a ``dtype`` stay floats."""
+        if self.as_frame or self.text_columns:
+            return self.frame(x)
+        return pd.DataFrame(x, columns=self.names).astype(self.dtypes)
 
     def numbers(self, y: Any, at: Sequence[int]) -> Array:
         """Undo `present`."""
         if not isinstance(y, pd.DataFrame):
             return as_floats("y", y).reshape(len(y), len(at))
-        columns = []
-        for j in at:
-            marginal, column = self.marginals[j], y[self.names[j]]
-            if isinstance(marginal, Atoms) and marginal.labels is not None:
-                column = column.map(dict(zip(marginal.labels, marginal.values, strict=True)))
-            columns.append(as_floats("y", column))
-        return np.column_stack(columns)
+        return np.column_stack([self.columns[j].numbers(y[self.names[j]]) for j in at])

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+from scipy import stats
 
 from .._checks import as_floats, listing
 from .._types import Array
+from .distributions import BareQuantiles, Distribution, as_distribution
 
 MAX_ATOMS = 2**12  # a SciPy distribution with more likely values than this is not tabulated
 
@@ -22,7 +24,7 @@ class Categorical:
     Parameters
     ----------
     values : sequence
-        The distinct values. Text reaches ``func`` under ``Inputs(..., as_frame=True)``.
+        The distinct values. Text needs ``Inputs(..., as_frame=True)``, or `per_row`.
     probabilities : sequence of float, optional
         One for each value, summing to 1. By default all values are equally likely.
 
@@ -71,8 +73,17 @@ class Atoms:
     def is_text(self) -> bool:
         return self.labels is not None and self.labels.dtype.kind not in "biuf"
 
+    @property
+    def ordered(self) -> bool:
+        """Whether near probabilities give near values."""
+        return not self.is_text
+
+    @cached_property
+    def _steps(self) -> Array:
+        return np.cumsum(self.probabilities)[:-1]
+
     def quantile(self, u: Array) -> Array:
-        return self.values[np.searchsorted(np.cumsum(self.probabilities)[:-1], u)]
+        return self.values[np.searchsorted(self._steps, u)]
 
     def cell(self, x: Array) -> tuple[Array, Array]:
         """The range of u that `quantile` maps to x."""
@@ -88,74 +99,12 @@ class Atoms:
         return mean, spread, self.values[0], self.values[-1]
 
 
-class Distribution:
-    """A SciPy distribution of either kind: frozen with ``ppf``, or the newer one with ``icdf``."""
-
-    labels = None
-    is_text = False
-
-    def __init__(self, source: Any) -> None:
-        self.source = source
-        self.frozen = hasattr(source, "ppf")
-        family = getattr(source, "dist", source)
-        self.discrete = isinstance(family, stats.rv_discrete) or (
-            not self.frozen and hasattr(source, "pmf") and bool(source.pmf(source.icdf(0.5)) > 0)
-        )
-        self.bounded = bool(np.isfinite(source.support()).all())
-        # SciPy spends far longer on checking its arguments than on these two families.
-        self._standard: Callable[[Array], Array] | None = None
-        if type(family) is type(stats.uniform):
-            low, high = source.support()
-            self._standard, self._loc, self._scale = np.asarray, low, high - low
-        elif type(family) is type(stats.norm):
-            self._standard, self._loc, self._scale = special.ndtri, source.mean(), source.std()
-
-    def quantile(self, u: Array) -> Array:
-        if self._standard is not None:
-            return self._standard(u) * self._scale + self._loc
-        return np.asarray(self.source.ppf(u) if self.frozen else self.source.icdf(u), dtype=float)
-
-    def cell(self, x: Array) -> tuple[Array, Array]:
-        """The range of u that `quantile` maps to x."""
-        if self.discrete:
-            unshifted, k = self._unshifted(x)
-            high = unshifted.cdf(k)
-            return high - unshifted.pmf(k), high
-        high = self.source.cdf(x)
-        return high, high
-
-    def probability(self, x: Array) -> Array:
-        """That of a discrete input's values."""
-        unshifted, k = self._unshifted(x)
-        return np.asarray(unshifted.pmf(k))
+class RowNumbers(Atoms):
+    """The rows of a table. Neighbouring rows need not be alike."""
 
     @property
-    def shift(self) -> float:
-        """The ``loc`` of a frozen discrete distribution."""
-        if not (self.discrete and hasattr(self.source, "dist")):
-            return 0.0
-        positional = self.source.args[self.source.dist.numargs :]
-        return float(positional[0] if positional else self.source.kwds.get("loc", 0))
-
-    def _unshifted(self, x: Array) -> tuple[Any, Array]:
-        """The distribution without its ``loc``, and its values behind x.
-
-        SciPy subtracts ``loc`` from x itself. Rounding then misses some values, and they seem to
-        have no probability.
-        """
-        if not self.shift:
-            return self.source, x
-        family, k = self.source.dist, x - self.shift
-        shapes = {name: value for name, value in self.source.kwds.items() if name != "loc"}
-        unshifted = family(*self.source.args[: family.numargs], **shapes)
-        if hasattr(family, "xk"):
-            return unshifted, family.xk[np.searchsorted((family.xk[1:] + family.xk[:-1]) / 2, k)]
-        return unshifted, np.rint(k)
-
-    def moments(self) -> tuple[float, float, float, float]:
-        spread = self.source.std() if self.frozen else self.source.standard_deviation()
-        low, high = self.source.support()
-        return self.source.mean(), spread, low, high
+    def ordered(self) -> bool:
+        return False
 
 
 Marginal = Atoms | Distribution
@@ -165,7 +114,7 @@ def atoms_of(marginal: Marginal) -> Atoms | None:
     """A discrete marginal as a table of its values, if that table is short."""
     if isinstance(marginal, Atoms):
         return marginal
-    if not marginal.discrete:
+    if not marginal.discrete or isinstance(marginal, BareQuantiles):
         return None
     listed = getattr(getattr(marginal.source, "dist", None), "xk", None)
     if listed is None:
@@ -181,59 +130,37 @@ def atoms_of(marginal: Marginal) -> Atoms | None:
 
 def tail_index(marginal: Marginal) -> float:
     """The power ξ at which the longer tail grows, as in p^−ξ, around the probability 10⁻⁵."""
-    if marginal.bounded or marginal.discrete:
+    if isinstance(marginal, Atoms) or marginal.bounded:
         return 0.0
+    if marginal.discrete and not isinstance(marginal, BareQuantiles):
+        return 0.0
+    for p in (1e-4, 1e-2):  # the second, if the quantile function does not reach so far
+        x = marginal.far_quantile(np.array([0.5, p, 1 - p, p / 100, 1 - p / 100]))
+        if not np.isnan(x).any():
+            break
+    near, far = np.abs(x[1:] - x[0]).reshape(2, 2)
     with np.errstate(all="ignore"):
-        x = marginal.quantile(np.array([0.5, 1e-4, 1 - 1e-4, 1e-6, 1 - 1e-6]))
-        near, far = np.abs(x[1:] - x[0]).reshape(2, 2)
-        return float(np.fmax.reduce(np.log(far / near) / np.log(100), initial=0.0))
+        return float(np.fmax.reduce(np.log(far / near)[near > 0] / np.log(100), initial=0.0))
 
 
 def as_marginal(name: str, given: Any) -> Marginal:
     """Check what the user gave for one input."""
     where = f"Input {name!r}"
     if isinstance(given, Categorical):
-        return _tabulate(where, pd.Index(given.values, tupleize_cols=False), given.probabilities)
+        return tabulate(where, pd.Index(given.values, tupleize_cols=False), given.probabilities)
     if isinstance(given, list | tuple | range | np.ndarray | pd.Series | pd.Index | pd.Categorical):
         return _empirical(where, given)
-    if hasattr(given, "ppf") or hasattr(given, "icdf"):
-        return _distribution(where, given)
-    kind = "a multivariate distribution" if hasattr(given, "rvs") else repr(given)
-    raise TypeError(
-        f"{where} must be a SciPy distribution of one variable, a Categorical or a column of "
-        f"observed values, got {kind}. For dependent inputs, give each its own marginal and pass "
-        f"correlation; for a fixed value, use Categorical([value])."
-    )
-
-
-def _distribution(where: str, given: Any) -> Marginal:
-    if isinstance(given, type) or getattr(stats, str(getattr(given, "name", "")), None) is given:
-        name = getattr(given, "__name__" if isinstance(given, type) else "name")
-        raise TypeError(
-            f"{where} must be a frozen distribution, got the unfrozen {name}. Call it with its "
-            f"parameters, as in stats.{name}(...)."
-        )
     if isinstance(given, stats.rv_discrete) and hasattr(given, "xk"):
-        return _tabulate(where, pd.Index(given.xk), given.pk)
-    try:
-        with np.errstate(all="ignore"):
-            median = given.ppf(0.5) if hasattr(given, "ppf") else given.icdf(0.5)
-    except TypeError as error:
+        return tabulate(where, pd.Index(given.xk), given.pk)
+    if isinstance(given, pd.DataFrame) or not (hasattr(given, "ppf") or hasattr(given, "icdf")):
+        kind = "a table" if isinstance(given, pd.DataFrame) else repr(given)
         raise TypeError(
-            f"{where} must be a frozen distribution, with its parameters set."
-        ) from error
-    if np.ndim(median) > 0:
-        raise ValueError(
-            f"{where} must be a distribution of one variable, got parameters of shape "
-            f"{np.shape(median)}. Give each variable its own name."
+            f"{where} must be a number, a distribution of one variable with ppf or icdf, a "
+            f"Categorical or a column of observed values, got "
+            f"{'a multivariate distribution' if hasattr(given, 'rvs') else kind}. Wrap a table or "
+            f"a multivariate distribution in Joint, and fixed text in Categorical([text])."
         )
-    if not np.isfinite(median):
-        parameters = (*getattr(given, "args", ()), *getattr(given, "kwds", {}).items())
-        raise ValueError(
-            f"{where} must have valid parameters, got {listing(parameters) or given}, for which "
-            f"its median is {median}. Scales and most shapes must be positive."
-        )
-    return Distribution(given)
+    return as_distribution(where, given)
 
 
 def _empirical(where: str, given: Any) -> Atoms:
@@ -250,13 +177,20 @@ def _empirical(where: str, given: Any) -> Atoms:
             f"{where} must have no missing values, got {column.isna().sum()} of {len(column)}. "
             f"Drop or fill them."
         )
+    return observed(where, column)[0]
+
+
+def observed(where: str, column: pd.Series) -> tuple[Atoms, Array]:
+    """The distribution of a column's values, and the position of each among them."""
+    if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.categories.dtype.kind in "biuf":
+        column = column.astype(column.cat.categories.dtype)
     codes, values = pd.factorize(column, sort=True)
     labels = pd.Index(values.tolist(), tupleize_cols=False)
-    atoms = _tabulate(where, labels, np.bincount(codes) / len(codes))
-    return atoms if labels.dtype.kind not in "iuf" else Atoms(atoms.values, atoms.probabilities)
+    atoms = tabulate(where, labels, np.bincount(codes) / len(codes))
+    return (atoms if labels.dtype.kind not in "iuf" else replace(atoms, labels=None)), codes
 
 
-def _tabulate(where: str, labels: pd.Index, probabilities: Any) -> Atoms:
+def tabulate(where: str, labels: pd.Index, probabilities: Any) -> Atoms:
     p = np.asarray(probabilities, dtype=float)
     labels, p = labels[p > 0], p[p > 0] / p.sum()
     if labels.dtype.kind not in "biuf":

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,9 +19,11 @@ LEVELS = 4  # into which a column is cut, to see a dependence that is no trend
 MOST_CUT = 100  # columns
 
 
-def dependence_caveats(given: Mapping[str, Any], correlation: Array | None) -> list[str]:
+def dependence_caveats(
+    given: Mapping[str, Any], columns: Sequence[str], correlation: Array | None
+) -> list[str]:
     """A caveat if observed columns plainly depend on one another, and no correlation says so."""
-    position = {name: j for j, name in enumerate(given)}
+    position = {name: j for j, name in enumerate(columns)}
     pairs = [
         (a, b)
         for table in _tables(given)
@@ -34,7 +36,8 @@ def dependence_caveats(given: Mapping[str, Any], correlation: Array | None) -> l
     return [
         f"The observed columns {listing(names)} depend on one another, but each is resampled on "
         f"its own. So func gets combinations that the table does not have, and the result is that "
-        f"for independent inputs. Pass correlation, or use GivenDataSobol on the table's rows."
+        f"for independent inputs. To draw whole rows, wrap the table in Joint. For an index of "
+        f"each column, pass correlation, or use GivenDataSobol on the table's rows."
     ]
 
 
@@ -42,7 +45,7 @@ def _tables(given: Mapping[str, Any]) -> list[pd.DataFrame]:
     """Observed columns of one length, side by side. Sorted ones are lists of levels instead."""
     by_length: dict[int, dict[str, pd.Series]] = {}
     for name, values in given.items():
-        if isinstance(values, list | np.ndarray | pd.Series | pd.Categorical):
+        if isinstance(values, list | np.ndarray | pd.Series | pd.Categorical) and np.ndim(values):
             by_length.setdefault(len(values), {})[name] = pd.Series(values).reset_index(drop=True)
     return [
         pd.DataFrame(columns).iloc[:: n // MOST_ROWS + 1]

@@ -13,8 +13,8 @@ import numpy as np
 from .._checks import listing
 from .._types import Array
 from .copula import Copula
+from .distributions import Distribution
 from .law import Law
-from .marginals import Distribution
 
 
 class _RoundedCells(Distribution):
@@ -31,7 +31,7 @@ def affected_inputs(law: Law) -> list[str]:
         if isinstance(marginal := law.marginals[j], Distribution) and marginal.shift:
             x = marginal.quantile((np.arange(1024) + 0.5) / 1024)
             if not np.allclose(marginal.cell(x), _RoundedCells(marginal.source).cell(x)):
-                found.append(law.names[j])
+                found.append(law.owners[j])
     return found
 
 
@@ -41,7 +41,7 @@ def with_rounded_cells(law: Law) -> Law:
     names = affected_inputs(law)
     marginals = [
         _RoundedCells(m.source) if name in names and isinstance(m, Distribution) else m
-        for name, m in zip(law.names, law.marginals, strict=True)
+        for name, m in zip(law.owners, law.marginals, strict=True)
     ]
     return replace(law, marginals=marginals, copula=Copula(law.copula.matrix, marginals))
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._checks import listing
 from .._execution.batch import Batch, Design
-from .._execution.calling import OutputNames
+from .._execution.outputs import OutputNames
 from .._formulas.estimates import Estimates
 from .._formulas.estimating import estimates_of
 from .._formulas.events import Events
@@ -146,6 +146,6 @@ def same_outputs(before: OutputNames, now: OutputNames) -> OutputNames:
         raise ValueError(
             f"func must return the same outputs for every batch, got {listing(before)} and then "
             f"{listing(now)}. Is its result transposed, or was an (n, 1) column broadcast against "
-            f"an (n,) one?"
+            f"an (n,) one? Or has func changed since a checkpoint's runs were made?"
         )
     return now

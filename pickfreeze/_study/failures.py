@@ -134,8 +134,7 @@ def _verdict(inputs: list[str], tested: bool, count: int, n_runs: int) -> str:
 def _draws_of(batch: Batch, design: Design) -> Draws | None:
     if not isinstance(design, MixingDesign):
         return batch.draws
-    x = design.runs(batch.start, batch.stop)
-    return Draws(x.reshape(-1, x.shape[-1]), design.law.names)
+    return Draws(design.columns_of(design.runs(batch.start, batch.stop)), design.law.names)
 
 
 def _first_in_row(failed: Array, rows: Array) -> Array:

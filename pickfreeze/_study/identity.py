@@ -15,16 +15,19 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from .._designs.points import RandomPoints
 from .._execution.checkpoint import MANIFEST, Checkpoint
 from .._execution.seeds import position
 from .._models.inputs import Given, Inputs, law_of
-from .._models.marginals import Atoms, Marginal
+from .._models.marginals import Atoms, Marginal, RowNumbers
+from .._models.parts import Part
 from .._models.protocol import Sampler
 from .._types import Array, Record
 from .record import differences, digest, equal, plain, settings
 
 NAMES, TRIAL_DRAWS = "the inputs' names", "the model's sample_y"
 BLOCKS = "the blocks, which method and total_order decide,"
+PROBABILITIES = "the probability of some value of input"
 RANKS = np.array([1e-4, 0.01, 0.1, 0.27, 0.43, 0.61, 0.79, 0.9, 0.99, 0.9999])
 SAME_STREAM, OTHER_LAW = 0.8, 1e-3  # a rank correlation of trial draws, and a level of a test
 NEW_STREAM = (
@@ -36,15 +39,34 @@ NEW_STREAM = (
 def record_of(model: Any) -> Record:
     """Inputs by their distributions; any other model by the numbers that it holds."""
     if isinstance(model, Given):
-        return {**record_of(model.inputs), "given": [model.inputs.names[j] for j in model.at]}
+        return {**record_of(model.inputs), "given": model.names}
     if not isinstance(model, Inputs):
         return {label: v for label, v in _numbers(model).items() if not isinstance(v, int)}
-    record: Record = {NAMES: list(model.names)}
     law = law_of(model)
-    for name, marginal in zip(law.names, law.marginals, strict=True):
-        record[f"the distribution of input {name!r}"] = _outline(marginal)
+    record: Record = {NAMES: list(law.owners)}
+    for column in law.columns:
+        record[f"the distribution of input {column.name!r}"] = _outline(column.marginal)
+        if column.marginal.discrete and not isinstance(column.marginal, Atoms):
+            # Its quantiles are whole numbers, which hide all but a large change.
+            steps = column.marginal.cell(column.marginal.quantile(RANKS))
+            record[f"{PROBABILITIES} {column.name!r}"] = [*np.ravel(steps).tolist(), 0.0, 1.0]
     record["correlation"] = None if law.copula is None else law.copula.matrix.tolist()
+    if not law.is_plain:
+        record["the columns"] = list(law.names)
+        joints = (part for part in law.parts if part.combine and part.coordinates)
+        record |= {f"the Joint {part.name!r}": _dependence(part) for part in joints}
     return record
+
+
+def _dependence(joint: Part) -> Any:
+    """All the rows of a table. Of a distribution, each column at a few points."""
+    assert joint.combine is not None
+    if isinstance(rows := joint.coordinates[0], RowNumbers):
+        table = np.c_[joint.combine(rows.values[:, None]), rows.probabilities.round(12)]
+        return digest(table.astype("<f8").tobytes())
+    ranks = RandomPoints(len(joint.coordinates), 0, ())(0, len(RANKS)).T
+    x = np.column_stack([m.quantile(u) for m, u in zip(joint.coordinates, ranks, strict=True)])
+    return joint.combine(x).T.tolist()
 
 
 def _numbers(model: Any) -> Record:
@@ -111,7 +133,7 @@ class Identity:
                 for k, v in rows.items()
                 if isinstance(v, dict) and isinstance(old.get(k), str)
             }
-            _refuse(checkpoint, differences(old, {k: rows[k] for k in rows if k not in digests}))
+            _refuse(checkpoint, changes_since(old, {k: rows[k] for k in rows if k not in digests}))
             if not extend:
                 now = {**rows, **self.weak_signs}
                 weak = {k: v for k, v in {**stored["hints"], **digests}.items() if k in now}
@@ -120,6 +142,12 @@ class Identity:
                 _refuse(checkpoint, changes, "set warm_start=True if they still hold, ")
         checkpoint.claim(rows, self.options, self.weak_signs)
         return notes
+
+
+def changes_since(stored: Record, now: Record) -> list[str]:
+    """Release 0.1.0 kept no probabilities, so their absence is no change."""
+    known = {k: v for k, v in now.items() if k in stored or not k.startswith(PROBABILITIES)}
+    return differences(stored, known)
 
 
 def _refuse(checkpoint: Checkpoint, changes: list[str], way_out: str = "") -> None:

@@ -16,8 +16,8 @@ import numpy as np
 import pandas as pd
 
 from .._execution.batch import Batch
-from .._execution.calling import OutputNames
 from .._execution.checkpoint import Folder
+from .._execution.outputs import OutputNames
 from .._frames import keeping_text
 from .._models.groups import Factors
 from .._models.inputs import Inputs, law_of
@@ -96,12 +96,12 @@ class Kept:
 @dataclass(frozen=True)
 class InCheckpoint:
     folder: Path
-    seed: int
+    id: str | None
     n_rows: int
 
     def __call__(self) -> Outputs:
         folder = Folder(self.folder) if self.folder.is_dir() else None
-        if folder and folder.study and folder.study["rows"]["random_state"] == self.seed:
+        if folder and folder.study and folder.id == self.id:
             outputs = Outputs.of(list(folder.batches("rows", self.n_rows)))
             wanted = outputs.rows < self.n_rows
             if len(np.unique(outputs.rows[wanted])) == self.n_rows:

@@ -29,7 +29,7 @@ def _least_probabilities(inputs: Inputs) -> dict[str, float]:
     law = law_of(inputs)
     return {
         name: float(atoms.probabilities.min())
-        for name, atoms in zip(law.names, map(atoms_of, law.marginals), strict=True)
+        for name, atoms in zip(law.owners, map(atoms_of, law.marginals), strict=True)
         if atoms is not None
         and (isinstance(inputs.marginals[name], Categorical) or len(atoms.values) == 2)
     }

@@ -25,6 +25,7 @@ MOST_ITEMS = 200
 MOST_ELEMENTS = 2**16  # of an array that are looked at
 TOLERANCE = 1e-6  # of a list's spread; a numerical quantile is seldom better
 FINE_TOLERANCE = 1e-8  # of a single number, or of an array's norm
+DIGESTS = re.compile(r"\['[0-9a-f]{16}'")
 ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 
 
@@ -34,7 +35,7 @@ def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
     for label in {**old, **new}:
         if not equal(old.get(label), new.get(label)):
             before, now = _short(old.get(label)), _short(new.get(label))
-            fits = len(f"{before!r}{now!r}") <= 120
+            fits = len(both := f"{before!r}{now!r}") <= 120 and not DIGESTS.search(both)
             found.append(
                 f"{label} was {before!r} and is now {now!r}" if fits else f"{label} differs"
             )

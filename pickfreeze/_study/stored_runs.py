@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._checks import listing
 from .._designs.mixing import SHAPLEY_BLOCKS, shapley_labels, sobol_labels
 from .._execution.checkpoint import Folder
 from .._frames import keeping_text
@@ -20,9 +21,9 @@ from .._models.rounded_cells import affected_inputs, with_rounded_cells
 from .._tables.stamp import Stamp, digest_of
 from .._tables.writing import design_table, key_columns, with_outputs
 from .._types import Array, Record
-from .identity import BLOCKS, NAMES, record_of
+from .._warnings import warn
+from .identity import BLOCKS, NAMES, changes_since, record_of
 from .kept_runs import Outputs
-from .record import differences
 
 
 def read_checkpoint(
@@ -41,11 +42,14 @@ def read_checkpoint(
     -------
     DataFrame, array or list
         As ``result_.runs`` for `SobolIndices` and `ShapleyEffects`, and as ``result_.values`` for
-        the paper's estimators. Rows that were not finished are left out.
+        the paper's estimators. Rows that were not finished are left out: the table is that of a
+        study which ends with its last finished row.
     """
     stored = Folder(Path(folder)) if Path(folder).is_dir() else None
     if stored is None or stored.study is None or not stored.rows_stored("rows"):
         raise ValueError(f"folder must be a checkpoint with finished runs, got {str(folder)!r}.")
+    if stored.damaged:
+        warn(f"The checkpoint's damaged files were left out: {listing(stored.damaged, 5)}.")
     record, batches = stored.study["rows"], list(stored.batches("rows"))
     if isinstance(sizes := record.get("n_inner"), list):  # 0.1.0 has them here, not in the batches
         batches = [
@@ -75,7 +79,7 @@ def _table_of(record: Record, rows: Array, inputs: Any, exact_cells: bool) -> pd
     if inputs is None:
         return key_columns(run_ids, labels, stamp)
     now = record_of(inputs := as_inputs(inputs))
-    if changes := differences({label: record.get(label) for label in now}, now):
+    if changes := changes_since({label: record[label] for label in now if label in record}, now):
         raise ValueError(
             f"inputs must be those of the checkpoint's study, but {'; '.join(changes)}. Leave them "
             f"out to get the outputs alone."

@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 from .._execution.batch import Batch, Design, Job
-from .._execution.calling import Caller, OutputNames
+from .._execution.calling import Caller
 from .._execution.checkpoint import Checkpoint
 from .._execution.loop import Loop
+from .._execution.outputs import OutputNames
 from .._execution.progress import Progress
 from .._execution.schedule import Schedule
 from .._execution.seeds import is_fixed, resolve_seed
@@ -206,7 +207,7 @@ class Study:
             caveats += caveats_of_inputs(inputs) + on_rounding
             findings = replace(findings, exact_cells=not on_rounding)
         if self.checkpoint and collector.kept.reason:
-            runs = InCheckpoint(self.checkpoint.path, self.state.seed, collector.n_rows)
+            runs = InCheckpoint(self.checkpoint.path, self.checkpoint.id, collector.n_rows)
         if n_read := sum(stage.n_found for stage in self._stages):
             notes.append(Progress.on_resuming(n_read, sum(stage.n_ran for stage in self._stages)))
         return replace(findings, notes=tuple(notes), runs=runs).with_caveats(*caveats)

@@ -13,7 +13,9 @@ from functools import cache
 import numpy as np
 from scipy import special
 
-from .._models.marginals import Marginal, atoms_of
+from .._models.distributions import Distribution
+from .._models.marginals import Marginal, RowNumbers, atoms_of
+from .._models.quick_quantiles import SPLINE_ERROR, Spline
 from .._types import Array
 
 MAX_DEGREE = 32
@@ -62,6 +64,8 @@ HERMITE = Family("score", np.zeros(6), np.sqrt(_k[:6]), np.array([3.0, 15, 93, 6
 
 
 def families_of(marginal: Marginal) -> list[Family]:
+    if isinstance(marginal, RowNumbers) and len(marginal.values) > MAX_DEGREE + 1:
+        return [LEGENDRE]
     if (atoms := atoms_of(marginal)) is not None:
         ranks = np.cumsum(atoms.probabilities) - atoms.probabilities / 2
         exact_rules = [(t, atoms.probabilities) for t in (atoms.values, ranks)]
@@ -81,6 +85,8 @@ def families_of(marginal: Marginal) -> list[Family]:
         return [HERMITE, LEGENDRE]
     with np.errstate(all="ignore"):
         own = _of_x(_rule(marginal, 8.1, 128), _rule(marginal, 7.5, 77))
+    if isinstance(marginal, Distribution) and isinstance(marginal.shortcut, Spline):
+        own = replace(own, error=own.error + SPLINE_ERROR)
     return [own, HERMITE, LEGENDRE]
 
 

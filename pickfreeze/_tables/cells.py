@@ -16,7 +16,8 @@ from .._types import Array
 KEYS = ("run_id", "row", "block")
 STAMPED = re.compile(r"pf\d+-", re.IGNORECASE)
 FAILED = {"", "na", "n/a", "nan", "<na>", "null", "none", "error", "failed", "fail"}
-SHEET_ERROR = re.compile(r"#(n/a|div/0!|num!|value!|ref!|null!|name\?)")
+SHEET_ERROR = re.compile(r"#[¡¿]?[^\W\d][\w/. ]*[!?]|#(n/[ad]|nv|n/b|н/д|brak)")  # in any language
+RUNTIME_NAN = re.compile(r"[+-]?(nan\(\w*\)|1\.#(qnan|snan|ind|inf)0*)")  # as C libraries print it
 WITH_COMMA = re.compile(r"[+-]?[\d. ']*,[\d,. ]+(e[+-]?\d+)?")
 INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b"))
 
@@ -36,7 +37,7 @@ def as_number(cell: Any) -> float | None:
     if isinstance(cell, numbers.Real | np.bool_):
         return float(cell)
     text = trimmed(cell).strip("'\"").casefold().replace("−", "-")
-    if text in FAILED or SHEET_ERROR.fullmatch(text):
+    if text in FAILED or SHEET_ERROR.fullmatch(text) or RUNTIME_NAN.fullmatch(text):
         return np.nan
     if text in ("true", "false"):
         return float(text == "true")

@@ -30,7 +30,7 @@ class Notation:
 
     def number(self, cell: Any) -> float | None:
         """As `as_number`, for a cell in this notation."""
-        if not isinstance(cell, str) or not re.search(r"\d", cell) or cell.startswith("#"):
+        if not isinstance(cell, str) or not re.search(r"\d", cell) or "#" in cell:
             return as_number(cell)
         text = trimmed(cell).strip("'\"").casefold().replace("−", "-")
         if not (match := self._pattern.fullmatch(text)) or not (match[2] or match[3]):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from typing import Any
 
@@ -21,6 +22,8 @@ from .stamp import Stamp
 from .writing import design_table
 
 COARSE, TOO_COARSE = 0.02, 0.5  # rounding errors, in standard deviations of the input
+TELLING = 10  # cells, from which a pattern in them counts
+FAILURE_CODES = (99, 999, 999.9, 999.25, 9999, 9999.9, 99999, 999999, 1e20, 1e30, 1e99)
 OUTPUT_HINT = " Leave a failed run's cell empty; if this is no output, pass outputs=[...]."
 
 
@@ -124,34 +127,45 @@ class RunTable:
         again = np.diff(self.ids[order], prepend=-1) == 0
         repeated = np.unique(self.ids[order][again & (n_failed[order] == 0)])
         _refuse_ids({"repeated": repeated}, int(np.sum(~again)))
-        return values[order[~again]], tuple(headers)
+        values = values[order[~again]]
+        self._note_failure_codes(values, headers)
+        return values, tuple(headers)
+
+    def _note_failure_codes(self, values: Array, headers: list[Any]) -> None:
+        for k in np.flatnonzero(np.isin(np.abs(values), FAILURE_CODES).any(axis=0)):
+            if len(ids := np.flatnonzero(_failure_codes(values[:, k]))):
+                self.caveats.append(
+                    f"Output {headers[k]!r} is {values[ids[0], k]:g} at run_id {listing(ids, 5)}, "
+                    f"far from its other values. If that marks a failed run, empty those cells."
+                )
+                return
 
     def _output(self, header: Any) -> Array:
         column = self.runs[header]
         if not self.from_file:
             return self._without_text(header, column, *numbers_in(column), OUTPUT_HINT)
         by_point, no_number = POINT.numbers_in(column)
-        if self._notations == {POINT} and not no_number.any():
+        is_plain = self._notations == {POINT} and not no_number.any()
+        if is_plain and not _could_be_thousands(column, by_point):
             return by_point
         by_comma, no_comma_number = COMMA.numbers_in(column)
         if no_number.any() or no_comma_number.any():
-            closer = (
-                (by_comma, no_comma_number) if no_comma_number.sum() < no_number.sum() else None
-            )
-            return self._without_text(header, column, *closer or (by_point, no_number), OUTPUT_HINT)
-        if self._notations == {COMMA}:
-            return by_comma
+            if no_comma_number.sum() < no_number.sum():
+                return self._without_text(header, column, by_comma, no_comma_number, OUTPUT_HINT)
+            return self._without_text(header, column, by_point, no_number, OUTPUT_HINT)
+        likely = by_comma if self._notations == {COMMA} else by_point
+        is_known = len(self._notations) == 1 or self._usual_notation is not None
         differ = (by_point != by_comma) & ~np.isnan(by_point)
-        if differ.any() and self._usual_notation is None:
+        if differ.any() and (not is_known or _could_be_thousands(column, likely)):
             at = np.argmax(differ)
             self._refuse(
                 differ,
                 f"numbers such as {column.iloc[at]!r} in the column {header!r}",
                 f" That is {by_point[at]:g} with a decimal point and {by_comma[at]:g} with a "
-                f"decimal comma, and no input tells which is meant. Read the file with "
+                f"decimal comma, and the inputs do not tell which is meant. Read the column with "
                 f"pandas.read_csv and its options decimal and thousands, and pass the DataFrame.",
             )
-        return by_point
+        return likely
 
     def _without_text(
         self, name: Any, column: pd.Series, values: Array, text: Array, hint: str = ""
@@ -198,7 +212,7 @@ class RunTable:
                 wrong,
                 f"values of input {name!r} that do not match the design",
                 f" The first has {listing([column.iloc[at]])} in place of "
-                f"{listing([expected.iloc[at]])}. Are the inputs the same as for design()?",
+                f"{listing([expected.iloc[at]])}. Are the inputs and their order as designed?",
             )
 
     def _beyond_rounding(self, name: str, seen: Array, exact: Array) -> Array:
@@ -218,6 +232,26 @@ class RunTable:
             raise ValueError(
                 f"runs has {what}, at run_id {listing(np.sort(self.ids[where]))}.{hint}"
             )
+
+
+def _could_be_thousands(column: pd.Series, values: Array) -> bool:
+    """Whether numbers that were read with decimals look like 842, 1.105, 1.340 instead."""
+    fraction = values % 1
+    if not ((fraction == 0) & (values != 0)).any() or np.count_nonzero(fraction > 0) < TELLING:
+        return False
+    marked = [bool(re.search(r"[.,]\d{3}$", trimmed(cell))) for cell in column]
+    bare = [bool(re.fullmatch(r"-?[1-9]\d{0,2}", trimmed(cell))) for cell in column]
+    return bool(np.all(marked | ~(fraction > 0))) and any(bare)
+
+
+def _failure_codes(values: Array) -> Array:
+    """Where an output is a number such as -9999, far from all the others."""
+    coded = np.isin(np.abs(values), FAILURE_CODES)
+    rest = values[~coded & np.isfinite(values)]
+    if not coded.any() or len(np.unique(rest)) < TELLING:
+        return np.zeros(len(values), dtype=bool)
+    far = (values < rest.min() - np.ptp(rest)) | (values > rest.max() + np.ptp(rest))
+    return coded & (far | ((values < 0) & (rest.min() >= 0)))
 
 
 def _study_of(stamps: list[str]) -> tuple[Stamp, Array]:

@@ -33,11 +33,11 @@ def design_table(design: MixingDesign, n_rows: int, run_ids: Array | None = None
             f"got {listing(taken)}."
         )
     n_runs = design.n_runs(0, n_rows)
-    check_count("The table's number of cells", n_runs * len(law), high=MAX_CELLS)
+    check_count("The table's number of cells", n_runs * len(law.names), high=MAX_CELLS)
     run_ids = np.arange(n_runs) if run_ids is None else run_ids
     x = design.runs(0, n_rows).swapaxes(0, 1).reshape(n_runs, len(law))[run_ids]
     keys = key_columns(run_ids, design.labels, Stamp.of(design, n_rows))
-    return pd.concat([keys, pd.DataFrame(law.present(x), columns=law.names)], axis=1)
+    return pd.concat([keys, law.table(law.combined(x))], axis=1)
 
 
 def with_outputs(table: pd.DataFrame, outputs: Array, names: Sequence[Any]) -> pd.DataFrame:

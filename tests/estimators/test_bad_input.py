@@ -138,7 +138,7 @@ def test_a_heavy_tail(estimator):
         (lambda x: x.sum(), ValueError, r"got \(\).*per_row"),
         (lambda x: x.T[:2], ValueError, "Transpose"),
         (lambda x: x[:, [0]] / x[:, 2], ValueError, "same outputs.*broadcast"),
-        (lambda x: x[:, :, None], ValueError, "Flatten"),
+        (lambda x: x.T[:2, :, None], ValueError, "Transpose"),
         (lambda x: jump(x).astype(str), TypeError, "real numbers, got text"),
         (lambda x: pd.Series(["1.5"] * len(x)), TypeError, "real numbers, got str"),
         (lambda x: jump(x) + 0j, TypeError, "complex"),
@@ -346,8 +346,7 @@ def test_the_callers_arrays_are_never_changed():
         ((30, 40, 50), "parameters or observations"),
         ([1, np.nan, 3], "missing"),
         ([1, np.inf, 3], "finite"),
-        (pf.Categorical(["a", "b"]), "as_frame=True"),
-        (3.0, r"Categorical\(\[value\]\)"),
+        ("clay", r"Categorical\(\[text\]\)"),
     ],
 )
 def test_bad_distributions(marginal, message):

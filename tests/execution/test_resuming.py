@@ -168,3 +168,17 @@ def test_a_counting_func_is_no_other_study(tmp_path):
     func = Counted()
     assert_identical(fit(sobol(tmp_path), func), fit(sobol(tmp_path), func))
     assert func.runs == 320
+
+
+@pytest.mark.filterwarnings("ignore:Input 'x3' has a value")
+@pytest.mark.parametrize(
+    ("family", "before", "now"), [(stats.bernoulli, 0.002, 0.008), (stats.poisson, 0.2, 0.21)]
+)
+def test_a_changed_probability_is_another_study(family, before, now, tmp_path):
+    def fit_with(parameter, func):
+        sobol(tmp_path, random_state=0).fit({**cube(2), "x3": family(parameter)}, func)
+
+    fit_with(before, jump)
+    fit_with(before * (1 + 1e-12), not_run)
+    with pytest.raises(ValueError, match="probability of some value of input 'x3'"):
+        fit_with(now, not_run)

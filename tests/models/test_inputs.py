@@ -99,7 +99,7 @@ def test_from_salib_against_salibs_sampler(dist, bounds):
     [
         ({"dists": ["gamma"]}, "dist of input 'x' must be one of"),
         ({"dists": ["truncnorm"]}, r"bounds of input 'x' must be \[low, high, mean, std\]"),
-        ({"bounds": [[2, 1]]}, "Input 'x' must have valid parameters"),
+        ({"bounds": [[2, 1]]}, r"input 'x' must be .* got \[2, 1\]"),
         ({"groups": ["a", "b"]}, "one entry for each"),
         ({"num_vars": 2}, "num_vars"),
     ],

@@ -1,6 +1,7 @@
 """The runs in the user's hands: from a result, and from a checkpoint."""
 
 import pickle
+import shutil
 
 import numpy as np
 import pandas as pd
@@ -156,3 +157,20 @@ def test_a_folder_without_runs_is_refused(tmp_path):
     with pytest.raises(ValueError, match="checkpoint with finished runs"):
         pf.read_checkpoint(tmp_path / "none")
     assert not (tmp_path / "none").exists()
+
+
+def test_a_later_study_in_the_same_folder_is_not_taken_for_this_one(tmp_path):
+    estimator = pf.SobolIndices(n_samples=64, random_state=0, keep_runs=False, checkpoint=tmp_path)
+    first = fit(estimator)
+    assert len(fit(estimator).runs) == len(first.runs) == 320
+    shutil.rmtree(tmp_path)
+    fit(estimator, lambda x: x[:, 0])
+    with pytest.raises(ValueError, match="no longer has"):
+        _ = first.runs
+
+
+@pytest.mark.parametrize(("made", "read"), [("U", "W"), ("W", "U"), ("U", "Z")])
+def test_the_values_of_another_design_get_a_caveat(made, read):
+    values = fit(ESTIMATORS[made](n_samples=1000, random_state=0)).values
+    with pytest.warns(pf.PickFreezeWarning, match="column of values.*is wrong"):
+        ESTIMATORS[read]().fit_values(values)

@@ -154,3 +154,24 @@ def test_text_stays_text_in_a_spreadsheet(engine, tmp_path):
         odd = [cell for cell in cells if re.match("[=#]", str(cell.value))]
         assert odd and all(cell.data_type == "s" for cell in odd)
     assert_same_numbers(analyse(tmp_path / "table.xlsx", inputs), result)
+
+
+@pytest.mark.parametrize(("decimal", "group"), ["..", ",,"])
+def test_thousands_in_another_notation_than_the_inputs_are_refused(decimal, group):
+    cells = [f"{cost / 3:,.0f}".replace(",", group) for cost in RUNS["cost €"]]
+    text = RUNS.assign(**{"cost €": cells}).to_csv(sep=";", decimal=decimal, index=False)
+    with pytest.raises(ValueError, match="decimal point and .* decimal comma"):
+        analyse(io.StringIO(text))
+
+
+@pytest.mark.parametrize("cell", ["#WERT!", "#NV", "#¡DIV/0!", "#NOM?", "-nan(ind)", "1.#QNAN"])
+def test_errors_in_any_language_are_failed_runs(cell):
+    costs = RUNS["cost €"].astype(object).mask(RUNS["run_id"] == 7, cell)
+    with pytest.raises(ValueError, match="NaN or infinite for 1 of.*run_id: 7"):
+        analyse(io.StringIO(RUNS.assign(**{"cost €": costs}).to_csv(index=False)))
+
+
+def test_a_code_for_a_failure_gets_a_caveat():
+    with pytest.warns(pf.PickFreezeWarning) as caught:
+        analyse(RUNS.assign(**{"cost €": RUNS["cost €"].mask(RUNS["run_id"] == 7, -9999)}))
+    assert any("-9999 at run_id 7" in str(warning.message) for warning in caught)

@@ -87,3 +87,8 @@ def test_a_failed_run_may_be_tried_again(runs):
 def test_done_must_be_of_the_same_study(estimator, message, runs):
     with pytest.raises(ValueError, match=message):
         estimator.design(cube(3), done=runs)
+
+
+def test_nothing_left_to_run_is_said(runs):
+    with pytest.warns(pf.PickFreezeWarning, match="128 rows of done.*n_samples"):
+        assert pf.SobolIndices().design(cube(3), done=runs).empty

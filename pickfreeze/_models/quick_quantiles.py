@@ -1,0 +1,84 @@
+"""Quick stand-ins for slow quantile functions, for surrogates.
+
+Some quantile functions solve an equation for each value. A surrogate needs far more values than
+the runs do, but not exact ones: it may be any function of the uniform numbers, as long as it is
+always the same function. So it gets a spline through a few dozen quantiles. ``func`` never does.
+"""
+
+from __future__ import annotations
+
+import copy
+
+import numpy as np
+from scipy import interpolate, special, stats
+
+from .._types import Array
+from .distributions import Distribution
+from .marginals import Atoms, Marginal, atoms_of
+
+STEP, SAFE_NODES, MOST_NODES = 0.2, 15, 26  # in normal scores, and on each side of the median
+SPLINE_ERROR = 1e-6  # of an index, by what lies beyond the last node
+# The usual families of SciPy whose quantiles have a formula, or are as quick as if they had.
+QUICK = (
+    *("uniform", "norm", "lognorm", "loguniform", "truncnorm", "halfnorm", "triang", "trapezoid"),
+    *("beta", "gamma", "invgamma", "gengamma", "erlang", "chi", "chi2", "t", "f", "arcsine"),
+    *("expon", "truncexpon", "weibull_min", "weibull_max", "rayleigh", "maxwell", "powerlaw"),
+    *("gumbel_r", "gumbel_l", "genextreme", "genpareto", "pareto", "lomax", "fisk", "burr12"),
+    *("logistic", "laplace", "laplace_asymmetric", "dweibull", "cauchy", "johnsonsb", "johnsonsu"),
+)
+QUICK_TYPES = {type(getattr(stats, name)) for name in QUICK} | {stats.rv_histogram}
+
+
+class Spline:
+    """Of the normal score, on a scale that is logarithmic in the tails; a line beyond its nodes."""
+
+    def __init__(self, z: Array, x: Array, ends: tuple[float, float]) -> None:
+        self.middle, self.ends = np.interp(0.0, z, x), ends
+        self.width = np.ptp(np.interp([-2.0, 2.0], z, x))
+        self.reach = z[0], z[-1]
+        self.curve = interpolate.make_interp_spline(
+            z, np.arcsinh((x - self.middle) / self.width), 5
+        )
+
+    def __call__(self, u: Array) -> Array:
+        z = special.ndtri(u)
+        near = np.clip(z, *self.reach)
+        t = self.curve(near)
+        if (z != near).any():
+            t += (z - near) * np.maximum(self.curve(near, 1), 0.0)
+        return np.clip(self.middle + self.width * np.sinh(t), *self.ends)
+
+
+def quickened(marginal: Marginal) -> Marginal:
+    """The marginal, or a copy whose quantile function is quick."""
+    if isinstance(marginal, Atoms) or _is_quick(marginal):
+        return marginal
+    twin = copy.copy(marginal)
+    if not marginal.discrete:
+        twin.shortcut = _spline_of(marginal)
+    elif (atoms := atoms_of(marginal)) is not None:
+        twin.shortcut = atoms.quantile
+    return twin
+
+
+def _is_quick(marginal: Distribution) -> bool:
+    return type(getattr(marginal.source, "dist", marginal.source)) in QUICK_TYPES
+
+
+def _spline_of(marginal: Distribution) -> Spline | None:
+    """From the middle outward, for as long as the quantile function makes sense."""
+    nodes = np.arange(-SAFE_NODES, SAFE_NODES + 1)
+    x = dict(zip(nodes.tolist(), marginal.quantile(special.ndtr(STEP * nodes)), strict=True))
+    for side in (-1, 1):
+        outer = side * np.arange(SAFE_NODES + 1, MOST_NODES + 1)
+        at_once = marginal.far_quantile(special.ndtr(STEP * outer))
+        for node, value in zip(outer.tolist(), at_once, strict=True):
+            if np.isnan(value):  # a further node may have spoilt them all
+                (value,) = marginal.far_quantile(special.ndtr([STEP * node]))
+            if not 0 <= side * (value - x[node - side]) < np.inf:
+                break
+            x[node] = value
+    nodes, values = np.array(sorted(x.items())).T
+    if not (np.isfinite(values).all() and x[10] > x[-10]):
+        return None
+    return Spline(STEP * nodes, values, marginal.ends())
