@@ -11,10 +11,11 @@ from scipy import stats
 
 import pickfreeze as pf
 
-SHAPES = (5, 0.4, 2.5, 12, 1.5, 30)  # tried in turn, until a family accepts them
+SHAPES = (0.4, 2.5, 5, 12, 1.5, 30)  # tried in turn, until a family accepts them
 OWN_SHAPES = {"poisson_binom": ([0.2, 0.5, 0.7],), "nchypergeom_fisher": (30, 12, 10, 1.5)}
 OWN_SHAPES |= {"nchypergeom_wallenius": (30, 12, 10, 1.5), "hypergeom": (30, 12, 10)}
 OWN_SHAPES |= {"levy_stable": (1.8, 0.4), "studentized_range": (3, 12), "kstwo": (12,)}
+OWN_SHAPES |= {"betanbinom": (5, 5, 5), "zipf": (2.5,), "yulesimon": (2.5,)}
 
 
 def frozen(name):

@@ -140,13 +140,11 @@ class _Output(NamedTuple):
 
     @classmethod
     def _of_mapping(cls, returned: Mapping[Any, Any]) -> _Output | None:
-        items = list(returned.values())
+        items = returned.values()
         if not items:
             return None
-        if all(
-            kind in (float, int) or issubclass(kind, np.generic) for kind in set(map(type, items))
-        ):
-            return cls(np.array(items), tuple(returned))
+        if set(map(type, items)) <= {float, int, np.float64}:
+            return cls(np.fromiter(items, float, len(items)), tuple(returned))
         arrays = [_copied(item) for item in items]
         axes = [
             item.axes

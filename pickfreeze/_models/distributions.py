@@ -43,7 +43,21 @@ class Distribution:
     def quantile(self, u: Array) -> Array:
         if self.shortcut is not None:
             return self.shortcut(u)
-        return np.asarray(self.source.ppf(u) if self.frozen else self.source.icdf(u), dtype=float)
+        try:
+            return np.asarray((self.source.ppf if self.frozen else self.source.icdf)(u), float)
+        except RuntimeError:  # SciPy's search gives up in the long tail of some counts
+            if not (self.frozen and self.discrete and np.isfinite(self.ends()[0])):
+                raise
+            return self._quantile_by_summing(u)
+
+    def _quantile_by_summing(self, u: Array) -> Array:
+        for size in 2 ** np.arange(10, 24, 2):
+            values = self.ends()[0] + np.arange(size)
+            if (steps := np.cumsum(self.probability(values)))[-1] >= np.max(u):
+                return values[np.searchsorted(steps, u)]
+        raise RuntimeError(
+            f"SciPy finds no quantile at {np.max(u)}, and it is beyond {values[-1]}."
+        )
 
     def far_quantile(self, u: Array) -> Array:
         """The same, or NaN where a numerical quantile function gives up."""

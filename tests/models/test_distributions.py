@@ -119,3 +119,11 @@ def test_a_numerical_ppf_that_fails_in_its_tails():
 def test_a_falling_ppf_is_refused():
     with pytest.raises(ValueError, match="never falls"):
         pf.Inputs({"a": Bare(stats.norm.isf)})
+
+
+def test_a_count_whose_own_ppf_gives_up():
+    count = stats.betanbinom(5, 5, 5)
+    x = pf.Inputs({"n": count}).sample(3000, random_state=1)["n"]
+    u = pf.Inputs({"n": stats.uniform()}).sample(3000, random_state=1)["n"]
+    assert np.all((count.cdf(x - 1) < u) & (u <= count.cdf(x)))
+    pf.SobolIndices(n_samples=8, random_state=0).design({"n": count})
