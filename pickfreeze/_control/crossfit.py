@@ -7,11 +7,13 @@ later rows share the first fold's surrogate.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from .._formulas.formula import Unseen
 from .._formulas.sums import Terms, join_terms
 from .._types import Array
 
@@ -39,6 +41,9 @@ class Learner(Protocol):
     follows_tails: bool  # whether `widening_for_tails` is enough for its error beyond the last row
 
     def fit(self, values: Array, rows: Array) -> Control: ...
+
+    def unseen(self, controls: Sequence[Any], n_rows: int) -> Unseen | None:
+        """The most that any of the controls which it has fitted takes from beyond the runs."""
 
 
 @dataclass(frozen=True)

@@ -11,12 +11,14 @@ first-order, total and second-order one.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._designs.mixing import SobolDesign
 from .._formulas.estimates import root_mean_square
+from .._formulas.formula import Unseen
 from .._formulas.indices import Components, IndexFormula
 from .._formulas.sums import join_terms, map_terms
 from .._formulas.tails import POWER_TAIL
@@ -24,6 +26,7 @@ from .._surrogates.basis import Basis, InView
 from .._surrogates.expansion import Expansion, by_failed_runs, fit_expansions
 from .._surrogates.selection import MAX_TERMS
 from .._types import Array
+from .beyond_runs import Tails
 from .crossfit import Adjusted
 
 ROUNDING = 1e-12  # what solving for the coefficients may leave in an index
@@ -44,6 +47,12 @@ class ExpansionLearner:
             ROUNDING + max(self.basis.error_of(expansion.terms) for expansion in expansions),
         )
 
+    def unseen(self, controls: Sequence[ExpansionControl], n_rows: int) -> Unseen | None:
+        if not (tails := Tails(self.basis, n_rows)).x:
+            return None
+        by_control = [control.unseen(tails) for control in controls]
+        return Unseen(*(np.max(each, axis=0) for each in zip(*by_control, strict=True)))
+
 
 @dataclass(frozen=True)
 class ExpansionControl:
@@ -51,6 +60,11 @@ class ExpansionControl:
 
     decompositions: list[_Decomposition]
     accuracy: float
+
+    def unseen(self, tails: Tails) -> Unseen:
+        order = np.argsort(np.concatenate([d.expansion.outputs for d in self.decompositions]))
+        fields = zip(*(tails.of(d.expansion) for d in self.decompositions), strict=True)
+        return Unseen(*(np.concatenate(each, axis=-1)[..., order] for each in fields))
 
     def adjust(self, values: Array, rows: Array) -> Adjusted:
         if len(self.decompositions) == 1:

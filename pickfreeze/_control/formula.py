@@ -9,7 +9,7 @@ import numpy as np
 
 from .._designs.mixing import SobolDesign
 from .._formulas.estimates import ControlReport
-from .._formulas.formula import Formula, Quantities, Seen
+from .._formulas.formula import Formula, Quantities, Seen, Unseen
 from .._formulas.indices import IndexFormula
 from .._formulas.sums import Sums, Terms, map_terms, merge
 from .._types import Array
@@ -162,6 +162,10 @@ class FittedControl(ControlToFit):
         if self.learner.follows_tails:
             return missed * np.interp(tail.index, FOLLOWED_INDICES, (0, 1))
         return missed
+
+    def unseen(self, n_rows: int) -> Unseen | None:
+        unseen = self.learner.unseen(self.folds.controls, n_rows)
+        return unseen and Unseen(*(each * (self.weights.mean > 0) for each in unseen))
 
     def widening(self, table: str, seen: Seen) -> Array:
         effective_rows = seen.sizes[f"influence on {table}"].effective_count

@@ -7,6 +7,7 @@ is part of each row's variance, where the interval counts it.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -53,6 +54,9 @@ class RegressorLearner:
         by_output = values.swapaxes(0, 1).reshape(values.shape[1], -1)  # (outputs, runs)
         x, scales = _runs_of(self.design, rows), root_mean_square(values)
         return RegressorControl(self, Regressors.fit(self.regressor, x, by_output, scales))
+
+    def unseen(self, controls: Sequence[RegressorControl], n_rows: int) -> None:
+        """Nothing is known of how a regressor goes on beyond the runs."""
 
 
 @dataclass(frozen=True)

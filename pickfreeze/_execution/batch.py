@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import uuid
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -54,6 +54,13 @@ class Batch:
     unseeded: frozenset[str] = frozenset()  # samplers, or "func", that did not use the generator
     draws: Draws | None = None  # if runs failed, and the seed alone does not give their inputs
     sizes: Array | None = None  # of the rows. With it, runs go row by row; else column by column.
+
+    def in_order_of(self, names: OutputNames) -> Batch:
+        """With its outputs in that order, if they are those."""
+        if self.names == names or len(self.names) != len(names) or set(self.names) != set(names):
+            return self
+        place = {name: k for k, name in enumerate(self.names)}
+        return replace(self, outputs=self.outputs[:, [place[name] for name in names]], names=names)
 
     def row_of_runs(self) -> Array:
         rows = np.arange(self.start, self.stop)

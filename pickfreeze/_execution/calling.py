@@ -76,6 +76,7 @@ class Caller:
             inner = self.func.func
             if self.input_names is not None:
                 self.func.check_generator(self.input_names, self.stochastic)
+                self.caveats = self.func.caveats(self.input_names, self.stochastic)
         arguments = ("x", "rng") if self.stochastic else ("x",)
         if self._by_keyword() or binds(inner, *arguments):
             return

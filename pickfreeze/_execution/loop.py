@@ -6,9 +6,12 @@ import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
+import numpy as np
+
 from .._types import Array
 from .batch import Batch, Job
 from .checkpoint import Checkpoint
+from .outputs import OutputNames
 from .parcel import Failure
 from .progress import Progress
 from .schedule import Schedule
@@ -34,7 +37,7 @@ class Loop:
         self.workers, self.schedule = workers, schedule
         self.checkpoint, self.progress = checkpoint, progress
         self.job: Job = workers.job
-        self._n_outputs = 0  # not known before the first batch
+        self.names: OutputNames = ()  # of the first batch with a success, which sets their order
 
     def run(self, start: int, stop: int, check: Check, take: Take) -> None:
         """Go through the rows from ``start`` to ``stop``, or on to the end of a stored batch."""
@@ -62,7 +65,7 @@ class Loop:
             if self.checkpoint is not None:
                 end = self.checkpoint.align(self.job.stage, start, end)
             wave.append((start, end))
-            values += self.job.design.n_runs(start, end) * (self._n_outputs or 256)
+            values += self.job.design.n_runs(start, end) * (len(self.names) or 256)
             start = end
         return wave
 
@@ -79,7 +82,9 @@ class Loop:
                         arrival = self._store(next(arrivals))
                         early[arrival.start] = arrival
                     batch = self._load(span) if span in stored else early.pop(span[0])
-                    self._n_outputs = batch.outputs.shape[1]
+                    batch = batch.in_order_of(self.names)
+                    if not self.names and np.isfinite(batch.outputs).any():
+                        self.names = batch.names
                     yield check(batch), batch
                 next(arrivals, None)
             except Exception:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._checks import as_floats
+from .._checks import as_floats, listing
 from .._types import Array
 from .outputs import element_names
 
@@ -91,6 +91,21 @@ class PerRow:
                 f"func has the signature {signature}, but gets rng only in "
                 f"SobolIndices(stochastic=True)."
             )
+
+    def caveats(self, names: Sequence[Any], stochastic: bool) -> tuple[str, ...]:
+        """A function that was meant to take keywords gets the whole draw if one is misspelt."""
+        if len(names) < 2 or self.takes_keywords(names, stochastic):
+            return ()
+        try:
+            parameters = [name for name in inspect.signature(self.func).parameters if name != "rng"]
+        except ValueError:
+            return ()
+        if len(parameters) < 2 or parameters[0] not in names or parameters[0] == "x":
+            return ()
+        return (
+            f"func has no argument for {listing(n for n in names if n not in parameters)}, so it "
+            f"got the whole draw as {parameters[0]!r}. If that is one input, this result is wrong.",
+        )
 
     def __call__(self, x: Any, *rng: np.random.Generator) -> Any:
         return self.run(x, rng, [])

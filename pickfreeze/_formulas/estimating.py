@@ -35,9 +35,8 @@ class _OfSlab(NamedTuple):
     """A slab's estimates, and what pooling needs of it."""
 
     estimates: Estimates
-    shares: dict[str, tuple[Array, Array]]  # the part and the whole of each
+    shares: dict[str, tuple[Array, Array, Array]]  # the part, the whole and the floor of each
     scale: Scale
-    accuracy: float
 
 
 def estimates_of(tally: Tally) -> Estimates:
@@ -55,22 +54,24 @@ def _estimate_slab(slab: Slab, least_rows: int) -> _OfSlab:
     with np.errstate(all="ignore"):  # a cell may have no rows, and an output no variance
         estimation = _Estimation(slab, least_rows)
         shares = {
-            name: (share.part.value, share.whole.value)
+            name: (share.part.value, share.whole.value, estimation.floor_of(share))
             for name, share in estimation.quantities.items()
             if isinstance(share, Share)
         }
-        return _OfSlab(estimation.estimates(), shares, slab.scale, slab.formula.accuracy)
+        return _OfSlab(estimation.estimates(), shares, slab.scale)
 
 
 def _pooled(name: str, pool: Pool, slabs: list[_OfSlab], estimates: Estimates) -> Estimate:
-    parts, wholes = (
-        np.concatenate([slab.shares[name][i] for slab in slabs], axis=-1) for i in (0, 1)
+    parts, wholes, floors = (
+        np.concatenate([slab.shares[name][i] for slab in slabs], axis=-1) for i in range(3)
     )
     x, portions = pool.share(name, parts, wholes, Scale.joined([slab.scale for slab in slabs]))
     each, sums = estimates.quantities[name], pool.sums[name]
     widening = np.median(np.broadcast_to(each.widening, portions.shape), -1, keepdims=True)
     steps = (np.nan_to_num(each.steps) * portions).sum(axis=-1, keepdims=True)
-    error = _std_error(sums, x, widening, max(slab.accuracy for slab in slabs))
+    error = _std_error(
+        sums, x, widening, (np.nan_to_num(floors) * portions).sum(axis=-1, keepdims=True)
+    )
     return Estimate(x.value + 0.0, error, sums.degrees_of_freedom, steps, SHARE, 0.0, widening)
 
 
@@ -83,6 +84,7 @@ class _Estimation:
         self.seen = slab.seen(self.degree)
         self._refuse_overflow()
         self.rare_rows = self.formula.rare_rows(self.seen)
+        self.unseen = self.formula.unseen(self.n_rows)
 
     def _refuse_overflow(self) -> None:
         f = self.seen.sizes["f"]
@@ -114,12 +116,21 @@ class _Estimation:
         )
 
     def _share(self, share: Share) -> Estimate:
-        return replace(
-            self._estimate(share.table, share.value, self.formula.accuracy), bounds=SHARE
+        return replace(self._estimate(share.table, share.value, self.floor_of(share)), bounds=SHARE)
+
+    def floor_of(self, share: Share) -> Array:
+        """The standard error that no row shows. Two of them span what is unseen."""
+        unseen = (
+            np.zeros_like(share.part.value) if self.unseen is None else self.unseen.of_share(share)
         )
+        return self.formula.accuracy + unseen / 2
 
     def _quantity(self, quantity: Quantity) -> Estimate:
         floor = self.formula.accuracy * np.abs(quantity.value.value) + quantity.extra_error
+        if (unseen := self.unseen) is not None:
+            floor = (
+                floor + (unseen.of_part(quantity.table) if quantity.degree > 1 else unseen.mean) / 2
+            )
         estimate = self._estimate(quantity.table, quantity.value, floor)
         return replace(estimate, bounds=quantity.bounds, skewness=quantity.skewness)
 

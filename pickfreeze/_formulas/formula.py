@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -97,6 +98,26 @@ class Seen:
         return (size * self.tails["f"].stretch)[..., None]
 
 
+class Unseen(NamedTuple):
+    """How much of some variances, and of the mean, rests on inputs' values that no run has had."""
+
+    first: Array  # (factors, outputs)
+    total: Array
+    whole: Array  # (outputs,)
+    mean: Array
+
+    def of_part(self, table: str) -> Array:
+        parts = {"first_order": self.first, "total_order": self.total, "all": self.whole}
+        return parts.get(table, np.zeros(1))
+
+    def of_share(self, share: Share) -> Array:
+        """How far the share could move without it."""
+        value, own = np.clip(share.value.value, 0, 1), self.of_part(share.table)
+        left = np.maximum(share.whole.value - self.whole, 1e-300)
+        change = (own * (1 - value) + value * (self.whole - own)) / left
+        return np.minimum(change, np.maximum(value, 1 - value))
+
+
 class Formula(ABC):
     """Turns f-values into mergeable terms, and the terms' means into estimates.
 
@@ -172,6 +193,10 @@ class Formula(ABC):
     def widening(self, table: str, seen: Seen) -> Array | float:
         """A factor on the standard errors of a table's estimates."""
         return 1.0
+
+    def unseen(self, n_rows: int) -> Unseen | None:
+        """What the estimates take from beyond the runs, if they do."""
+        return None
 
     def adjusted(self, shares: dict[str, Estimate]) -> dict[str, Estimate]:
         """A last word on the estimates, for a formula that knows how they must add up."""

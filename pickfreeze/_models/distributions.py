@@ -182,10 +182,13 @@ def as_distribution(where: str, given: Any) -> Distribution:
         return Distribution(given)
     found = BareQuantiles(given)
     x = found.probed
-    if not (np.isfinite(x).all() and (np.diff(x) >= -1e-9 * np.ptp(x)).all()):
+    with np.errstate(invalid="ignore"):
+        falls = np.diff(x, prepend=x[0]) < -1e-9 * np.ptp(x)
+    if (bad := falls | ~np.isfinite(x)).any():
+        at = max(int(bad.argmax()), 1)
         raise ValueError(
             f"{where} must have a quantile function that is finite and never falls, got "
-            f"{listing(x[::64])} at the probabilities {listing(PROBES[::64].round(3))}."
+            f"{listing(x[at - 1 : at + 1])} at {listing(PROBES[at - 1 : at + 1])}."
         )
     return found
 

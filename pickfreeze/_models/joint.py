@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from .._checks import listing
 from .._frames import as_pandas
 from .._types import Array
 from .distributions import Distribution
-from .marginals import Marginal, RowNumbers, observed
+from .marginals import Atoms, Marginal, RowNumbers, observed
 from .parts import Column, Part, fixed_at
 
 
@@ -126,13 +127,25 @@ def _of_table(table: pd.DataFrame) -> _Recipe:
     )
     return _Recipe(
         [RowNumbers(np.arange(len(rows), dtype=float), counts / len(table))],
-        [atoms for atoms, _ in found],
-        partial(_rows_at, rows),
         [
-            np.dtype({"b": bool, "i": int, "u": int}[t.kind]) if t.kind in "biu" else None
-            for t in table.dtypes
+            _in_own_order(atoms, dtype)
+            for (atoms, _), dtype in zip(found, table.dtypes, strict=True)
         ],
+        partial(_rows_at, rows),
+        [_whole_type(dtype) for dtype in table.dtypes],
     )
+
+
+def _whole_type(dtype: Any) -> np.dtype[Any] | None:
+    kind = (dtype.categories.dtype if isinstance(dtype, pd.CategoricalDtype) else dtype).kind
+    return np.dtype(bool) if kind == "b" else np.dtype(int) if kind in "iu" else None
+
+
+def _in_own_order(atoms: Atoms, dtype: Any) -> Atoms:
+    """Ordered categories would compare alphabetically as plain text."""
+    if atoms.is_text and getattr(dtype, "ordered", False):
+        return replace(atoms, labels=pd.CategoricalIndex(atoms.labels, dtype=dtype))
+    return atoms
 
 
 def _rows_at(rows: Array, coordinates: Array) -> Array:

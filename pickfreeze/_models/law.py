@@ -107,6 +107,12 @@ class Law:
         x = np.empty_like(u)
         for j, marginal in enumerate(self.marginals):
             x[..., j] = marginal.quantile(u[..., j])
+        if np.isnan(x).any():
+            at = tuple(np.argwhere(np.isnan(x))[0])
+            raise ValueError(
+                f"Input {self.owners[at[-1]]!r} must have a quantile at every probability, got NaN "
+                f"at {float(u[at])!r}."
+            )
         return x
 
     def joint_draws(self, u: Array) -> Array:

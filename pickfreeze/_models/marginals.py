@@ -158,7 +158,7 @@ def as_marginal(name: str, given: Any) -> Marginal:
             f"{where} must be a number, a distribution of one variable with ppf or icdf, a "
             f"Categorical or a column of observed values, got "
             f"{'a multivariate distribution' if hasattr(given, 'rvs') else kind}. Wrap a table or "
-            f"a multivariate distribution in Joint, and fixed text in Categorical([text])."
+            f"a multivariate distribution in Joint, and give fixed text to func yourself."
         )
     return as_distribution(where, given)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import difflib
 import os
+import re
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -160,7 +161,7 @@ def _read_file(path: Path) -> dict[str, Any]:
     """Each line has a name, two numbers, and perhaps a group and a distribution."""
     rows = []
     for number, line in enumerate(path.read_text(encoding="utf-8-sig").splitlines(), start=1):
-        if line.strip() and not line.strip().startswith("#"):
+        if line := re.sub(r"(^|\s)#.*", "", line).strip():
             if (cells := _cells(line)) is None:
                 raise ValueError(
                     f"Line {number} of {str(path)!r} must have a name, two numbers, and perhaps a "
@@ -168,6 +169,11 @@ def _read_file(path: Path) -> dict[str, Any]:
                 )
             rows.append([*cells, "", ""])
     groups = ["" if row[3] == "NA" else row[3] for row in rows]
+    if named := [row[3] for row in rows if row[3] in FAMILIES and not row[4]]:
+        warn(
+            f"In {str(path)!r}, {named[0]!r} stands in the fourth column, so it is read as a group "
+            f"of uniform inputs. A distribution goes in the fifth, after a group or NA."
+        )
     return {
         "names": [row[0] for row in rows],
         "bounds": [[float(row[1]), float(row[2])] for row in rows],

@@ -39,6 +39,7 @@ class Outputs(NamedTuple):
     def of(cls, batches: Sequence[Batch]) -> Outputs:
         """A batch in which every run has failed may lack some outputs."""
         names = next((b.names for b in batches if np.isfinite(b.outputs).any()), batches[0].names)
+        batches = [batch.in_order_of(names) for batch in batches]
         values = np.vstack(
             [
                 b.outputs if b.names == names else np.full((len(b.outputs), len(names)), np.nan)

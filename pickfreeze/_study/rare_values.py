@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from .._models.inputs import Inputs, law_of
+from .._models.joint import Joint
 from .._models.marginals import Categorical, atoms_of
 
 LEAST_ROWS_TO_STOP = 128
+MOST_OPTIONS = 20  # a Joint's column with more texts than this holds names, not options
 DUE_IN_ROWS = 5  # times; a row has two draws
 
 
@@ -26,10 +28,15 @@ def rare_value_caveats(inputs: Inputs, n_rows: int) -> list[str]:
 
 
 def _least_probabilities(inputs: Inputs) -> dict[str, float]:
-    law = law_of(inputs)
-    return {
-        name: float(atoms.probabilities.min())
-        for name, atoms in zip(law.owners, map(atoms_of, law.marginals), strict=True)
-        if atoms is not None
-        and (isinstance(inputs.marginals[name], Categorical) or len(atoms.values) == 2)
-    }
+    found = {}
+    for part in law_of(inputs).parts:
+        given = inputs.marginals[part.name]
+        for column in part.columns:
+            if (atoms := atoms_of(column.marginal)) is None:
+                continue
+            is_option = (
+                isinstance(given, Joint) and atoms.is_text and len(atoms.values) <= MOST_OPTIONS
+            )
+            if isinstance(given, Categorical) or is_option or len(atoms.values) == 2:
+                found[column.name] = float(atoms.probabilities.min())
+    return found

@@ -161,6 +161,7 @@ class Study:
         collector = self.state.collector = self._collector(plan)
         stops = [plan.n_rows] if tol is None else stopping_points(collector.n_rows, plan)
         with self._loop(plan.design, "rows", plan.n_rows, collector.n_rows) as loop:
+            loop.names = collector.names
 
             def check(batch: Batch) -> Array:
                 collector.check_size(batch)

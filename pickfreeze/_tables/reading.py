@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import listing
+from .._checks import is_number, listing
 from .._designs.mixing import MixingDesign
 from .._frames import as_pandas
 from .._models.law import Law
@@ -197,9 +197,13 @@ class RunTable:
 
     def _check_input(self, name: str, expected: pd.Series) -> None:
         column = self._column(name)
-        if expected.dtype.kind == "M":
+        if expected.dtype.kind == "M" or pd.api.types.infer_dtype(expected) == "date":
             dates = pd.to_datetime(column, errors="coerce", format="ISO8601")
-            wrong = dates.to_numpy() != expected.to_numpy()
+            wrong = dates.to_numpy() != pd.to_datetime(expected).to_numpy()
+        elif expected.dtype.kind == "m":  # a spreadsheet holds a duration as days
+            spans = [pd.Timedelta(days=c) if is_number(c) and np.isfinite(c) else c for c in column]
+            apart = pd.to_timedelta(spans, errors="coerce") - pd.TimedeltaIndex(expected)
+            wrong = ~(abs(apart) < pd.Timedelta(milliseconds=1))
         elif expected.dtype.kind not in "biuf":
             pairs = zip(column, expected, strict=True)
             wrong = np.array([as_label(seen) != as_label(label) for seen, label in pairs])

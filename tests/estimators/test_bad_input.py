@@ -346,7 +346,7 @@ def test_the_callers_arrays_are_never_changed():
         ((30, 40, 50), "parameters or observations"),
         ([1, np.nan, 3], "missing"),
         ([1, np.inf, 3], "finite"),
-        ("clay", r"Categorical\(\[text\]\)"),
+        ("clay", "fixed text"),
     ],
 )
 def test_bad_distributions(marginal, message):

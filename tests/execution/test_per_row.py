@@ -118,3 +118,17 @@ def test_sorted_series_in_a_dict_go_by_their_labels():
 def test_draws_with_outputs_of_other_shapes_are_refused():
     with pytest.raises(ValueError, match="same outputs for every draw"):
         fit(sobol(), pf.per_row(lambda x: np.ones(2 if x[0] < 0.5 else 3)))
+
+
+def test_named_outputs_may_change_their_order_between_batches(tmp_path):
+    def shuffled(x1, x2, x3):
+        return pd.Series({"p": x1, "q": x2}).sort_values()
+
+    result = fit(sobol(checkpoint=tmp_path), pf.per_row(shuffled))
+    for runs in (result.runs, pf.read_checkpoint(tmp_path, cube(3))):
+        np.testing.assert_array_equal(runs[["p", "q"]], runs[["x1", "x2"]])
+
+
+def test_a_misspelt_keyword_gets_a_caveat():
+    with pytest.warns(pf.PickFreezeWarning, match="no argument for 'x2'.*whole draw as 'x1'"):
+        sobol().fit(cube(2), pf.per_row(lambda x1, X2=0.5: x1 + X2))

@@ -127,3 +127,9 @@ def test_a_count_whose_own_ppf_gives_up():
     u = pf.Inputs({"n": stats.uniform()}).sample(3000, random_state=1)["n"]
     assert np.all((count.cdf(x - 1) < u) & (u <= count.cdf(x)))
     pf.SobolIndices(n_samples=8, random_state=0).design({"n": count})
+
+
+def test_a_missing_quantile_never_reaches_func():
+    inputs = {"a": Bare(lambda u: np.where(u > 0.999, np.nan, u))}
+    with pytest.raises(ValueError, match="Input 'a' .* NaN at 0.999"):
+        pf.SobolIndices(random_state=0).fit(inputs, lambda x: x[:, 0] > 0.5)

@@ -211,3 +211,28 @@ U, PAIR = stats.uniform(), pf.Joint(ROWS[["a", "b"]])
 def test_bad_input(make, message):
     with pytest.raises((TypeError, ValueError), match=message):
         make()
+
+
+def test_a_tables_own_types_reach_func_and_survive_a_workbook(tmp_path):
+    levels = pd.CategoricalDtype(["low", "medium", "high"], ordered=True)
+    table = pd.DataFrame(
+        {
+            "level": pd.Series(["low", "high", "medium", "low"], dtype=levels),
+            "lanes": pd.Categorical([2, 4, 2, 3]),
+            "day": pd.date_range("2024-01-01", periods=4).date,
+            "wait": pd.to_timedelta([6, 7, 30, 0.5], unit="h"),
+        }
+    )
+    inputs = pf.Inputs({"road": pf.Joint(table), "u": stats.norm(0, 0.5)}, as_frame=True)
+    estimator = pf.SobolIndices(n_samples=128, random_state=0)
+    result = estimator.fit(inputs, lambda x: (x["level"] >= "medium") + x["u"]).result_
+    assert_near(result.first_order, 0.5)
+    assert result.runs["lanes"].dtype.kind == "i"
+    result.runs.to_excel(tmp_path / "runs.xlsx")
+    assert_same_numbers(estimator.fit_runs(inputs, tmp_path / "runs.xlsx").result_, result)
+
+
+def test_a_rare_option_in_a_table_gets_a_caveat():
+    table = pd.DataFrame({"size": np.arange(2000.0), "broken": np.arange(2000) == 5})
+    with pytest.warns(pf.PickFreezeWarning, match="'broken' has a value of probability 0.0005"):
+        pf.SobolIndices(n_samples=64, random_state=0).fit({"t": pf.Joint(table)}, lambda x: x[:, 0])

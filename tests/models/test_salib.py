@@ -75,3 +75,9 @@ def test_unknown_keys_get_a_warning():
     assert inputs.describe()["95%"].iloc[0] == stats.norm(1, 2).ppf(0.95)
     with pytest.warns(pf.PickFreezeWarning, match="Did you mean 'groups'"):
         pf.Inputs.from_salib({**problem, "group": ["g"]})
+
+
+def test_a_distribution_in_the_column_of_groups_gets_a_warning(tmp_path):
+    (path := tmp_path / "parameters.txt").write_text("a 0 1 norm  # metres\nb 0 2\n")
+    with pytest.warns(pf.PickFreezeWarning, match="'norm' stands in the fourth column"):
+        assert pf.Inputs.from_salib(path).names == ("a", "b")

@@ -1,0 +1,37 @@
+"""The control does not vouch for a long tail that no run has reached."""
+
+import numpy as np
+import pytest
+from helpers import assert_coverage, covers
+from scipy import stats
+
+import pickfreeze as pf
+
+WITH_OUTLIER = np.r_[np.random.default_rng(0).normal(size=4999), 60]
+SKEWED = stats.lognorm(1.3)
+GRID = SKEWED.ppf((np.arange(10**6) + 0.5) / 10**6)
+
+
+@pytest.mark.filterwarnings("ignore:The output has a few runs")
+@pytest.mark.parametrize(
+    ("given", "values", "effect"),
+    [
+        (WITH_OUTLIER, WITH_OUTLIER, lambda a: np.minimum(a, 4)),
+        (WITH_OUTLIER, WITH_OUTLIER, lambda a: a),
+        (SKEWED, GRID, lambda a: np.minimum(a, 50) / 4),
+    ],
+)
+def test_a_cap_beyond_the_runs_is_allowed_for(given, values, effect):
+    variance, hits = effect(values).var(), []
+    for seed in range(12):
+        estimator = pf.SobolIndices(n_samples=128, batch_size=128, random_state=seed)
+        estimator.fit({"a": given, "b": stats.norm()}, lambda x: effect(x[:, 0]) + x[:, 1])
+        hits.append(covers(estimator.result_.first_order, np.array([variance, 1]) / (variance + 1)))
+    assert_coverage(hits)
+
+
+def test_a_model_that_tames_the_tail_keeps_its_narrow_intervals():
+    estimator = pf.SobolIndices(n_samples=256, random_state=0)
+    estimator.fit({"a": SKEWED, "b": stats.uniform()}, lambda x: SKEWED.cdf(x[:, 0]) + x[:, 1])
+    first = estimator.result_.first_order
+    assert covers(first, 0.5).all() and first["std_error"].max() < 1e-4
