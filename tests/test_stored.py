@@ -101,3 +101,23 @@ def test_a_checkpoint_of_version_1(name, tmp_path):
     )
     for path in folder.glob("*.npz"):
         assert np.load(path, allow_pickle=False)["outputs"].dtype == float
+
+
+JOINTS = pf.Inputs(
+    {
+        "g": 9.81,
+        "rows": pf.Joint({"a": [3.0, 1.0, 2.0], "b": [1, 5, 2]}),
+        "mix": pf.Joint(stats.dirichlet([1, 2, 3])),
+        "normal": pf.Joint(stats.multivariate_normal([0, 1], [[2, 1], [1, 2]])),
+        "t": pf.Joint(stats.multivariate_t([0, 1], [[2, 1], [1, 2]], df=9)),
+        "counts": pf.Joint(stats.multinomial(7, [0.2, 0.3, 0.5])),
+    }
+)
+
+
+@pytest.mark.filterwarnings("ignore:The output has a few runs")
+def test_joints_and_kept_runs_of_version_1():
+    stored = pickle.loads((STORED / "v1" / "joints.pickle").read_bytes())
+    for runs in (stored.runs, STORED / "v1" / "joints.csv"):
+        again = pf.SobolIndices().fit_runs(JOINTS, runs).result_
+        np.testing.assert_allclose(*(r.first_order["estimate"] for r in (again, stored)), 1e-9)

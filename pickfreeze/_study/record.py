@@ -47,6 +47,8 @@ def _short(value: Any) -> Any:
 
 
 def equal(a: Any, b: Any) -> bool:
+    if a == b:
+        return True
     if isinstance(a, dict) and isinstance(b, dict):  # arrays
         close = np.abs(np.subtract(a["sums"], b["sums"])).max() <= b["tolerance"]
         return a["digest"] == b["digest"] or bool(a["shape"] == b["shape"] and close)
