@@ -17,6 +17,7 @@ from sklearn.base import clone
 import pickfreeze as pf
 
 STORED = Path(__file__).parent / "stored"
+needs_numpy_2 = pytest.mark.skipif(np.__version__ < "2", reason="NumPy 2 wrote these pickles")
 MARGINALS = {"load": stats.lognorm(0.3), "piles": pf.Categorical([2, 3, 5]), "span": [4, 4.5, 6]}
 INDEPENDENT = pf.Inputs(MARGINALS)
 DEPENDENT = pf.Inputs(MARGINALS, correlation=[[1, 0.3, 0], [0.3, 1, 0.5], [0, 0.5, 1]])
@@ -49,6 +50,7 @@ def test_a_program_written_against_the_first_release(tmp_path, monkeypatch):
     pyplot.close("all")
 
 
+@needs_numpy_2
 def test_pickled_results_of_version_1():
     results = pickle.loads((STORED / "v1" / "results.pickle").read_bytes())
     tables = pd.read_csv(STORED / "v1" / "results.csv")
@@ -61,6 +63,7 @@ def test_pickled_results_of_version_1():
         pyplot.close(result.plot().figure)
 
 
+@needs_numpy_2
 def test_pickled_estimators_and_inputs_of_version_1():
     stored = pickle.loads((STORED / "v1" / "estimators.pickle").read_bytes())
     dependent = stored.pop("inputs")
@@ -116,6 +119,7 @@ JOINTS = pf.Inputs(
 
 
 @pytest.mark.filterwarnings("ignore:The output has a few runs")
+@needs_numpy_2
 def test_joints_and_kept_runs_of_version_1():
     stored = pickle.loads((STORED / "v1" / "joints.pickle").read_bytes())
     for runs in (stored.runs, STORED / "v1" / "joints.csv"):

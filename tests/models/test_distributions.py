@@ -121,6 +121,7 @@ def test_a_falling_ppf_is_refused():
         pf.Inputs({"a": Bare(stats.norm.isf)})
 
 
+@pytest.mark.skipif(not hasattr(stats, "betanbinom"), reason="needs SciPy 1.12")
 def test_a_count_whose_own_ppf_gives_up():
     count = stats.betanbinom(5, 5, 5)
     x = pf.Inputs({"n": count}).sample(3000, random_state=1)["n"]
