@@ -130,6 +130,22 @@ def well_behaved():
     table("The same at N = 10,000", ["Model", *PAPER], rows)
 
 
+def by_pilot():
+    """The pilot leaves few, long rows: several hundred to a few thousand."""
+    makers = [
+        pf.NestedVariance,
+        *(partial(pf.ConditionalMoment, m, n_inner="auto") for m in (3, 4)),
+    ]
+    rows = []
+    for k, p in enumerate([problems.example_1(), problems.example_2(), problems.example_3()]):
+        fits = [
+            lambda seed, make=make, p=p: make(budget=48_000, random_state=seed).fit(p.model).result_
+            for make in makers
+        ]
+        rows.append([f"Example {k + 1}", *(cost(study(fit, four, 100), 1000) for fit in fits)])
+    table("The same by pilot, at 48,000 runs", ["Model", "W", "Z3", "Z4"], rows)
+
+
 def other_samples():
     """2,048 rows, or a pick-freeze sample with as many independent ones."""
 
@@ -172,4 +188,4 @@ def other_samples():
 if __name__ == "__main__":
     if TUNING:
         sys.argv.remove("tuning")
-    run(indices, paper, well_behaved, other_samples)
+    run(indices, paper, well_behaved, by_pilot, other_samples)

@@ -91,7 +91,7 @@ def per_batch():
         ["Storing a batch", f"{(saved - alone) * 1e3:.2f} ms"],
         ["Summing a run's output", f"{summing / values.size * 1e9:.0f} ns"],
         [
-            "The ten inputs, as sent with each task",
+            "The ten inputs, as sent to a worker",
             f"{len(pickle.dumps(WING.inputs)) / 1e3:.0f} kB",
         ],
         [
