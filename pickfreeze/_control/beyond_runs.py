@@ -54,13 +54,14 @@ class Tails:
         first = np.where(is_group, members @ in_all, members @ alone)
         return Unseen(first, members @ in_all, in_all.sum(axis=0), mean.sum(axis=0))
 
-    def _of_input(self, expansion: Expansion, j: int) -> Array:
+    def _of_input(self, expansion: Expansion, j: int) -> tuple[Array, Array, Array]:
         """What flat tails take from input j's main effect, from all its terms, and from the mean.
 
         Terms with the same partner, the product of the other inputs' polynomials, form one function
         of input j. The partners are orthonormal, so their variances add.
         """
-        basis, found = self.basis, np.zeros((3, len(expansion.outputs)))
+        basis = self.basis
+        alone, in_all, mean = np.zeros((3, len(expansion.outputs)))
         is_own = basis.input_of[expansion.terms] == j
         at = np.flatnonzero(is_own.any(axis=1))
         partners = descending(np.where(is_own, 0, expansion.terms)[at])
@@ -69,8 +70,10 @@ class Tails:
             own = (partners == partner).all(axis=1)
             g = np.tensordot(expansion.coefficients[at[own]], values[own], axes=(0, 0))
             lost, shift = (abs(((h - h[..., :1]) @ self.weights).sum(axis=-1)) for h in (g**2, g))
-            found += [0 * lost, lost, 0 * lost] if partner.any() else [lost, lost, shift]
-        return found
+            in_all += lost
+            if not partner.any():
+                alone, mean = lost, shift
+        return alone, in_all, mean
 
     def _polynomials(self, numbers: Array, j: int) -> Array:
         basis, values = self.basis, np.empty((len(numbers), *self.u.shape))

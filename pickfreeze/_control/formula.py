@@ -165,7 +165,7 @@ class FittedControl(ControlToFit):
 
     def unseen(self, n_rows: int) -> Unseen | None:
         unseen = self.learner.unseen(self.folds.controls, n_rows)
-        return unseen and Unseen(*(each * (self.weights.mean > 0) for each in unseen))
+        return unseen and Unseen(*(np.where(self.weights.mean > 0, each, 0.0) for each in unseen))
 
     def widening(self, table: str, seen: Seen) -> Array:
         effective_rows = seen.sizes[f"influence on {table}"].effective_count

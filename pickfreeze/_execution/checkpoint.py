@@ -131,13 +131,13 @@ class Checkpoint(Folder):
     def close(self) -> None:
         self._lock.release()
 
-    def claim(self, rows: Record, options: Record, hints: Record) -> None:
+    def claim(self, rows: Record, options: Record, weak_signs: Record) -> None:
         """Go on with the stored study, or start one. The caller has compared the two."""
         self.study = {
             "format_version": FORMAT_VERSION,
             "rows": rows if self.study is None else self.study["rows"],
             "options": options,
-            "hints": hints,
+            "hints": weak_signs,  # the key of format version 1
             "exact_cells": self.exact_cells,
             "id": self.id or uuid.uuid4().hex,
         }
@@ -151,7 +151,7 @@ class Checkpoint(Folder):
                 f"{listing(self.damaged, 5)}. They are made again, and their batches run again."
             )
 
-    def drop_hints(self, labels: set[str]) -> None:
+    def drop_weak_signs(self, labels: set[str]) -> None:
         if labels and self.study is not None:
             self.study["hints"] = {k: v for k, v in self.study["hints"].items() if k not in labels}
             self._write_manifest()

@@ -79,17 +79,17 @@ class Atoms:
         return not self.is_text
 
     @cached_property
-    def _steps(self) -> Array:
-        return np.cumsum(self.probabilities)[:-1]
+    def _edges(self) -> Array:
+        """Of the values' ranges of u, from 0 to 1."""
+        return np.minimum(np.r_[0.0, np.cumsum(self.probabilities)], 1.0)
 
     def quantile(self, u: Array) -> Array:
-        return self.values[np.searchsorted(self._steps, u)]
+        return self.values[np.searchsorted(self._edges[1:-1], u)]
 
     def cell(self, x: Array) -> tuple[Array, Array]:
         """The range of u that `quantile` maps to x."""
-        edges = np.minimum(np.cumsum([0.0, *self.probabilities]), 1.0)
         at = np.searchsorted(self.values[:-1], x)
-        return edges[at], edges[at + 1]
+        return self._edges[at], self._edges[at + 1]
 
     def moments(self) -> tuple[float, float, float, float]:
         if self.is_text:

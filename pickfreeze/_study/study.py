@@ -115,7 +115,7 @@ class Study:
         self.state.change_detector.after(self.model, self.caller.func)
         if self.checkpoint and self.checkpoint.claimed:
             with contextlib.suppress(OSError):
-                self.checkpoint.drop_hints(
+                self.checkpoint.drop_weak_signs(
                     moved(self._identity.weak_signs, weak_signs_of(self.model))
                 )
 
