@@ -9,6 +9,7 @@ from ._estimators.given_data import GivenDataSobol
 from ._estimators.moment import ConditionalMoment
 from ._estimators.shapley import ShapleyEffects
 from ._estimators.sobol import SobolIndices
+from ._estimators.surrogate import SurrogateIndices
 from ._estimators.variance import MauntzVariance, NestedVariance, PickFreezeVariance
 from ._execution.per_row import per_row
 from ._models.inputs import Inputs
@@ -42,6 +43,7 @@ __all__ = [
     "Result",
     "ShapleyEffects",
     "SobolIndices",
+    "SurrogateIndices",
     "VarianceResult",
     "per_row",
     "problems",

@@ -19,7 +19,7 @@ MAY_IMPORT = {
     "_designs": {"_models"},
     "_tables": {"_models", "_designs"},
     "_surrogates": {"_models", "_designs"},
-    "_control": {"_formulas", "_designs", "_surrogates"},
+    "_control": {"_models", "_formulas", "_designs", "_surrogates"},
     "_results": {"_formulas"},
     "_study": {"_models", "_designs", "_execution", "_formulas", "_results", "_tables"},
     "problems": {"_models"},

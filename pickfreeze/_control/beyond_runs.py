@@ -25,8 +25,8 @@ BODY = (np.arange(128) + 0.5) / 128
 class Tails:
     """Both tails of every long-tailed input, beyond what the 2n draws of n rows reach."""
 
-    def __init__(self, basis: Basis, n_rows: int) -> None:
-        self.basis, self.p = basis, 1 / (2 * n_rows)
+    def __init__(self, basis: Basis, members: Array, n_rows: int) -> None:
+        self.basis, self.members, self.p = basis, members, 1 / (2 * n_rows)
         depth = np.maximum(self.p * np.r_[1.0, np.sqrt(DEPTHS[1:] * DEPTHS[:-1])], 1e-15)
         self.u = np.array([depth, 1 - depth])  # (sides, nodes); a side's first node is its edge
         self.weights = self.p * np.r_[0.0, -np.diff(DEPTHS)]
@@ -35,7 +35,7 @@ class Tails:
 
     def _if_long(self, j: int) -> Array | None:
         """The input's values at the nodes."""
-        marginal = self.basis.design.law.marginals[j]
+        marginal = self.basis.marginals[j]
         if not marginal.ordered:
             return None
         x, body = marginal.quantile(self.u), marginal.quantile(BODY)
@@ -46,7 +46,7 @@ class Tails:
         return x if share > max(LONG_TAIL, TIMES_PROBABILITY * self.p) else None
 
     def of(self, expansion: Expansion) -> Unseen:
-        members, n_outputs = self.basis.design.factors.members, len(expansion.outputs)
+        members, n_outputs = self.members, len(expansion.outputs)
         alone, in_all, mean = np.zeros((3, members.shape[1], n_outputs))
         for j in self.x:
             alone[j], in_all[j], mean[j] = self._of_input(expansion, j)

@@ -22,9 +22,11 @@ from .._formulas.formula import Unseen
 from .._formulas.indices import Components, IndexFormula
 from .._formulas.sums import join_terms, map_terms
 from .._formulas.tails import POWER_TAIL
-from .._surrogates.basis import Basis, InView
+from .._surrogates.basis import Basis
 from .._surrogates.expansion import Expansion, by_failed_runs, fit_expansions
+from .._surrogates.runs import Runs
 from .._surrogates.selection import MAX_TERMS
+from .._surrogates.views import BlockBasis, InView
 from .._types import Array
 from .beyond_runs import Tails
 from .crossfit import Adjusted
@@ -37,18 +39,23 @@ class ExpansionLearner:
     runs_user_code = False
 
     def __init__(self, design: SobolDesign, formula: IndexFormula) -> None:
-        self.basis, self.formula = Basis(design), formula
+        self.design, self.formula = design, formula
+        self.basis = BlockBasis(Basis.of(design.law.marginals, further=False), design)
         self.follows_tails = not design.law.bounded and formula.input_tail < POWER_TAIL
 
+    def table(self, rows: Array, terms: Array | None = None) -> Array:
+        u = self.design.unit_points(int(rows[0]), int(rows[-1]) + 1)[:, rows - rows[0]]
+        return self.basis.table([Runs.at_ranks(self.basis.marginals, side) for side in u], terms)
+
     def fit(self, values: Array, rows: Array) -> ExpansionControl:
-        expansions = fit_expansions(self.basis, values, rows, root_mean_square(values))
+        expansions = fit_expansions(self.basis, self.table(rows), values, root_mean_square(values))
         return ExpansionControl(
-            [_Decomposition(self.basis, self.formula, expansion) for expansion in expansions],
+            [_Decomposition(self, expansion) for expansion in expansions],
             ROUNDING + max(self.basis.error_of(expansion.terms) for expansion in expansions),
         )
 
     def unseen(self, controls: Sequence[ExpansionControl], n_rows: int) -> Unseen | None:
-        if not (tails := Tails(self.basis, n_rows)).x:
+        if not (tails := Tails(self.basis, self.design.factors.members, n_rows)).x:
             return None
         by_control = [control.unseen(tails) for control in controls]
         return Unseen(*(np.max(each, axis=0) for each in zip(*by_control, strict=True)))
@@ -79,8 +86,9 @@ class ExpansionControl:
 class _Decomposition:
     """One expansion's parts, and how much each view says of its cross terms."""
 
-    def __init__(self, basis: Basis, formula: IndexFormula, expansion: Expansion) -> None:
-        self.basis, self.formula, self.expansion = basis, formula, expansion
+    def __init__(self, learner: ExpansionLearner, expansion: Expansion) -> None:
+        self.learner, self.formula, self.expansion = learner, learner.formula, expansion
+        self.basis = basis = learner.basis
         in_part = self._terms_of_parts()  # (parts, terms)
         self.exact = in_part @ expansion.coefficients**2  # (parts, outputs)
         # Views count by their precision. E[Φ²] is 1 in a block, and 2 or 0 in a difference.
@@ -101,7 +109,7 @@ class _Decomposition:
 
     def _terms_of_parts(self) -> Array:
         terms, touches = self.expansion.terms, self.basis.touches
-        members, (i, j) = self.basis.design.factors.members, self.formula.pairs
+        members, (i, j) = self.learner.design.factors.members, self.formula.pairs
         varies = terms[:, 0] > 0
         total = touches(terms, members)
         first = varies & ~touches(terms, ~members)
@@ -110,13 +118,13 @@ class _Decomposition:
 
     def adjust(self, values: Array, rows: Array) -> Adjusted:
         terms = self.expansion.terms
-        in_views = self.basis.in_views(self.basis.table(rows, terms), terms, self.basis.views)
+        in_views = self.basis.in_views(self.learner.table(rows, terms), terms, self.basis.views)
         residuals = values - self._predict(in_views, values.shape)
         parts = np.repeat(self.exact[..., None], len(rows), axis=-1)  # (parts, outputs, rows)
         sets = by_failed_runs(values)
         for outputs in sets if len(sets) > 1 else [slice(None)]:
             parts[:, outputs] += self._cross_terms(in_views, residuals[:, outputs], outputs)
-        n_factors, mean = len(self.basis.design.factors), self.expansion.coefficients[-1][:, None]
+        n_factors, mean = len(self.learner.design.factors), self.expansion.coefficients[-1][:, None]
         by_order = np.split(parts[2:], [n_factors, 2 * n_factors])
         known = self.formula.expectations(Components(mean, parts[0], parts[1], *by_order))
         return Adjusted(map_terms(np.add, self.formula.terms(residuals, rows), known), residuals)

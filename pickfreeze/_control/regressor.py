@@ -12,13 +12,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from sklearn.base import clone
 
 from .._designs.mixing import SobolDesign
 from .._formulas.estimates import root_mean_square
 from .._formulas.indices import IndexFormula
 from .._formulas.sums import Terms, join_terms, map_terms
-from .._surrogates.regressors import Regressors, seeded
+from .._surrogates.regressors import Regressors, seeded, try_on_text
 from .._types import Array
 from .crossfit import Adjusted
 
@@ -36,19 +35,7 @@ class RegressorLearner:
     def __init__(self, design: SobolDesign, formula: IndexFormula, regressor: Any) -> None:
         self.design, self.formula, self.regressor = design, formula, seeded(regressor, design.seed)
         self.cheap_design = design.cheap_twin(max(design.n_scrambles, 1))
-        if design.law.text_columns:
-            self._try_on_text()
-
-    def _try_on_text(self) -> None:
-        """Fail before any run of ``func``, not after them all."""
-        x = _runs_of(self.cheap_design, np.arange(64))
-        try:
-            clone(self.regressor).fit(x, np.arange(len(x)) % 2.0)
-        except (TypeError, ValueError) as error:
-            raise ValueError(
-                f"control cannot be fitted to these inputs, some of which are text: {error}. Pass "
-                f"a Pipeline that encodes them."
-            ) from error
+        try_on_text("control", regressor, design.law)
 
     def fit(self, values: Array, rows: Array) -> RegressorControl:
         by_output = values.swapaxes(0, 1).reshape(values.shape[1], -1)  # (outputs, runs)

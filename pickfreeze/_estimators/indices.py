@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from .._checks import flagged, listing
+from .._checks import check_count, check_flag, flagged, listing
 from .._designs.mixing import MixingDesign
 from .._execution.batch import Batch
 from .._execution.seeds import is_fixed, resolve_seed
@@ -33,6 +33,8 @@ from .._tables.writing import design_table
 from .._types import Record
 from .._warnings import warn
 from .base import SamplingEstimator, caller_for
+
+MAX_PAIRED_FACTORS = 200
 
 
 class IndexEstimator(SamplingEstimator):
@@ -172,7 +174,10 @@ class IndexEstimator(SamplingEstimator):
     def _as_designed(self, stamp: Stamp, inputs: Inputs, may_grow: bool = False) -> Self:
         """A copy with the table's options. Any that were set here must agree with them."""
         if stamp.estimator != self._stamped_as:
-            raise ValueError(f"runs is from the design of {stamp.estimator}. Use that estimator.")
+            raise ValueError(
+                f"runs is from the design of {stamp.estimator}. Use that estimator, or "
+                f"SurrogateIndices().fit_data, which takes any runs."
+            )
         made_with = {"random_state": stamp.seed, **self._options_in(stamp)}
         if not may_grow:
             made_with["n_samples"] = stamp.n_rows
@@ -230,20 +235,38 @@ class IndexEstimator(SamplingEstimator):
         ]
         return rows, analysis
 
+    def _has_pairs(self, inputs: Inputs, second_order: Any) -> bool:
+        """Check that option."""
+        if not check_flag("second_order", second_order):
+            return False
+        law, factors = law_of(inputs), self._factors(inputs)
+        if law.copula is not None:
+            raise ValueError(
+                "second_order=True does not work with correlation: dependent inputs have no "
+                "pure interactions. Use groups for the joint effect of a pair."
+            )
+        factors.refuse_overlap(law.owners, "second_order=True")
+        name = "With second_order=True, the number of inputs and groups"
+        check_count(name, len(factors), 2, MAX_PAIRED_FACTORS)
+        return True
+
     def _builder(self, title: str, inputs: Inputs, design: MixingDesign) -> Build:
-        """Results with their table of runs, and with the caveats that only the inputs can show."""
-        factors, dependent = design.factors, design.law.copula is not None
+        """Results with their table of runs."""
 
         def build(findings: Findings) -> IndexResult:
-            estimates, outputs = findings.estimates, findings.outputs
-            caveats = no_noise_seen(estimates)
-            if not dependent and not caveats:  # noise that a batch shares would explain these
-                disjoint = bool(factors.members.sum(axis=0).max() == 1)
-                caveats += impossible_sums(estimates, factors.names, outputs, disjoint)
-            caveats += rare_value_caveats(inputs, findings.n_samples)
             stamp = str(Stamp.of(design, findings.n_samples + findings.n_dropped))
-            runs = Table(findings.runs, inputs, factors.members, stamp, findings.exact_cells)
-            findings = replace(findings, runs=runs).with_caveats(*caveats)
-            return index_result(findings, title, factors.names, dependent)
+            runs = Table(findings.runs, inputs, design.factors.members, stamp, findings.exact_cells)
+            return self._index_result(title, inputs, replace(findings, runs=runs))
 
         return build
+
+    def _index_result(self, title: str, inputs: Inputs, findings: Findings) -> IndexResult:
+        """With the caveats that only the inputs can show."""
+        factors, dependent = self._factors(inputs), law_of(inputs).copula is not None
+        estimates, outputs = findings.estimates, findings.outputs
+        caveats = no_noise_seen(estimates)
+        if not dependent and not caveats:  # noise that a batch shares would explain these
+            disjoint = bool(factors.members.sum(axis=0).max() == 1)
+            caveats += impossible_sums(estimates, factors.names, outputs, disjoint)
+        caveats += rare_value_caveats(inputs, findings.n_samples, findings.n_draws or 0)
+        return index_result(findings.with_caveats(*caveats), title, factors.names, dependent)

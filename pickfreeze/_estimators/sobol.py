@@ -30,7 +30,6 @@ from .variance import check_weights
 
 DEFAULT_ROWS = 1024
 MAX_REPLICATES = 256
-MAX_PAIRED_FACTORS = 200
 
 
 class SobolIndices(IndexEstimator):
@@ -144,15 +143,7 @@ class SobolIndices(IndexEstimator):
         sampling = check_choice("sampling", self.sampling, ["sobol", "random"])
         law, factors = law_of(inputs), self._factors(inputs)
         n_replicates = self._replicates()
-        if second_order := check_flag("second_order", self.second_order):
-            if law.copula is not None:
-                raise ValueError(
-                    "second_order=True does not work with correlation: dependent inputs have no "
-                    "pure interactions. Use groups for the joint effect of a pair."
-                )
-            factors.refuse_overlap(law.owners, "second_order=True")
-            name = "With second_order=True, the number of inputs and groups"
-            check_count(name, len(factors), 2, MAX_PAIRED_FACTORS)
+        second_order = self._has_pairs(inputs, self.second_order)
         total_order, stochastic = check_flag("total_order", self.total_order), self._is_stochastic()
         is_saltelli = check_weights("method", self.method, ["saltelli"]) == "saltelli"
         needed = {

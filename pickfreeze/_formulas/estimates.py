@@ -45,6 +45,48 @@ class Estimate:
 
 
 @dataclass(frozen=True)
+class Bracketed:
+    """Values whose truth lies between two ends, each of which is an estimate of its own."""
+
+    value: Array
+    low: Estimate
+    high: Estimate
+    bounds: Bounds
+
+    @classmethod
+    def joined(cls, parts: Sequence[Bracketed]) -> Bracketed:
+        """The parts' outputs, one after another."""
+        value = np.concatenate([part.value for part in parts], axis=-1)
+        low, high = (Estimate.joined([getattr(p, end) for p in parts]) for end in ("low", "high"))
+        return cls(value, low, high, parts[0].bounds)
+
+    def taken(self, outputs: Array) -> Bracketed:
+        """With its outputs in another order. Those at the place −1 are NaN."""
+
+        def take(end: Estimate) -> Estimate:
+            arrays = {
+                name: a[..., outputs]
+                for name, a in vars(end).items()
+                if np.ndim(a) and name != "bounds"
+            }
+            return replace(end, **arrays)
+
+        value = np.where(outputs < 0, np.nan, self.value[..., outputs])
+        return Bracketed(value, take(self.low), take(self.high), self.bounds)
+
+    def unscaled(self, exponent: Array) -> tuple[Bracketed, Array]:
+        """As `unscale`."""
+        (middle, lost), (low, _), (high, lost_too) = (
+            unscale(each, exponent)
+            for each in (replace(self.low, value=self.value), self.low, self.high)
+        )
+        return Bracketed(middle.value, low, high, self.bounds), lost | lost_too
+
+
+AnyEstimate = Estimate | Bracketed
+
+
+@dataclass(frozen=True)
 class Diagnosis:
     """One flag for each output."""
 
@@ -67,12 +109,33 @@ class ControlReport:
 
 
 @dataclass(frozen=True)
+class SurrogateReport:
+    """For each output, on held-out runs."""
+
+    r2: Array
+    members: Array  # a dict of the weights in its blend
+    missed: Bracketed  # the share of the variance that is neither the surrogate's nor known noise
+    explained: Bracketed  # the total indices without that share
+
+    @classmethod
+    def joined(cls, parts: Sequence[SurrogateReport], outputs: Array) -> SurrogateReport:
+        """As `Bracketed.joined`, and then `Bracketed.taken`."""
+        r2, members, missed, explained = zip(*(vars(part).values() for part in parts), strict=True)
+        return cls(
+            np.where(outputs < 0, np.nan, np.concatenate(r2)[outputs]),
+            np.concatenate(members)[outputs],
+            *(Bracketed.joined(each).taken(outputs) for each in (missed, explained)),
+        )
+
+
+@dataclass(frozen=True)
 class Estimates:
-    quantities: dict[str, Estimate]
+    quantities: dict[str, Any]  # each `AnyEstimate`
     diagnosis: Diagnosis
     rows: Array  # for each output, the fewest rows behind any of its estimates; 0 for none
-    pooled: dict[str, Estimate] = field(default_factory=dict)
+    pooled: dict[str, Any] = field(default_factory=dict)
     control: ControlReport | None = None
+    surrogate: SurrogateReport | None = None
 
     @classmethod
     def joined(cls, parts: Sequence[Estimates]) -> Estimates:

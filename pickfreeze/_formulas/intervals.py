@@ -16,12 +16,14 @@ import numpy as np
 from scipy import special
 
 from .._types import Array
-from .estimates import Estimate
+from .estimates import AnyEstimate, Bracketed
 
 HARMLESS_STEP = 0.2  # in standard errors: Student's interval holds for a count of 25
 # The rows that carry a square are larger than those that carry the factor itself, and a few rows
 # show only part of a factor's range.
 STEP_MARGIN, FEW_ROWS = 1.2, 10.0
+
+OWN_ROOM = 0.5  # of the reach of a bracket's end
 
 FALSE_ALARM = 1e-3  # that an estimate is called impossible, for all the cells of a quantity
 NEGLIGIBLE_SHARE = 1e-3
@@ -33,12 +35,14 @@ def steps_that_matter(steps: Array, std_error: Array, n_rows: Array | int, degre
     return np.maximum(margin * steps - HARMLESS_STEP * std_error, 0.0)
 
 
-def reach(estimate: Estimate, level: float) -> Array:
+def reach(estimate: AnyEstimate, level: float) -> Array:
     """How far the interval reaches below and above the estimate: ``(2, *cells)``.
 
     A known skewness adds the first two terms in the series of Hall's cubic transformation. Nothing
     is added to Student's interval beyond the bounds that theory sets.
     """
+    if isinstance(estimate, Bracketed):
+        return _reach_of_bracket(estimate, level)
     quantile = (1 + level) / 2
     t, z = special.stdtrit(estimate.degrees_of_freedom, quantile), special.ndtri(quantile)
     error, skew = estimate.std_error, estimate.skewness
@@ -49,18 +53,32 @@ def reach(estimate: Estimate, level: float) -> Array:
     return np.maximum(student, np.minimum(wanted, _room(estimate)))
 
 
-def _room(estimate: Estimate) -> Array:
+def _reach_of_bracket(estimate: Bracketed, level: float) -> Array:
+    """From below the lower end to above the upper one, within the bounds of theory.
+
+    The estimate may come from other runs than the ends do, so it always gets some room of its own.
+    """
+    below, above = reach(estimate.low, level)[0], reach(estimate.high, level)[1]
+    sides = [
+        estimate.value - estimate.low.value + below,
+        estimate.high.value + above - estimate.value,
+    ]
+    sides = np.maximum(sides, OWN_ROOM * np.array([below, above]))
+    return np.minimum(sides, np.maximum(_room(estimate), 0.0))
+
+
+def _room(estimate: AnyEstimate) -> Array:
     """From the estimate down to its lower bound, and up to its upper one; negative if beyond."""
     low, high = estimate.bounds
     return np.array([estimate.value - low, high - estimate.value])
 
 
-def sure_reach(estimate: Estimate) -> Array:
+def sure_reach(estimate: AnyEstimate) -> Array:
     """`reach` at a level at which no cell should miss by chance."""
     return reach(estimate, 1 - FALSE_ALARM / estimate.value.size)
 
 
-def ruled_out(estimate: Estimate) -> Array:
+def ruled_out(estimate: AnyEstimate) -> Array:
     """Where the estimate lies further outside its bounds than chance can explain."""
     beyond = -_room(estimate)
     least = NEGLIGIBLE_SHARE if np.isfinite(estimate.bounds).all() else 0.0
@@ -69,7 +87,7 @@ def ruled_out(estimate: Estimate) -> Array:
     return np.asarray((beyond > np.maximum(sure_reach(estimate)[::-1], least)).any(axis=0))
 
 
-def with_interval(estimate: Estimate, level: float) -> Array:
+def with_interval(estimate: AnyEstimate, level: float) -> Array:
     """The estimate, its standard error and the ends of its interval, along a new last axis.
 
     If chance has put an estimate outside its bounds, its interval still reaches inside them, as
@@ -79,4 +97,8 @@ def with_interval(estimate: Estimate, level: float) -> Array:
     if (beyond > 0).any():
         sides = np.where(ruled_out(estimate), sides, np.hypot(sides, beyond[::-1]))
     value = estimate.value
-    return np.stack([value, estimate.std_error, value - sides[0], value + sides[1]], axis=-1)
+    if isinstance(estimate, Bracketed):  # that of a normal interval which is as wide at 95%
+        error = reach(estimate, 0.95).mean(axis=0) / special.ndtri(0.975)
+    else:
+        error = estimate.std_error
+    return np.stack([value, error, value - sides[0], value + sides[1]], axis=-1)

@@ -80,6 +80,22 @@ class Law:
     def for_surrogates(self) -> Law:
         return replace(self, marginals=[quickened(marginal) for marginal in self.marginals])
 
+    @cached_property
+    def marginals_for_surrogates(self) -> list[Marginal]:
+        """Those of the columns, with quick quantile functions."""
+        quick = dict(zip(self.owners, self.for_surrogates.marginals, strict=True))
+        return [
+            quick[part.name] if part.combine is None else column.marginal
+            for part in self.parts
+            for column in part.columns
+        ]
+
+    def of_columns(self, members: Array) -> Array:
+        """From masks of coordinates to masks of columns. A constant is in none."""
+        owners = np.array(self.owners, dtype=object)
+        by_part = [members[..., owners == part.name].any(axis=-1) for part in self.parts]
+        return np.stack(by_part, axis=-1).repeat([len(p.columns) for p in self.parts], axis=-1)
+
     def find(self, where: str, name: Any) -> int:
         """The position of an input among the parts. A column of a `Joint` is not one."""
         keys = [part.name for part in self.parts]

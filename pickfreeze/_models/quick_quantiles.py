@@ -17,6 +17,7 @@ from .distributions import Distribution
 from .marginals import Atoms, Marginal, atoms_of
 
 STEP, SAFE_NODES, MOST_NODES = 0.2, 15, 26  # in normal scores, and on each side of the median
+SCORES = np.linspace(-7, 7, 4097)
 SPLINE_ERROR = 1e-6  # of an index, by what lies beyond the last node
 # The usual families of SciPy whose quantiles have a formula, or are as quick as if they had.
 QUICK = (
@@ -47,6 +48,20 @@ class Spline:
         if (z != near).any():
             t += (z - near) * np.maximum(self.curve(near, 1), 0.0)
         return np.clip(self.middle + self.width * np.sinh(t), *self.ends)
+
+    def rank(self, x: Array) -> Array:
+        """The inverse, by interpolation."""
+        return special.ndtr(np.interp(x, self(special.ndtr(SCORES)), SCORES))
+
+
+def rank_of(marginal: Marginal, x: Array) -> Array:
+    """The probability below x, with half of that at x. It is never 0 or 1."""
+    if isinstance(marginal, Distribution) and isinstance(marginal.shortcut, Spline):
+        u = marginal.shortcut.rank(x)
+    else:
+        low, high = marginal.cell(x)
+        u = (low + high) / 2
+    return np.clip(u, 2.0**-53, 1 - 2.0**-53)
 
 
 def quickened(marginal: Marginal) -> Marginal:

@@ -128,9 +128,7 @@ class Result:
             the total indices if there are any, else the main estimate.
         """
         check_choice("kind", kind, ["bars", "interactions", "outputs", "convergence"])
-        if output is not None and output not in self.outputs:
-            raise ValueError(f"output must be one of {listing(self.outputs)}, got {output!r}.")
-        at = None if output is None else self.outputs.index(output)
+        at = self._place_of(output)
         default = "total_order" if "total_order" in self._numbers else self._headline[0]
         quantity = check_choice("quantity", quantity or default, list(self._numbers))
         if kind == "bars":
@@ -140,6 +138,11 @@ class Result:
         if kind == "outputs":
             return self._plot_outputs(ax, quantity)
         return self._plot_convergence(ax, at, quantity)
+
+    def _place_of(self, output: Any) -> int | None:
+        if output is not None and output not in self.outputs:
+            raise ValueError(f"output must be one of {listing(self.outputs)}, got {output!r}.")
+        return None if output is None else self.outputs.index(output)
 
     def _read_runs(self) -> Any:
         if self._runs is None:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._formulas.estimates import Estimate, Estimates
+from .._formulas.estimates import AnyEstimate, Estimates, SurrogateReport
 from .._formulas.events import Events
 from .._formulas.intervals import with_interval
 from .._types import Array
@@ -71,8 +71,16 @@ def index_result(
         _headline=tuple(name for name in estimates.quantities if name in shares),
         _pooled=_numbers(estimates.pooled, findings.confidence_level),
         _control=asdict(estimates.control) if estimates.control else {},
+        _surrogate=_of_surrogate(estimates.surrogate, findings.confidence_level),
         **_shared_fields(findings),
     )
+
+
+def _of_surrogate(report: SurrogateReport | None, level: float) -> dict[str, Array]:
+    if report is None:
+        return {}
+    numbers = _numbers({"missed": report.missed, "explained": report.explained}, level)
+    return {"r2": report.r2, "members": report.members, **numbers}
 
 
 def _shared_fields(findings: Findings) -> dict[str, Any]:
@@ -92,7 +100,7 @@ def _shared_fields(findings: Findings) -> dict[str, Any]:
     }
 
 
-def _numbers(estimates: Mapping[str, Estimate], level: float) -> dict[str, Array]:
+def _numbers(estimates: Mapping[str, AnyEstimate], level: float) -> dict[str, Array]:
     """Each quantity as ``(outputs, cells, 4)``, which is how results hold them."""
     return {
         name: with_interval(estimate, level).reshape(-1, estimate.value.shape[-1], 4).swapaxes(0, 1)

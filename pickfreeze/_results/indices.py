@@ -10,10 +10,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from .._checks import check_between, flagged
 from .._frames import keeping_text
 from .._types import Array
 from .base import COLUMNS, Result, plots
 from .display import Section, Sheet
+from .screening import joint_upper_limits, most_that_fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -47,6 +49,7 @@ class IndexResult(Result):
     dependent: bool = False
     _pooled: Mapping[str, Array] = field(default_factory=dict)
     _control: Mapping[str, Array] = field(default_factory=dict)
+    _surrogate: Mapping[str, Array] | None = None
 
     @property
     def first_order(self) -> pd.DataFrame | None:
@@ -97,6 +100,47 @@ class IndexResult(Result):
     def control_weight(self) -> float | pd.Series | None:
         """The control's mean weight, from 0 (it did not help, and is unused) to 1."""
         return self._of_control("weight")
+
+    @property
+    def surrogate_r2(self) -> float | pd.Series | None:
+        """The held-out R² of the surrogate of `SurrogateIndices`; None for other estimators."""
+        return self._by_output(self._surrogate["r2"], "surrogate_r2") if self._surrogate else None
+
+    def negligible(self, threshold: float, output: Any = None) -> list[Any]:
+        """Return the most inputs that can be fixed together, at the result's confidence level.
+
+        Together with all their interactions, they account for at most the share ``threshold`` of
+        the variance. An input that is not listed need not matter: the runs may be too few to tell.
+
+        Parameters
+        ----------
+        threshold : float
+            A share of the variance, such as 0.01.
+        output : optional
+            One of several outputs. By default, the inputs are negligible for each of them.
+        """
+        threshold = check_between("threshold", threshold, 0, 1)
+        if "total_order" not in self._numbers:
+            raise ValueError(
+                "negligible needs total indices, which this result lacks. Use SobolIndices or "
+                "SurrogateIndices."
+            )
+        if self.dependent:
+            raise ValueError(
+                "negligible needs independent inputs: correlated ones can each have a tiny total "
+                "index and yet matter together. Give the set that you would fix as a group, and "
+                "read its total index; or make the correlated inputs one Joint."
+            )
+        totals, room = self._numbers["total_order"], np.full(len(self.outputs), threshold)
+        if self._surrogate:  # what the surrogate misses counts once, not once for each input
+            totals, room = self._surrogate["explained"], room - self._surrogate["missed"][:, 0, 3]
+        at = self._place_of(output)
+        is_constant = self._numbers["total_variance"][:, 0, 0] == 0
+        judged = np.flatnonzero(~is_constant) if at is None else [at]
+        if not len(judged) or is_constant[judged].all():
+            return []  # runs that never varied cannot tell which inputs a rare change hangs on
+        limits = joint_upper_limits(totals[judged], self.confidence_level)
+        return flagged(self.inputs, most_that_fit(limits, room[judged]))
 
     def _of_control(self, name: str) -> float | pd.Series | None:
         return self._by_output(self._control[name], f"control_{name}") if self._control else None
@@ -182,6 +226,8 @@ class IndexResult(Result):
             notes.append(DEPENDENT)
         if self._control and np.isfinite(self._control["r2"]).any():
             notes.append(self._control_note())
+        if self._surrogate and np.isfinite(self._surrogate["r2"]).any():
+            notes.append(_surrogate_note(self._surrogate["r2"], self._surrogate["members"]))
         return Sheet(self._title, self._facts(), sections, [*notes, *self._notes], self.caveats)
 
     def _control_note(self) -> str:
@@ -192,3 +238,9 @@ class IndexResult(Result):
             return f"{name}: out-of-fold R² {r2:.4f}; no gain, so not used."
         factor = "over a million" if gain >= 1e6 else f"{float(f'{gain:.2g}'):,g}"
         return f"{name}: out-of-fold R² {r2:.4f}; estimated gain {factor}."
+
+
+def _surrogate_note(r2: Array, members: Array) -> str:
+    if len(r2) > 1:
+        return f"Surrogates: held-out R² from {np.nanmin(r2):z.4f} to {np.nanmax(r2):z.4f}."
+    return f"Surrogate: held-out R² {r2[0]:z.4f}, mainly by {max(members[0], key=members[0].get)}."

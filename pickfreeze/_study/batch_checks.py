@@ -6,6 +6,7 @@ import numpy as np
 
 from .._designs.conditional import ConditionalDesign
 from .._designs.mixing import SobolDesign
+from .._designs.single import SingleRunDesign
 from .._execution.batch import Batch, Design
 from .._types import Array
 from .._warnings import warn
@@ -44,6 +45,9 @@ class BatchChecks:
         values = design.arrange(batch.outputs, batch.start, batch.stop)
         if isinstance(design, SobolDesign) and "func" in batch.unseeded:
             _refuse_foreign_noise(values[design.columns["A"]], values[design.columns["A2"]])
+        if isinstance(design, SingleRunDesign) and "func" in batch.unseeded:
+            pairs = values[..., batch.start % 2 :]
+            _refuse_foreign_noise(pairs[..., :-1:2], pairs[..., 1::2])
         self._square &= batch.outputs.shape[0] == batch.outputs.shape[1] > 1
         self._twins = self._twins and np.array_equal(values[:1], values[1:2])
         return values

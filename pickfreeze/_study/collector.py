@@ -14,6 +14,7 @@ from .._formulas.estimating import estimates_of
 from .._formulas.events import Events
 from .._formulas.formula import Formula
 from .._formulas.tally import Tally
+from .._formulas.whole_sample import Analysis, WholeSample
 from .._results.findings import Findings
 from .._types import Array
 from .failures import Drivers, Failures
@@ -34,13 +35,15 @@ class Collector:
 
     def __init__(
         self,
-        formula: Formula,
+        formula: Formula | Analysis,
         keep_runs: bool | str,
         n_replicates: int = 1,
         runs_spent: int = 0,
         by_hand: bool = False,
     ) -> None:
-        self.tally = Tally(formula, n_replicates)
+        self.tally = (
+            WholeSample(formula) if isinstance(formula, Analysis) else Tally(formula, n_replicates)
+        )
         plain = formula.without_control()
         self.plain = None if plain is None else Tally(plain, n_replicates)
         self.n_rows, self.n_runs, self.runs_spent = 0, 0, runs_spent  # failed ones included
@@ -91,7 +94,8 @@ class Collector:
         """The estimates so far; None if no output has rows enough."""
         if self.tally.n < self.tally.least_rows:
             return None
-        estimates = estimates_of(self.tally)
+        tally = self.tally
+        estimates = estimates_of(tally) if isinstance(tally, Tally) else tally.estimates()
         return estimates if estimates.rows.max() > 0 else None
 
     def can_estimate(self) -> bool:
@@ -107,7 +111,14 @@ class Collector:
             drivers, lost = self.failures.drivers(len(self.names)), self._lost(estimates)
             estimates = self._for_where_it_works(estimates, drivers)
             n_dropped = int(lost[estimates.rows > 0].max())
-            on_failures = self.failures.caveats(self.names, drivers, self.n_runs, lost, self.n_rows)
+            on_failures = self.failures.caveats(
+                self.names,
+                drivers,
+                self.n_runs,
+                lost,
+                self.n_rows,
+                isinstance(self.tally, WholeSample),
+            )
         on_noise = self.noise.caveats(design, self.names)
         return Findings(
             estimates,
@@ -119,7 +130,7 @@ class Collector:
             caveats=(*caveats_of(estimates, self.names), *on_failures, *on_noise),
             events=self.events,
             runs=self.kept,
-            n_draws=self.tally.formula.draws_per_row * (self.n_rows - n_dropped),
+            n_draws=int(self.tally.formula.draws_per_row * (self.n_rows - n_dropped)),
         )
 
     def _for_where_it_works(self, estimates: Estimates, drivers: list[Drivers]) -> Estimates:

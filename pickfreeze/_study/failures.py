@@ -48,7 +48,7 @@ class Failures:
             failed = failed[:, :1]
         now = replace(self, counts=self.counts + failed.sum(axis=0))
         wanted = failed & (self.n_kept < MOST_KEPT)
-        if design is None or not wanted.any() or sum(x.size for x in self.x) > MOST_VALUES:
+        if not wanted.any() or sum(x.size for x in self.x) > MOST_VALUES:
             return now
         if (draws := _draws_of(batch, design)) is None or self.inputs not in ((), draws.names):
             return now
@@ -64,7 +64,7 @@ class Failures:
             n_kept=self.n_kept + first.sum(axis=0),
         )
 
-    def _more_usual(self, draws: Draws, rows: Array, design: Design) -> tuple[Array, ...]:
+    def _more_usual(self, draws: Draws, rows: Array, design: Design | None) -> tuple[Array, ...]:
         if sum(map(len, self.usual)) >= USUAL_RUNS:
             return self.usual
         if isinstance(design, MixingDesign):
@@ -92,9 +92,18 @@ class Failures:
         return [found[pattern] for pattern in pattern_of.ravel()]
 
     def caveats(
-        self, outputs: Sequence[Any], drivers: list[Drivers], n_runs: int, lost: Array, n_rows: int
+        self,
+        outputs: Sequence[Any],
+        drivers: list[Drivers],
+        n_runs: int,
+        lost: Array,
+        n_rows: int,
+        filled: bool,
     ) -> list[str]:
-        """One for each set of outputs with the same drivers. ``lost`` is each output's rows."""
+        """One for each set of outputs with the same drivers. ``lost`` is each output's rows.
+
+        ``filled`` says that a surrogate stands in for the model, also where that fails.
+        """
         counts = np.broadcast_to(self.counts, len(outputs))
         sets: dict[frozenset[str] | None, list[int]] = {}
         for k in np.flatnonzero(counts).tolist():
@@ -111,14 +120,19 @@ class Failures:
                 f"(NaN or infinite) in {up_to}{count:,} of {n_runs:,} runs "
                 f"({100 * count / n_runs:.3g}%). The terms that need them were dropped, which cost "
                 f"an estimate at most {lost[members].max():,} of {n_rows:,} rows. "
-                + _verdict(list(inputs), drivers[members[0]] is not None, count, n_runs)
+                + _verdict(list(inputs), drivers[members[0]] is not None, count, n_runs, filled)
             )
         return caveats
 
 
-def _verdict(inputs: list[str], tested: bool, count: int, n_runs: int) -> str:
+def _verdict(inputs: list[str], tested: bool, count: int, n_runs: int, filled: bool) -> str:
     if count == n_runs:
         return "No run is left."
+    if inputs and filled:
+        return (
+            f"The failures follow {listing(inputs, 5)}. The surrogate fills that region in from "
+            f"the other runs, and no interval allows for its being wrong there."
+        )
     if inputs:
         return (
             f"The failures follow {listing(inputs, 5)}. So the estimates describe the model where "
@@ -131,7 +145,7 @@ def _verdict(inputs: list[str], tested: bool, count: int, n_runs: int) -> str:
     return "Nothing tells whether the failures depend on the inputs. If so, the result is biased."
 
 
-def _draws_of(batch: Batch, design: Design) -> Draws | None:
+def _draws_of(batch: Batch, design: Design | None) -> Draws | None:
     if not isinstance(design, MixingDesign):
         return batch.draws
     return Draws(design.columns_of(design.runs(batch.start, batch.stop)), design.law.names)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from .._execution.batch import Design
 from .._formulas.formula import Formula
+from .._formulas.whole_sample import Analysis
 from .._results.base import Result
 from .._results.findings import Findings
 
@@ -18,7 +19,7 @@ class Plan:
     """Which runs to make, and how the result is made of them."""
 
     design: Design
-    formula: Formula
+    formula: Formula | Analysis
     n_rows: int
     build: Build
     least_rows_to_stop: int = 512  # fewer give too rough an interval for tol

@@ -8,22 +8,24 @@ from .._models.marginals import Categorical, atoms_of
 
 LEAST_ROWS_TO_STOP = 128
 MOST_OPTIONS = 20  # a Joint's column with more texts than this holds names, not options
-DUE_IN_ROWS = 5  # times; a row has two draws
+ENOUGH_DRAWS, TOO_FEW_DRAWS = 10, 2  # of a value, as they are due
 
 
-def least_rows_to_stop(inputs: Inputs) -> int:
+def least_rows_to_stop(
+    inputs: Inputs, draws_per_row: float = 2, least: int = LEAST_ROWS_TO_STOP
+) -> int:
     """The rows before which ``tol`` may not stop: enough to draw the rarest value ten times."""
     rarest = min(_least_probabilities(inputs).values(), default=1.0)
-    return max(LEAST_ROWS_TO_STOP, round(DUE_IN_ROWS / rarest))
+    return max(least, round(ENOUGH_DRAWS / draws_per_row / rarest))
 
 
-def rare_value_caveats(inputs: Inputs, n_rows: int) -> list[str]:
+def rare_value_caveats(inputs: Inputs, n_rows: int, n_draws: int) -> list[str]:
     return [
         f"Input {name!r} has a value of probability {chance:.2g}, which {n_rows:,} rows hardly "
         f"draw, so the intervals may not allow for its effect. "
-        f"Use {DUE_IN_ROWS / chance:,.0f} rows."
+        f"Use {ENOUGH_DRAWS * n_rows / max(n_draws, 1) / chance:,.0f} rows."
         for name, chance in _least_probabilities(inputs).items()
-        if n_rows * chance < 1
+        if n_draws * chance < TOO_FEW_DRAWS
     ]
 
 

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from .._checks import flagged, listing
-from .._formulas.estimates import Estimates
+from .._formulas.estimates import Bracketed, Estimates
 from .._formulas.intervals import ruled_out, sure_reach
 from .._types import Array
 
 CLEAR_EXCESS = 0.01  # of a share
+POOR_SURROGATE = 0.3  # the share of the variance that it may miss without a caveat
 CAUSES = (
     "Likely causes: outputs on the wrong runs, rows that are not independent draws, a func that "
     "depends on the other draws in its batch, or in SobolIndices noise without stochastic=True."
@@ -68,7 +69,25 @@ def caveats_of(estimates: Estimates, outputs: Sequence[Any]) -> list[str]:
         for kind, message in MESSAGES.items()
         if (names := _flagged(flags[kind], outputs))
     ]
-    return caveats + _out_of_bounds(estimates, outputs)
+    return caveats + _out_of_bounds(estimates, outputs) + _poor_surrogate(estimates, outputs)
+
+
+def _poor_surrogate(estimates: Estimates, outputs: Sequence[Any]) -> list[str]:
+    if (report := estimates.surrogate) is None:
+        return []
+    noise = estimates.quantities.get("noise_share")
+    missed, whole = report.missed.value, 1.0
+    if noise is not None:  # of the mean response, and by more than the noise could feign
+        missed, whole = missed - report.missed.low.std_error * noise.value, 1 - noise.value
+    if not (is_poor := (missed > POOR_SURROGATE * whole) | (report.r2 < 0) & (noise is None)).any():
+        return []
+    return [
+        f"{subject_of(flagged(outputs, is_poor), outputs)} is poorly predicted by the surrogate: its "
+        f"held-out R² is {'as low as ' if is_poor.sum() > 1 else ''}{report.r2[is_poor].min():z.2f}. "
+        f"The intervals allow for that, and are wide; do not rank the inputs by the estimates. Use "
+        f"more runs, or SobolIndices, which needs no surrogate."
+        + (" If the model is noisy, set stochastic=True." if noise is None else "")
+    ]
 
 
 def _out_of_bounds(estimates: Estimates, outputs: Sequence[Any]) -> list[str]:
@@ -128,6 +147,11 @@ def no_noise_seen(estimates: Estimates) -> list[str]:
     noise = estimates.quantities.get("noise_variance")
     if noise is None or noise.value.any():
         return []
+    if isinstance(noise, Bracketed) and noise.high.value.any():
+        return [
+            "stochastic=True, but no runs at the same inputs differ, so the noise cannot be told "
+            "from what the surrogate misses. The intervals allow for both. Run some inputs twice."
+        ]
     return [
         "stochastic=True, but runs at the same inputs never differed. If func is noisy, it repeats "
         "itself: do not seed inside it, and draw the noise anew for each run."

@@ -13,6 +13,7 @@ import pandas as pd
 
 from .._checks import listing
 from .._designs.mixing import SHAPLEY_BLOCKS, shapley_labels, sobol_labels
+from .._designs.single import PAIRED_BLOCKS, SINGLE_BLOCKS, SINGLE_LABELS
 from .._execution.checkpoint import Folder
 from .._frames import keeping_text
 from .._models.groups import Factors
@@ -41,7 +42,7 @@ def read_checkpoint(
     Returns
     -------
     DataFrame, array or list
-        As ``result_.runs`` for `SobolIndices` and `ShapleyEffects`, and as ``result_.values`` for
+        As ``result_.runs`` for the estimators of indices, and as ``result_.values`` for
         the paper's estimators. Rows that were not finished are left out: the table is that of a
         study which ends with its last finished row.
     """
@@ -67,8 +68,11 @@ def _table_of(record: Record, rows: Array, inputs: Any, exact_cells: bool) -> pd
     members = np.array([np.isin(record[NAMES], group) for group in record["groups"]])
     factors, blocks = Factors(tuple(range(len(members))), members), record.get(BLOCKS)
     labels = sobol_labels(blocks, len(factors)) if blocks else shapley_labels(len(factors))
+    sampling = record.get("sampling", "random")
+    if tuple(blocks or ()) in (SINGLE_BLOCKS, PAIRED_BLOCKS):
+        labels, sampling = SINGLE_LABELS, "sobol"
     stamp = Stamp(
-        record.get("sampling", "random"),
+        sampling,
         int(rows.max()) + 1,
         record.get("n_replicates", 1),
         record["random_state"],

@@ -12,9 +12,10 @@ import numpy as np
 from scipy import linalg
 
 from .._types import Array
-from .basis import CONSTANT, Basis, first_occurrences, in_order
+from .basis import CONSTANT, first_occurrences, in_order
 from .selection import MAX_TERMS, select_terms
 from .training import Fit, Training
+from .views import BlockBasis
 
 MAX_ALONE = 8  # up to so many outputs get their own terms
 MAIN_COMPONENTS = 4
@@ -28,12 +29,13 @@ class Expansion:
     variances: Array  # of the residuals in each of the basis' views
 
 
-def fit_expansions(basis: Basis, values: Array, rows: Array, scales: Array) -> list[Expansion]:
+def fit_expansions(
+    basis: BlockBasis, table: Array, values: Array, scales: Array
+) -> list[Expansion]:
     """From ``(blocks, outputs, rows)`` values, and each output's root mean square."""
-    table = basis.table(rows)
     values = values / np.where(scales > 0, scales, 1.0)[:, None]
     expansions = []
-    for outputs in _sets_that_share_terms(values):
+    for outputs in sets_that_share_terms(values):
         fit = _fit(Training(basis, table, values[:, outputs]))
         coefficients = fit.solution.coefficients * scales[outputs]
         expansions.append(Expansion(outputs, fit.terms, coefficients, fit.variances))
@@ -51,7 +53,7 @@ def by_failed_runs(values: Array) -> list[Array]:
     return [np.array(outputs) for outputs in sets.values()]
 
 
-def _sets_that_share_terms(values: Array) -> list[Array]:
+def sets_that_share_terms(values: Array) -> list[Array]:
     """Outputs share terms only if the same runs have failed, as far as time allows."""
     if values.shape[1] <= MAX_ALONE:
         return list(np.arange(values.shape[1])[:, None])

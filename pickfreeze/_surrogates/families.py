@@ -8,8 +8,9 @@ import numpy as np
 from scipy import linalg
 
 from .._types import Array
-from .basis import CONSTANT, Basis, descending, first_occurrences
+from .basis import CONSTANT, descending, first_occurrences
 from .training import Training
+from .views import BlockBasis
 
 TRIED_DEGREES = 5
 MAX_PARTNERS = 4
@@ -40,7 +41,7 @@ def offered_polynomials(training: Training, terms: Array) -> Offer:
     return offer
 
 
-def _partners(basis: Basis, terms: Array, j: int) -> Array:
+def _partners(basis: BlockBasis, terms: Array, j: int) -> Array:
     """What is left of the greatest terms with input j, once it is taken out."""
     is_of_j = basis.input_of[terms] == j
     rest = descending(np.where(is_of_j, 0, terms)[is_of_j.any(axis=1)])

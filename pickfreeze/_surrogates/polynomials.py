@@ -2,11 +2,13 @@
 
 An input x = Q(u) offers up to three families: polynomials of its rank u, which are bounded and
 exist for any marginal; polynomials of x itself; and Hermite polynomials of its normal score, which
-suit lognormal inputs. The data choose between them.
+suit lognormal inputs. `further_families` adds one for power laws or for curves that level off. The
+data choose between them. Text has no order, and gets contrasts between its values instead.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -14,40 +16,56 @@ import numpy as np
 from scipy import special
 
 from .._models.distributions import Distribution
-from .._models.marginals import Marginal, RowNumbers, atoms_of
+from .._models.marginals import Atoms, Marginal, RowNumbers, atoms_of
 from .._models.quick_quantiles import SPLINE_ERROR, Spline
 from .._types import Array
 
 MAX_DEGREE = 32
 MAX_KURTOSIS = 1e5  # beyond it, a polynomial's variance lies in tails that no sample reaches
 MAX_ERROR = 1e-5  # in the Gram matrix
+MAX_CONTRASTS = 64
+RULE, CHECK = (8.1, 128), (7.5, 77)  # of two quadrature rules: the greatest score, and the panels
+WIDE_RANGE = 1.2  # from this ratio of its ends on, an input's logarithm is another variable
+VARIABLES: dict[str, Callable[[Array], Array]] = {
+    "u": np.asarray,
+    "score": special.ndtri,
+    "soft score": lambda u: np.tanh(special.ndtri(u) / 3),
+    "x": np.asarray,
+    "log x": lambda x: np.log(np.maximum(x, 1e-300)),
+}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Family:
     """Polynomials by their recurrence: b_k p_(k+1) = (t − a_k) p_k − b_(k−1) p_(k−1)."""
 
-    variable: str  # t is "u", "x" or "score"
+    variable: str  # what t is: a key of `VARIABLES`
     a: Array
     b: Array
     kurtosis: Array  # each degree's, where the polynomials are unbounded; else 1
     error: float = 0.0  # how far from orthonormal they may be
     midranks: tuple[Array, Array] | None = None  # for a discrete input: its values, and t at each
     rows_needed: Array | None = None  # for a count: those at which each degree can be checked
+    contrasts: Array | None = None  # for text, in place of the recurrence: (degrees, values)
 
     def __len__(self) -> int:
         return len(self.a)
 
+    @property
+    def takes_ranks(self) -> bool:
+        """Whether it is a function of u. If not, it is one of x."""
+        return self.variable in ("u", "score", "soft score")
+
     def __call__(self, u: Array, x: Array, degree: int) -> Array:
         """The degrees 1 to ``degree``, along a new first axis."""
+        if self.contrasts is not None:
+            return self.contrasts[:degree, x.astype(int)]
         if self.midranks is not None:
             t = np.interp(x, *self.midranks)
-        elif self.variable == "score":
-            t = special.ndtri(u)
         else:
-            t = u if self.variable == "u" else x
-        p = np.zeros((degree + 2, *t.shape))
-        p[1] = 1.0
+            t = VARIABLES[self.variable](u if self.takes_ranks else x)
+        p = np.empty((degree + 2, *t.shape))
+        p[0], p[1] = 0.0, 1.0
         for k in range(degree):
             p[k + 2] = ((t - self.a[k]) * p[k + 1] - self.b[k - 1] * p[k]) / self.b[k]
         return p[2:]
@@ -66,6 +84,8 @@ HERMITE = Family("score", np.zeros(6), np.sqrt(_k[:6]), np.array([3.0, 15, 93, 6
 def families_of(marginal: Marginal) -> list[Family]:
     if isinstance(marginal, RowNumbers) and len(marginal.values) > MAX_DEGREE + 1:
         return [LEGENDRE]
+    if isinstance(marginal, Atoms) and marginal.is_text:
+        return [_contrasts(marginal.probabilities)]
     if (atoms := atoms_of(marginal)) is not None:
         ranks = np.cumsum(atoms.probabilities) - atoms.probabilities / 2
         exact_rules = [(t, atoms.probabilities) for t in (atoms.values, ranks)]
@@ -84,10 +104,43 @@ def families_of(marginal: Marginal) -> list[Family]:
     if _is_linear(x, special.ndtri(u)):
         return [HERMITE, LEGENDRE]
     with np.errstate(all="ignore"):
-        own = _of_x(_rule(marginal, 8.1, 128), _rule(marginal, 7.5, 77))
+        own = _of_x(rule_of(marginal, *RULE), rule_of(marginal, *CHECK))
     if isinstance(marginal, Distribution) and isinstance(marginal.shortcut, Spline):
         own = replace(own, error=own.error + SPLINE_ERROR)
     return [own, HERMITE, LEGENDRE]
+
+
+def further_families(marginal: Marginal) -> list[Family]:
+    """For a continuous input: polynomials of its logarithm, or of its score with softened tails."""
+    if marginal.discrete or not isinstance(marginal, Distribution):
+        return []
+    if not marginal.bounded:
+        return [_soft_family()]
+    low, high = marginal.ends()
+    if not 0 < WIDE_RANGE * low < high:
+        return []
+    rules = (rule_of(marginal, *size) for size in (RULE, CHECK))
+    return [replace(_of_x(*((np.log(x), w) for x, w in rules)), variable="log x")]
+
+
+@cache
+def _soft_family() -> Family:
+    rules = (normal_rule(*size) for size in (RULE, CHECK))
+    family = _of_x(*((VARIABLES["soft score"](u), w) for u, w in rules))
+    return replace(family, variable="soft score")
+
+
+def _contrasts(probabilities: Array) -> Family:
+    """Helmert's: each value against all the rarer ones, starting with the likeliest."""
+    order = np.argsort(-probabilities, kind="stable")
+    p, place = probabilities[order], np.argsort(order)
+    from_here = np.cumsum(p[::-1])[::-1]
+    k = np.arange(min(len(p) - 1, MAX_CONTRASTS))[:, None]
+    own = np.sqrt(from_here[k + 1] / (p[k] * from_here[k]))
+    rarer = -np.sqrt(p[k] / (from_here[k] * from_here[k + 1]))
+    contrasts = np.where(place == k, own, np.where(place > k, rarer, 0.0))
+    unused = np.ones(len(k))
+    return Family("x", unused, unused, contrasts**4 @ probabilities, contrasts=contrasts)
 
 
 def _rows_to_check(probabilities: Array) -> Array:
@@ -108,7 +161,7 @@ def _is_linear(x: Array, t: Array) -> bool:
 
 
 @cache
-def _normal_rule(reach: float, panels: int) -> tuple[Array, Array]:
+def normal_rule(reach: float, panels: int) -> tuple[Array, Array]:
     """A composite Gauss rule for the normal score, as ranks and weights."""
     nodes, weights = special.roots_legendre(6)
     z = (np.arange(panels)[:, None] + (nodes + 1) / 2).ravel() * (2 * reach / panels) - reach
@@ -116,8 +169,8 @@ def _normal_rule(reach: float, panels: int) -> tuple[Array, Array]:
     return special.ndtr(z), weights / weights.sum()
 
 
-def _rule(marginal: Marginal, reach: float, panels: int) -> tuple[Array, Array]:
-    u, weights = _normal_rule(reach, panels)
+def rule_of(marginal: Marginal, reach: float, panels: int) -> tuple[Array, Array]:
+    u, weights = normal_rule(reach, panels)
     return marginal.quantile(u), weights
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
+from .._models.law import Law
 from .._types import Array
 
 FEWEST_RUNS = 24  # that must have succeeded, if any have failed
@@ -40,6 +41,21 @@ class Regressors:
         if not np.isfinite(predicted).all():
             raise ValueError(f"{argument} must predict finite values, got NaN or infinite ones.")
         return predicted
+
+
+def try_on_text(argument: str, regressor: Any, law: Law) -> None:
+    """Fail before any run of ``func``, not after them all."""
+    if not law.text_columns:
+        return
+    quick, rng = law.for_surrogates, np.random.default_rng(0)
+    x = law.present(quick.combined(quick.joint_draws(rng.random((256, len(law))))))
+    try:
+        seeded(regressor, 0).fit(x, np.arange(len(x)) % 2.0)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{argument} cannot be fitted to these inputs, some of which are text: {error}. Pass a "
+            f"Pipeline that encodes them."
+        ) from error
 
 
 def seeded(regressor: Any, seed: int) -> Any:

@@ -14,8 +14,6 @@ from .._types import Array
 from .basis import (
     CONSTANT,
     MAX_INTERACTION,
-    Basis,
-    View,
     alone,
     descending,
     first_occurrences,
@@ -24,6 +22,7 @@ from .basis import (
 from .families import Offer, offered_polynomials
 from .least_squares import significant_terms
 from .training import Fit, Training
+from .views import BlockBasis, View
 
 MAX_TERMS = 256  # and up to twice that for many inputs
 MAX_ROUNDS, PRELIMINARY_ROUNDS = 10, 2
@@ -61,11 +60,11 @@ def _most_terms(training: Training) -> int:
     return min(max(5 * len(training.views), MAX_TERMS), 2 * MAX_TERMS, training.n_values // 4)
 
 
-def _threshold(basis: Basis, terms: Array) -> Array:
+def _threshold(basis: BlockBasis, terms: Array) -> Array:
     """The squared t-statistic that each term must reach: higher, the more terms are like it."""
     log_degrees = np.log(np.maximum(basis.degree_of[terms], 1)).sum(axis=-1)
     further_inputs = np.maximum(np.count_nonzero(terms, axis=-1) - 1, 0)
-    return AKAIKE + log_degrees + further_inputs * np.log(len(basis.design.law))
+    return AKAIKE + log_degrees + further_inputs * np.log(len(basis.marginals))
 
 
 def _backward(training: Training, terms: Array, variances: Array) -> Fit:
@@ -105,7 +104,7 @@ def _forward(training: Training, fit: Fit, offer: Offer) -> Array:
     return first_occurrences(descending(np.vstack(candidates)[best]))[:room]
 
 
-def _parents(basis: Basis, fit: Fit, offer: Offer) -> Array:
+def _parents(basis: BlockBasis, fit: Fit, offer: Offer) -> Array:
     """The greatest terms, whole or less one polynomial, that have room for one more.
 
     The first two degrees of the worst-fitted inputs join them, or an interaction of inputs that do

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._types import Array
-from .basis import Basis, InView
 from .least_squares import Solution, solve
+from .views import BlockBasis, InView
 
 ROUNDING = 1e-14  # of the output's spread
 WEIGHT_RANGE = 1e6  # no view counts more than so many times another
@@ -56,7 +56,7 @@ class Training:
     has failed for any output.
     """
 
-    def __init__(self, basis: Basis, table: Array, values: Array) -> None:
+    def __init__(self, basis: BlockBasis, table: Array, values: Array) -> None:
         self.basis, self.table, self.values, self.views = basis, table, values, basis.views
         targets = [view.of(values) for view in self.views]
         self.present = [_present_rows(target) for target in targets]

@@ -89,7 +89,7 @@ def _is_filler(header: Any, column: pd.Series) -> bool:
     return counts and not text.any()
 
 
-def find(runs: pd.DataFrame, wanted: Sequence[Any]) -> list[Any]:
+def find(runs: pd.DataFrame, wanted: Sequence[Any], argument: str = "runs") -> list[Any]:
     """The header of each wanted column: the same text, or else the only one like it."""
     exact = {trimmed(name) for name in wanted}
     same, like, with_unit = (defaultdict[str, list[Any]](list) for _ in range(3))
@@ -104,7 +104,7 @@ def find(runs: pd.DataFrame, wanted: Sequence[Any]) -> list[Any]:
         if len(matches) != 1 or matches[0] in found:
             problem = "more than one column that could be" if matches else "no column"
             raise ValueError(
-                f"runs has {problem} {name!r}; its columns are {listing(runs.columns)}."
+                f"{argument} has {problem} {name!r}; its columns are {listing(runs.columns)}."
             )
         found[matches[0]] = None
     return list(found)

@@ -25,26 +25,9 @@ class Observed:
 
     @classmethod
     def read(cls, X: Any, y: Any) -> Observed:
-        if y is None:
-            raise ValueError("fit needs the outputs y as well as X, got y=None.")
-        table, outputs = _as_table(X), as_floats("y", y)
-        if outputs.ndim not in (1, 2) or len(outputs) != len(table) or not outputs.size:
-            raise ValueError(
-                f"y must have the shape ({len(table)},) or ({len(table)}, k), to match X, got "
-                f"{outputs.shape}."
-            )
-        if len(table) < MIN_ROWS:
-            raise ValueError(f"X must have at least {MIN_ROWS} rows, got {len(table)}.")
-        both_indexed = isinstance(X, pd.Series | pd.DataFrame) and isinstance(
-            y, pd.Series | pd.DataFrame
-        )
-        if both_indexed and not X.index.equals(y.index):
-            raise ValueError(
-                "X and y must have the same index, in the same order, or their rows may not belong "
-                "together. Align them by y.loc[X.index], or pair by position with y.to_numpy()."
-            )
-        outputs = outputs.reshape(len(table), -1)
-        _refuse_missing("y", ~np.asarray(np.isfinite(outputs).all(axis=1)), table.index)
+        table = as_table(X)
+        outputs = outputs_beside(X, y, len(table))
+        refuse_missing("y", ~np.asarray(np.isfinite(outputs).all(axis=1)), table.index)
         columns, categorical = zip(*(_coded(name, table[name]) for name in table), strict=True)
         return cls(table, list(columns), list(categorical), np.ascontiguousarray(outputs.T))
 
@@ -77,7 +60,27 @@ class Observed:
         return replace(self, table=self.table[keep], columns=columns, outputs=self.outputs[:, keep])
 
 
-def _as_table(X: Any) -> pd.DataFrame:
+def outputs_beside(X: Any, y: Any, n_rows: int) -> Array:
+    """``y`` as ``(rows, outputs)``, once its rows have been found to be those of X."""
+    if y is None:
+        raise ValueError("fit needs the outputs y as well as X, got y=None.")
+    outputs = as_floats("y", y)
+    if outputs.ndim not in (1, 2) or len(outputs) != n_rows or not outputs.size:
+        raise ValueError(
+            f"y must have the shape ({n_rows},) or ({n_rows}, k), to match X, got {outputs.shape}."
+        )
+    if n_rows < MIN_ROWS:
+        raise ValueError(f"X must have at least {MIN_ROWS} rows, got {n_rows}.")
+    both_indexed = all(isinstance(each, pd.Series | pd.DataFrame) for each in (X, y))
+    if both_indexed and not X.index.equals(y.index):
+        raise ValueError(
+            "X and y must have the same index, in the same order, or their rows may not belong "
+            "together. Align them by y.loc[X.index], or pair by position with y.to_numpy()."
+        )
+    return outputs.reshape(n_rows, -1)
+
+
+def as_table(X: Any) -> pd.DataFrame:
     if sparse.issparse(X):
         X = X.toarray()
     if isinstance(X, pd.Series):
@@ -106,15 +109,15 @@ def _coded(name: Any, column: pd.Series) -> tuple[Array, bool]:
         )
     if kind == "f":
         values = np.ascontiguousarray(column.to_numpy(dtype=float, na_value=np.nan))
-        _refuse_missing(f"X's column {name!r}", ~np.isfinite(values), column.index)
+        refuse_missing(f"X's column {name!r}", ~np.isfinite(values), column.index)
         return values, False
-    _refuse_missing(f"X's column {name!r}", column.isna().to_numpy(), column.index)
+    refuse_missing(f"X's column {name!r}", column.isna().to_numpy(), column.index)
     if kind in "biumM":
         return column.astype("int64").to_numpy(), False
     return pd.factorize(column, sort=True)[0], not getattr(column.dtype, "ordered", False)
 
 
-def _refuse_missing(what: str, missing: Array, index: pd.Index) -> None:
+def refuse_missing(what: str, missing: Array, index: pd.Index) -> None:
     if missing.any():
         raise ValueError(
             f"{what} must have no missing (NaN) or infinite values, got {missing.sum():,}, first "

@@ -28,7 +28,7 @@ def unrelated_rows(columns: Sequence[Array]) -> Array | None:
     """A mask of rows that share no values, or None if the rows do not seem to be related."""
     if len(columns) < 2:
         return None
-    _refuse_search_curves(columns)
+    refuse_search_curves(columns)
     repeating = [j for j, column in enumerate(columns) if _mostly_repeats(column)]
     if not repeating:
         return None
@@ -216,7 +216,7 @@ def _neighbours(codes: Array) -> tuple[float, int]:
     return float(np.mean(twins > 0)), int(twins.sum()) // 2
 
 
-def _refuse_search_curves(columns: Sequence[Array]) -> None:
+def refuse_search_curves(columns: Sequence[Array]) -> None:
     """In the i-th stretch of a FAST sample, input i swings to and fro, and the others slowly."""
     d, n = len(columns), len(columns[0])
     if n % d or n < 32 * d:

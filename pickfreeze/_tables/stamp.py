@@ -7,6 +7,7 @@ import re
 from dataclasses import dataclass, replace
 
 from .._designs.mixing import SHAPLEY_BLOCKS, MixingDesign, ShapleyDesign, SobolDesign
+from .._designs.single import PAIRED_BLOCKS, SINGLE_BLOCKS, SingleRunDesign
 from .._models.groups import Factors
 from .._models.law import Law
 
@@ -58,9 +59,13 @@ class Stamp:
 
     @property
     def estimator(self) -> str:
+        if self.blocks in (SINGLE_BLOCKS, PAIRED_BLOCKS):
+            return "SurrogateIndices"
         return "ShapleyEffects" if self.blocks == SHAPLEY_BLOCKS else "SobolIndices"
 
     def design(self, law: Law, factors: Factors) -> MixingDesign:
+        if self.estimator == "SurrogateIndices":
+            factors = law.factors(None)
         if digest_of(factors) != self.groups:
             raise ValueError(
                 "runs is from another design: every run_id in it was made for other groups, or for "
@@ -68,6 +73,8 @@ class Stamp:
             )
         if self.blocks == SHAPLEY_BLOCKS:
             return ShapleyDesign(law, factors, self.seed)
+        if self.estimator == "SurrogateIndices":
+            return SingleRunDesign(law, self.seed, self.blocks == PAIRED_BLOCKS)
         return SobolDesign(law, factors, self.seed, self.blocks, self.sampling, self.n_replicates)
 
 

@@ -1,0 +1,108 @@
+"""Blending a learner's candidates by their errors on runs that they have not seen.
+
+The runs are cut into folds, and each fold gets candidates that were fitted on the others: their
+families, lengths and terms too. Its blend's weights come from the other folds' errors. So no choice
+that makes a run's residual has looked at how well that run is predicted.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize
+
+from .._surrogates.forms import SumOfProducts, Surrogate, blend
+from .._surrogates.learners import Candidates, Learner
+from .._surrogates.runs import Runs
+from .._types import Array
+
+LEAST_WEIGHT = 0.1  # a candidate with less is not worth its time
+EXACT, SAMPLED = 1e-24, 1e-14  # relative errors that count as none, by how it is integrated
+RUNS_AT_ONCE = 2048
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Runs in such an order that the first ones are as good a sample as all."""
+
+    x: Array  # (runs, inputs)
+    units: Array  # runs with one number were made from one another; the numbers' order is random
+
+    def only(self, keep: Array) -> Sample:
+        return Sample(self.x[keep], self.units[keep])
+
+
+def fold_count(n_units: int) -> int:
+    """Few runs get more folds, so that each surrogate has most of them."""
+    return min(8 if n_units <= 128 else 6 if n_units <= 512 else 4, n_units)
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    fold_of_run: Array
+    by_fold: list[Surrogate]
+    residuals: Array  # (outputs, runs)
+    surrogate: Surrogate  # fitted to all the runs
+    weights: dict[str, float]  # of its members
+
+    @classmethod
+    def fit(cls, learner: Learner, sample: Sample, y: Array) -> HeldOut:
+        """``y`` is ``(outputs, runs)``. A run that has failed for any output is not learnt from."""
+        ran, (_, units) = ~np.isnan(y).any(axis=0), np.unique(sample.units, return_inverse=True)
+        n_folds = fold_count(units.max() + 1)
+        fold_of_run = units * n_folds // (units.max() + 1)
+        folds = [fold_of_run == fold for fold in range(n_folds)]
+
+        def learn(keep: Array, wanted: set[str] | None = None) -> Candidates:
+            keep = keep & ran if (keep & ran).any() else ran
+            return learner.candidates(
+                Runs.at(learner.marginals, sample.x[keep]), y[:, keep], wanted
+            )
+
+        candidates = [learn(~held) for held in folds]
+        if not set.intersection(*map(set, candidates)):  # some fold has nothing to learn
+            candidates = [learn(~held, {"constant"}) for held in folds]
+        names = [name for name in candidates[0] if all(name in each for each in candidates)]
+        errors = np.empty((len(names), *y.shape))
+        for held, each in zip(folds, candidates, strict=True):
+            members = [each[name] for name in names]
+            errors[..., held] = y[:, held] - predicted(members, learner, sample.x[held])
+        spread = np.nanstd(y, axis=1, keepdims=True)
+        relative = np.nan_to_num(errors / np.where(spread > 0, spread, 1.0))
+        is_exact = [isinstance(candidates[0][name], SumOfProducts) for name in names]
+        floors = np.where(is_exact, EXACT, SAMPLED)
+        by_fold, residuals = [], np.empty_like(y)
+        for held, each in zip(folds, candidates, strict=True):
+            weights = _weights(relative[..., ~held], floors)
+            by_fold.append(blend([(w, each[n]) for w, n in zip(weights, names, strict=True) if w]))
+            residuals[:, held] = np.tensordot(weights, errors[..., held], axes=1)
+        chosen = {
+            n: w for n, w in zip(names, _weights(relative, floors).tolist(), strict=True) if w
+        }
+        final = learn(ran, set(chosen))
+        if not final.keys() >= chosen.keys():  # all runs together have no logarithm
+            final = candidates[0]
+        surrogate = blend([(weight, final[name]) for name, weight in chosen.items()])
+        return cls(fold_of_run, by_fold, residuals, surrogate, chosen)
+
+
+def predicted(surrogates: list[Surrogate], learner: Learner, x: Array) -> Array:
+    """``(surrogates, outputs, runs)``, made in pieces that stay near the cache."""
+    pieces = (x[start : start + RUNS_AT_ONCE] for start in range(0, len(x), RUNS_AT_ONCE))
+    runs = (Runs.at(learner.marginals, piece) for piece in pieces)
+    return np.concatenate([[s(each) for s in surrogates] for each in runs], axis=-1)
+
+
+def _weights(errors: Array, floors: Array) -> Array:
+    """Those that sum to 1, are not negative, and minimise the blend's error (Breiman's stacking)."""
+    errors = np.clip(errors.reshape(len(errors), -1), -1e100, 1e100)
+    products = errors @ errors.T / errors.shape[1] + np.diag(floors)
+    sizes = np.sqrt(products.diagonal())
+    values, vectors = np.linalg.eigh(products / sizes / sizes[:, None])
+    root = np.sqrt(np.maximum(values, 0))[:, None] * vectors.T
+    # Least squares with a last equation for the sum gives the weights, up to a common factor.
+    sums = sizes.min() / sizes
+    weights = sums * optimize.nnls(np.vstack([root, sums]), np.r_[0 * sums, 1.0], maxiter=1000)[0]
+    weights[weights < LEAST_WEIGHT * weights.sum()] = 0.0
+    return weights / weights.sum()

@@ -1,0 +1,121 @@
+"""Indices from single runs: fitting and integrating surrogates, for the bracket to bound."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._formulas.bracket import Evidence, bracketed_estimates, noise_in
+from .._formulas.estimates import Estimates, exponent_of
+from .._formulas.parts import MEAN, WHOLE, Parts
+from .._formulas.sample_checks import diagnose
+from .._formulas.tails import widest_jump
+from .._formulas.whole_sample import Analysis
+from .._models.law import Law
+from .._surrogates.expansion import sets_that_share_terms
+from .._surrogates.learners import Learner
+from .._threads import one_blas_thread
+from .._types import Array
+from .held_out import HeldOut, Sample
+from .integration import Integrator
+from .sampling import SCRAMBLES
+
+MIN_ROWS = 8
+MOST_SHARING, MOST_TERMS = 512, 2**24  # outputs that share their surrogates; numbers held for them
+SAMPLING_SHARE = 0.3  # of the error that the runs leave, which sampling a surrogate may add
+CHEAP_ROWS_A_RUN, MOST_CHEAP_ROWS = 4, 8192  # to compare the folds' surrogates with the final one
+
+
+@dataclass
+class SingleRuns(Analysis):
+    law: Law
+    parts: Parts
+    learner: Learner
+    sample_of: Callable[[int], Sample]  # the first so many rows
+    stochastic: bool
+    seed: int
+
+    min_rows = MIN_ROWS
+
+    def __post_init__(self) -> None:
+        self.width = self.parts.count
+
+    def estimates(self, y: Array, rows: Array) -> Estimates:
+        sample = self.sample_of(int(rows[-1]) + 1).only(rows)
+        exponents = exponent_of(np.fmax.reduce(np.abs(y), axis=1, initial=0.0))
+        scaled, units = (
+            np.ldexp(y, -exponents[:, None]),
+            np.unique(sample.units, return_inverse=True)[1],
+        )
+        counts = np.array([len(np.unique(units[~np.isnan(each)])) for each in y])
+        diagnosis = diagnose(scaled, counts < MIN_ROWS // 2, self.law.tail_index)
+        integrator = Integrator(self.law, self.learner.marginals, self.parts, self.seed)
+        with contextlib.nullcontext() if self.learner.runs_user_code else one_blas_thread():
+            found = (
+                (outputs, self._evidence(integrator, replace(sample, units=units), scaled[outputs]))
+                for outputs in self._sets(scaled, ~diagnosis.too_few_rows)
+            )
+            estimates = bracketed_estimates(
+                found, self.parts, exponents, self.stochastic, diagnosis
+            )
+        return replace(
+            estimates, rows=np.where(diagnosis.too_few_rows, 0, (~np.isnan(y)).sum(axis=1))
+        )
+
+    def _sets(self, y: Array, usable: Array) -> Iterator[Array]:
+        """Outputs that are learnt together. They must have enough runs in common."""
+        size = int(np.clip(MOST_TERMS // (self.parts.count * y.shape[1]), 1, MOST_SHARING))
+        at = np.flatnonzero(usable)
+        for outputs in sets_that_share_terms(y[None, at]) if len(at) else ():
+            for some in np.array_split(at[outputs], -(-len(outputs) // size)):
+                failed = np.isnan(y[some])
+                if np.sum(~failed.any(axis=0)) >= np.sum(~failed, axis=1).min() / 2:
+                    yield some
+                else:
+                    yield from some[:, None]
+
+    def _evidence(self, integrator: Integrator, sample: Sample, y: Array) -> Evidence:
+        held = HeldOut.fit(self.learner, sample, y)
+        n_runs, centre = y.shape[1], np.nanmean(y, axis=1)
+        shift = np.nanmean(held.residuals, axis=1, keepdims=True)
+        residuals = held.residuals - shift
+        wanted = SAMPLING_SHARE * np.nanstd(y, axis=1) * np.nanstd(residuals, axis=1) / n_runs**0.5
+        own = integrator.variances(
+            held.surrogate, centre, wanted + 1e-9 * np.nanvar(y, axis=1), n_runs
+        )
+        cheap_rows = min(CHEAP_ROWS_A_RUN * n_runs, MOST_CHEAP_ROWS)
+        points = 2 ** int(np.ceil(np.log2(max(cheap_rows / SCRAMBLES / len(held.by_fold), 8))))
+        terms, by_scramble = np.empty((self.parts.count, *y.shape)), np.zeros_like(own)
+        for fold, surrogate in enumerate(held.by_fold):
+            at = held.fold_of_run == fold
+            if (quadrature := integrator.quadrature(surrogate)) is not None:
+                variances, parts = quadrature.variances()[None], quadrature.at(sample.x[at])
+            else:
+                variances = own + integrator.beside(surrogate, held.surrogate, centre, points, fold)
+                parts = integrator.sampled_at(surrogate, sample.x[at], len(y), n_runs, fold)
+            parts *= 2 * residuals[:, at]
+            parts[MEAN] = held.residuals[:, at]
+            terms[..., at] = parts + variances.mean(axis=0)[..., None]
+            by_scramble += variances * at.mean()
+        size = np.abs(own.mean(axis=0))
+        size[MEAN] = np.sqrt(size[WHOLE])
+        ran = ~np.isnan(y).any(axis=0)
+        error, beyond = integrator.doubts(held.surrogate, sample.x[ran]) or np.zeros((2, 1))
+        may_jump = held.surrogate.may_jump and not all(m.discrete for m in self.learner.marginals)
+        return Evidence.of(
+            terms,
+            residuals,
+            noise_in(sample.x, y) if self.stochastic else np.zeros_like(y),
+            sample.units,
+            held.fold_of_run,
+            own=own.mean(axis=0),
+            sampling=by_scramble - by_scramble.mean(axis=0),
+            quadrature=error * size,
+            beyond=beyond * size,
+            jump=widest_jump(y) ** 2 if may_jump else np.zeros(len(y)),
+            spread=np.nanvar(y, axis=1),
+            members=held.weights,
+        )

@@ -1,0 +1,38 @@
+"""Space-filling designs, in which a row is one run."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._models.law import Law
+from .._types import Array
+from .mixing import POINTS, MixingDesign
+from .points import SobolPoints
+
+SINGLE_BLOCKS, PAIRED_BLOCKS = ("X",), ("X2",)
+SINGLE_LABELS = ["X"]
+
+
+class SingleRunDesign(MixingDesign):
+    """Scrambled Sobol' points. If ``paired``, each is run twice in a row, which shows the noise.
+
+    Groups have no say in it, so the same runs serve any groups.
+    """
+
+    min_batch = 2  # many functions drop an axis when given a single draw
+
+    def __init__(self, law: Law, seed: int, paired: bool) -> None:
+        blocks = PAIRED_BLOCKS if paired else SINGLE_BLOCKS
+        super().__init__(law, law.factors(None), seed, blocks, SINGLE_LABELS, "sobol")
+        self.paired = paired
+
+    def point_of_rows(self, start: int, stop: int) -> Array:
+        return np.arange(start, stop) // (2 if self.paired else 1)
+
+    def runs(self, start: int, stop: int) -> Array:
+        points = self.point_of_rows(start, stop)
+        u = SobolPoints(len(self.law), self.seed, (POINTS,), 1)(int(points[0]), int(points[-1]) + 1)
+        return self.law.joint_draws(u)[None, points - points[0]]
+
+    def near_pairs(self, values: Array) -> None:
+        return None

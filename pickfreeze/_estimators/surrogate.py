@@ -1,0 +1,171 @@
+"""The estimator of indices from single runs."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+
+from .._checks import check_count, check_flag
+from .._control.held_out import Sample
+from .._control.single_runs import MIN_ROWS, SingleRuns
+from .._designs.single import PAIRED_BLOCKS, SingleRunDesign
+from .._execution.seeds import resolve_seed
+from .._formulas.parts import Parts
+from .._models.groups import Groups
+from .._models.inputs import Inputs, as_inputs, caveats_of_inputs, law_of
+from .._study.existing import Existing
+from .._study.identity import BLOCKS
+from .._study.options import Options
+from .._study.plan import Plan
+from .._study.rare_values import least_rows_to_stop
+from .._study.record import plain
+from .._surrogates.learners import learner_for
+from .._tables.stamp import Stamp
+from .._types import RandomStateLike, Record
+from .indices import IndexEstimator
+
+TITLE = "Indices by a surrogate"
+FEWEST_DEFAULT_ROWS, ROWS_AN_INPUT = 128, 16
+LEAST_ROWS_TO_STOP = 32
+MAX_ROWS = 2**20
+
+
+class SurrogateIndices(IndexEstimator):
+    """First-order and total indices and Shapley effects from few runs, or from runs that exist.
+
+    A surrogate of the model is fitted to single runs, and checked on runs that it has not seen.
+    Each interval spans all that the surrogate's error could change, so a poor surrogate makes it
+    wide, not wrong.
+
+    Parameters
+    ----------
+    groups : mapping of name to input names, optional
+        Groups that get one index each. Inputs in no group stand alone. Groups that overlap have
+        no Shapley effects.
+    second_order : bool, default False
+        Compute the pure interaction of every pair. It takes no further runs.
+    surrogate : "auto" or a scikit-learn regressor, default "auto"
+        ``"auto"`` blends Gaussian processes, sparse expansions and forms for products, kinks and
+        jumps by their held-out errors. A regressor is cloned, and gets the inputs as ``func`` does.
+    stochastic : bool, default False
+        ``func(x, rng)`` draws noise of its own. Each point is then run twice. Indices are those of
+        the mean response, over the total variance.
+    {shared}
+
+    Attributes
+    ----------
+    result_ : IndexResult
+        With ``surrogate_r2``. A row is one run. Unless a size is given, there are 16 for each
+        input, and at least 128.
+
+    Examples
+    --------
+    >>> from pickfreeze import SurrogateIndices, problems
+    >>> problem = problems.borehole()
+    >>> estimator = SurrogateIndices(budget=60, random_state=0)
+    >>> result = estimator.fit(problem.inputs, problem.func).result_
+    >>> result.total_order["estimate"].round(2).tolist()
+    [0.87, 0.0, 0.0, 0.05, 0.0, 0.05, 0.05, 0.01]
+    >>> result.negligible(0.001)
+    ['r', 'Tu', 'Tl']
+    """
+
+    second_order: bool
+    surrogate: Any
+    stochastic: bool
+    _stamped_as = "SurrogateIndices"
+    _design_options = ("stochastic",)
+    _analysis_options = ("second_order", "surrogate")
+
+    def __init__(
+        self,
+        *,
+        groups: Groups | None = None,
+        second_order: bool = False,
+        surrogate: Any = "auto",
+        stochastic: bool = False,
+        n_samples: int | None = None,
+        budget: int | None = None,
+        confidence_level: float = 0.95,
+        random_state: RandomStateLike = None,
+        batch_size: int | str = "auto",
+        on_invalid: str = "raise",
+        n_jobs: int | None = None,
+        tol: float | None = None,
+        warm_start: bool = False,
+        checkpoint: str | os.PathLike[str] | None = None,
+        progress: bool | str = "auto",
+        keep_runs: bool | str = "auto",
+    ) -> None:
+        self._store(locals())
+
+    def fit_data(self, inputs: Inputs | Mapping[str, Any], X: Any, y: Any) -> Self:
+        """Set ``result_`` from runs that exist, at any rows that were drawn from ``inputs``.
+
+        They may be random, a Latin hypercube, quasi-random or a pick-freeze sample, such as
+        SALib's. Rows that plainly do not follow ``inputs`` get a caveat.
+
+        Parameters
+        ----------
+        inputs : Inputs or mapping
+            What the rows were drawn from.
+        X : DataFrame or array of shape (n, d)
+            The inputs of each run. A table is matched by name, and may have other columns.
+        y : array, Series or DataFrame of shape (n,) or (n, k)
+            The outputs.
+        """
+        self._forget()
+        options, inputs = self._options_without_runs("fit_data"), as_inputs(inputs)
+        self._warm_state, seed = None, resolve_seed(options.random_state)
+        data = Existing.drawn_from(law_of(inputs), X, y, seed)
+        analysis = self._analysis(inputs, partial(_first_rows, Sample(data.x, data.units)), seed)
+        findings = data.findings(analysis, options).with_caveats(*caveats_of_inputs(inputs))
+        return self._publish(self._index_result(TITLE, inputs, findings))
+
+    def _is_stochastic(self) -> bool:
+        return check_flag("stochastic", self.stochastic)
+
+    def _options_in(self, stamp: Stamp) -> dict[str, Any]:
+        return {"stochastic": stamp.blocks == PAIRED_BLOCKS}
+
+    def _records(self, model: Any) -> tuple[Record, Record]:
+        """The same runs serve any groups."""
+        rows, analysis = super()._records(model)
+        analysis["the groups"] = plain(rows["groups"])
+        rows["groups"] = [[name] for name in law_of(model).factors(None).names]
+        rows[BLOCKS] = list(self._design(model, 0).blocks)
+        return rows, analysis
+
+    def _design(self, inputs: Inputs, seed: int) -> SingleRunDesign:
+        return SingleRunDesign(law_of(inputs), seed, self._is_stochastic())
+
+    def _rows(self, options: Options, design: SingleRunDesign) -> int:
+        twice = 2 if design.paired else 1
+        default = twice * max(FEWEST_DEFAULT_ROWS, ROWS_AN_INPUT * len(design.law))
+        return check_count(
+            "The number of runs", options.rows(1, twice * MIN_ROWS, default), high=MAX_ROWS
+        )
+
+    def _plan_for(self, inputs: Inputs, design: SingleRunDesign, n_rows: int) -> Plan:
+        analysis = self._analysis(inputs, partial(_rows_of, design), design.seed)
+        analysis.draws_per_row = 0.5 if design.paired else 1
+        least = least_rows_to_stop(inputs, analysis.draws_per_row, LEAST_ROWS_TO_STOP)
+        return Plan(design, analysis, n_rows, self._builder(TITLE, inputs, design), least, 1, True)
+
+    def _analysis(self, inputs: Inputs, sample_of: Any, seed: int) -> SingleRuns:
+        law, factors = law_of(inputs), self._factors(inputs)
+        parts = Parts(law.of_columns(factors.members), self._has_pairs(inputs, self.second_order))
+        learner = learner_for("surrogate", self.surrogate, law, seed)
+        return SingleRuns(law, parts, learner, sample_of, self._is_stochastic(), seed)
+
+
+def _rows_of(design: SingleRunDesign, n_rows: int) -> Sample:
+    return Sample(design.columns_of(design.runs(0, n_rows)), design.point_of_rows(0, n_rows))
+
+
+def _first_rows(sample: Sample, n_rows: int) -> Sample:
+    return sample.only(np.arange(n_rows))

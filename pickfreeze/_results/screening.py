@@ -1,0 +1,47 @@
+"""Which inputs can be fixed together.
+
+For independent inputs, the total index of a set is at most the sum of its members' total indices.
+The set is chosen after the estimates have been seen, so their upper limits must hold all at once.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import optimize, special
+
+from .._types import Array
+
+
+def joint_upper_limits(numbers: Array, level: float) -> Array:
+    """From ``(outputs, inputs, 4)`` intervals at that level, stretched by Bonferroni's rule."""
+    estimate, high = numbers[..., 0], numbers[..., 3]
+    at_once, alone = special.ndtri([1 - (1 - level) / 2 / numbers.shape[1], (1 + level) / 2])
+    return np.maximum(estimate + (high - estimate) * at_once / alone, 0.0)
+
+
+def most_that_fit(limits: Array, room: Array) -> Array:
+    """Flags for the most inputs whose ``(outputs, inputs)`` limits fit in each output's room.
+
+    Of sets that are equally large, it takes the one with the least sum.
+    """
+    limits = np.where(np.isnan(limits), np.inf, limits)
+    fits_alone = np.asarray((limits <= room[:, None]).all(axis=0))
+    at, flags = np.flatnonzero(fits_alone), np.zeros(limits.shape[1], dtype=bool)
+    if not len(at):
+        return flags
+    shares = limits[:, at] / np.maximum(room[:, None], 1e-300)
+    tight = shares[shares.sum(axis=1) > 1]
+    order = np.argsort(shares.max(axis=0), kind="stable")
+    chosen = order[(np.cumsum(tight[:, order], axis=1) <= 1).all(axis=0)]
+    if len(tight) > 1:  # with several outputs, the smallest first need not be the most
+        best = optimize.milp(
+            shares.max(axis=0) / (len(at) + 1) - 1,
+            integrality=np.ones(len(at)),
+            bounds=optimize.Bounds(0, 1),
+            constraints=optimize.LinearConstraint(tight, ub=1 - 1e-5),
+            options={"node_limit": 1000},
+        )
+        if best.x is not None and np.count_nonzero(best.x > 0.5) > len(chosen):
+            chosen = np.flatnonzero(best.x > 0.5)
+    flags[at[chosen]] = True
+    return flags

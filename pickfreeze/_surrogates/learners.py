@@ -1,0 +1,209 @@
+"""All the ways of learning a function from runs, side by side.
+
+A learner gives several candidates, by name. None of them is chosen here, since that takes runs
+which they have not seen.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from scipy import linalg
+from threadpoolctl import threadpool_limits
+
+from .._checks import is_auto, is_regressor
+from .._models.law import Law
+from .._models.marginals import Marginal
+from .._types import Array
+from .basis import Basis
+from .expansion import fit_expansions
+from .forms import Anchored, Exponential, Polynomial, Surrogate, blend
+from .process import Process
+from .product import fit_product
+from .regressors import Regressors, seeded, try_on_text
+from .ridge import fit_ridge
+from .runs import Runs
+from .thinning import Expanded
+from .views import BlockBasis
+
+# The most runs that each part learns from. Its time grows with their number, the first's as its cube.
+FOR_KERNEL, FOR_SHAPES, FOR_STEPWISE, FOR_TERMS = 192, 2048, 8192, 20_000
+TREES_FROM = 1500  # runs; with fewer, boosted trees are no match for the others
+MAIN_COMPONENTS = 16  # that stand for many outputs
+LEAST_RANGE = 0.05  # of an output's logarithm, below which that is as good as the output itself
+
+Candidates = dict[str, Surrogate]
+
+
+class ByProcess(NamedTuple):
+    numbers: dict[int, Array]  # of the polynomials that it chose for each input
+    mean: Polynomial
+    sparse: Polynomial
+
+
+class Learner(Protocol):
+    marginals: Sequence[Marginal]
+    runs_user_code: bool
+
+    def candidates(self, runs: Runs, y: Array, wanted: set[str] | None = None) -> Candidates:
+        """From ``(outputs, runs)`` values. The first runs must be as good a sample as all."""
+
+
+class AutoLearner:
+    runs_user_code = False
+
+    def __init__(self, marginals: Sequence[Marginal], seed: int) -> None:
+        self.marginals, self.seed = marginals, seed
+        self.basis = Basis.of(marginals)
+        self.single_runs = BlockBasis(self.basis)
+
+    def candidates(self, runs: Runs, y: Array, wanted: set[str] | None = None) -> Candidates:
+        """Several outputs share their terms, and get only the polynomials."""
+        varies = np.ptp(y, axis=1).any() and any(np.ptp(runs[j].x) for j, _ in self.basis.families)
+        if not varies or wanted == {"constant"}:
+            return {"constant": self._constant(_Scale.of(y).centre)}
+        by_process = cache(partial(self.by_process, runs, y))
+        ways: dict[str, Callable[[], Surrogate]] = {
+            "Gaussian process": lambda: by_process().mean,
+            "sparse expansion": lambda: by_process().sparse,
+            "stepwise expansion": partial(self.stepwise, runs, y),
+        }
+        if len(y) == 1:
+            ways["product"] = lambda: self.product(by_process().numbers, runs, y)
+            ways["ridge"] = lambda: Anchored(
+                self.ridge(list(by_process().numbers), runs, y), by_process().mean
+            )
+            if runs.size >= TREES_FROM:
+                ways["boosted trees"] = lambda: Anchored(self.trees(runs, y), by_process().mean)
+        if len(y) == 1 and (logarithm := logarithm_of(y)) is not None:
+            of_log = cache(partial(self.by_process, runs, logarithm))
+            undo = partial(Exponential, sign=np.sign(y[0, 0]), seen=runs.first(FOR_STEPWISE))
+            ways["Gaussian process of the logarithm"] = lambda: undo(of_log().mean)
+            ways["sparse expansion of the logarithm"] = lambda: undo(of_log().sparse)
+        return {name: way() for name, way in ways.items() if wanted is None or name in wanted}
+
+    def _constant(self, centre: Array) -> Polynomial:
+        return Polynomial.of(self.basis, np.zeros((1, 1), dtype=int), centre.T)
+
+    def by_process(self, runs: Runs, y: Array) -> ByProcess:
+        scale, (runs, z) = _Scale.of(y), _first(FOR_TERMS, runs, y)
+        z = scale.apply(z)
+        main = _main_components(z)
+        process = Process.fit(self.basis, *_first(FOR_KERNEL, runs, main))
+        mean, sparse = map(scale.undo, Expanded(self.basis, process, runs).fit(z, main))
+        return ByProcess(process.numbers, mean, sparse)
+
+    def stepwise(self, runs: Runs, y: Array) -> Polynomial:
+        scale, (runs, z) = _Scale.of(y), _first(FOR_STEPWISE, runs, y)
+        table = self.single_runs.table([runs])
+        (found,) = fit_expansions(self.single_runs, table, scale.apply(z)[None], np.ones(len(y)))
+        return scale.undo(Polynomial.of(self.basis, found.terms, found.coefficients))
+
+    def product(self, numbers: dict[int, Array], runs: Runs, y: Array) -> Surrogate:
+        return self._shape(lambda *data: fit_product(self.basis, numbers, *data), runs, y)
+
+    def ridge(self, inputs: Sequence[int], runs: Runs, y: Array) -> Surrogate:
+        return self._shape(lambda *data: fit_ridge(self.basis, inputs, *data), runs, y)
+
+    def _shape(self, fit: Callable[[Runs, Array], Surrogate], runs: Runs, y: Array) -> Surrogate:
+        scale, (runs, z) = _Scale.of(y), _first(FOR_SHAPES, runs, y)
+        mean = self._constant(scale.centre)
+        with np.errstate(all="ignore"):  # a step that overflows is not taken
+            return blend([(scale.spread.item(), fit(runs, scale.apply(z)[0])), (1.0, mean)])
+
+    def trees(self, runs: Runs, y: Array) -> Surrogate:
+        from sklearn.ensemble import HistGradientBoostingRegressor  # slow to import
+
+        trees = HistGradientBoostingRegressor(learning_rate=0.2, max_iter=60, early_stopping=False)
+        with threadpool_limits(1, "openmp"):
+            return Regressed.fit(seeded(trees, self.seed), np.asarray, runs, y)
+
+
+def learner_for(argument: str, given: Any, law: Law, seed: int) -> Learner:
+    """Check what the user gave as ``argument``."""
+    if is_auto(given):
+        return AutoLearner(law.marginals_for_surrogates, seed)
+    if not is_regressor(given):
+        raise (ValueError if isinstance(given, str) else TypeError)(
+            f"{argument} must be 'auto' or a scikit-learn regressor, got {given!r}."
+        )
+    try_on_text(argument, given, law)
+    return RegressorLearner(law.marginals_for_surrogates, seeded(given, seed), law.present)
+
+
+def logarithm_of(y: Array) -> Array | None:
+    """That of its size, if it keeps one sign and varies enough for that to make a difference."""
+    if not ((y > 0).all() or (y < 0).all()):
+        return None
+    logarithm = np.log(np.abs(y))
+    return logarithm if np.ptp(logarithm) > LEAST_RANGE else None
+
+
+def _first(count: int, runs: Runs, y: Array) -> tuple[Runs, Array]:
+    return runs.first(count), y[:, :count]
+
+
+def _main_components(z: Array) -> Array:
+    """A few outputs with the same mean products between runs as the many have, or nearly."""
+    if len(z) <= MAIN_COMPONENTS:
+        return z
+    axes = linalg.svd(z[:, :FOR_SHAPES], full_matrices=False)[0][:, :MAIN_COMPONENTS]
+    return axes.T @ z * np.sqrt(axes.shape[1] / len(z))
+
+
+@dataclass(frozen=True)
+class _Scale:
+    centre: Array  # (outputs, 1)
+    spread: Array
+
+    @classmethod
+    def of(cls, y: Array) -> _Scale:
+        centre = y[:, :1] + (y - y[:, :1]).mean(axis=1, keepdims=True)  # exact for a constant
+        spread = np.sqrt(np.mean((y - centre) ** 2, axis=1, keepdims=True))
+        return cls(centre, np.where(spread > 0, spread, 1.0))
+
+    def apply(self, y: Array) -> Array:
+        return (y - self.centre) / self.spread
+
+    def undo(self, fitted: Polynomial) -> Polynomial:
+        constant = fitted.constant * self.spread[:, 0] + self.centre[:, 0]
+        return replace(fitted, coefficients=fitted.coefficients * self.spread.T, constant=constant)
+
+
+@dataclass(frozen=True, eq=False)
+class Regressed(Surrogate):
+    """A scikit-learn regressor for each output, fitted to that output's standard scores."""
+
+    regressors: Regressors
+    present: Callable[[Array], Any]  # from ``(runs, inputs)`` numbers to what it takes
+    centre: Array
+
+    may_jump = True
+
+    @classmethod
+    def fit(
+        cls, regressor: Any, present: Callable[[Array], Any], runs: Runs, y: Array
+    ) -> Regressed:
+        scale = _Scale.of(y)
+        fitted = Regressors.fit(regressor, present(runs.x), y - scale.centre, scale.spread[:, 0])
+        return cls(fitted, present, scale.centre)
+
+    def __call__(self, runs: Runs) -> Array:
+        return self.regressors.predict(self.present(runs.x), "surrogate") + self.centre
+
+
+@dataclass
+class RegressorLearner:
+    """A user's regressor, which gets the inputs as ``func`` does."""
+
+    marginals: Sequence[Marginal]
+    regressor: Any
+    present: Callable[[Array], Any]
+    runs_user_code: bool = True
+
+    def candidates(self, runs: Runs, y: Array, wanted: set[str] | None = None) -> Candidates:
+        return {type(self.regressor).__name__: Regressed.fit(self.regressor, self.present, runs, y)}

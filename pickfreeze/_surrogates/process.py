@@ -1,0 +1,225 @@
+"""A Gaussian process with a size and a length for each input, fitted by marginal likelihood.
+
+Input j has the kernel k_j(x, x') = Σ_m λ_jm φ_m(x) φ_m(x'), with orthonormal polynomials φ_m. The
+λ_jm add up to the input's size. They fall with the degree m as Matérn's spectrum does with the
+frequency, as (1 + (m ℓ_j)² / ν)^−ν, for a length ℓ_j and a smoothness ν that all inputs share. The
+whole kernel is (Π_j (1 + ρ k_j) − 1) / ρ: additive as ρ vanishes, with more interactions as it grows.
+
+So the process is an expansion whose terms have independent priors. `Process.likeliest_terms` lists
+those that count, which is how it is used: sums over such terms need no matrix of all the runs.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, optimize
+
+from .._types import Array
+from .basis import Basis, descending
+from .runs import Runs
+
+MAX_DEGREE = 24
+FIRST_STEPS, LAST_STEPS = 12, 30  # of the optimiser, before and after the families are settled
+MANY_INPUTS, MOST_INPUTS = 16, 64  # beyond the first, idle inputs are dropped half way
+LONGER = 0.6  # on a logarithmic scale: a family that suits an input better needs fewer degrees
+LENGTHS_APART = 0.5  # the prior's spread of the logarithms of the lengths around their mean
+
+
+class _Prior(NamedTuple):
+    """For the logarithm of a parameter."""
+
+    mean: float
+    spread: float
+    start: float
+    bounds: tuple[float, float]
+
+
+SIZE = _Prior(-1.0, 4.0, 0.0, (-30, 6))  # relative to an equal share of the output's variance
+LENGTH = _Prior(0.0, 2.0, 0.0, (-3, 3))
+SHARED = [
+    _Prior(1.5, 1.0, 1.5, (0, 4)),  # the smoothness ν
+    _Prior(-0.5, 2.0, -0.5, (-7, 4)),  # the interactions ρ
+    _Prior(-8.0, 8.0, -4.0, (-25, 1)),  # the noise's variance
+]
+
+
+@dataclass(frozen=True)
+class Process:
+    """For an output of unit variance."""
+
+    numbers: dict[int, Array]  # for each input that it has: those of its family's polynomials
+    variances: dict[int, Array]  # the λ of each of those
+    interactions: float
+    noise: float
+
+    @classmethod
+    def fit(cls, basis: Basis, runs: Runs, y: Array) -> Process:
+        """``y`` is ``(outputs, runs)``. Several outputs count as draws of one process."""
+        search = _Search(basis, runs, y)
+        search.choose_families()
+        search.optimise(FIRST_STEPS)
+        search.drop_idle_inputs()
+        search.choose_families()
+        search.optimise(LAST_STEPS)
+        return search.process()
+
+    def likeliest_terms(self, count: int) -> tuple[Array, Array, float]:
+        """The constant, then the terms of greatest variance; their variances; that of the rest."""
+        terms, variances = np.zeros((1, 0), dtype=int), np.ones(1)
+        for j, numbers in self.numbers.items():
+            grown = np.outer(variances, np.r_[1.0, self.interactions * self.variances[j]]).ravel()
+            best = np.r_[0, 1 + np.argsort(-grown[1:], kind="stable")[:count]]
+            parent, degree = np.divmod(best, len(numbers) + 1)
+            terms, variances = np.c_[terms[parent], np.r_[0, numbers][degree]], grown[best]
+        variances = np.r_[1.0, variances[1:] / self.interactions]
+        sizes = np.array([each.sum() for each in self.variances.values()])
+        whole = np.expm1(np.log1p(self.interactions * sizes).sum()) / self.interactions
+        width = np.count_nonzero(terms, axis=1).max()
+        return descending(terms)[:, :width], variances, max(whole - variances[1:].sum(), 0.0)
+
+
+class _Search:
+    """The parameters' logarithms: ``own`` is (size and length, inputs), and then come `SHARED`."""
+
+    def __init__(self, basis: Basis, runs: Runs, y: Array) -> None:
+        self.basis, self.runs, self.y = basis, runs, y.T / np.sqrt(len(y))
+        offered = {j: basis.families_of_input(j, MAX_DEGREE) for j in range(len(basis.marginals))}
+        self.offered = {j: families for j, families in offered.items() if families}
+        self.inputs = self._most_promising(list(self.offered))
+        self.numbers = {j: self.offered[j][0] for j in self.inputs}
+        self.width = max(len(numbers) for j in self.inputs for numbers in self.offered[j])
+        tables, degrees = zip(*map(self._padded, self.numbers.values()), strict=True)
+        self.table, self.degrees = np.array(tables), np.array(degrees)
+        self.equal_share = -np.log(len(self.inputs))
+        self.own = np.tile([[SIZE.start + self.equal_share], [LENGTH.start]], len(self.inputs))
+        self.shared = np.array([prior.start for prior in SHARED])
+
+    def _most_promising(self, inputs: list[int]) -> list[int]:
+        """Of very many inputs, those whose first polynomials go most with the output."""
+        if len(inputs) <= MOST_INPUTS:
+            return inputs
+        alone = [
+            np.sum((self.basis.at(self.runs, self.offered[j][0][:2]) @ self.y) ** 2) for j in inputs
+        ]
+        return sorted(np.array(inputs)[np.argsort(alone)[-MOST_INPUTS:]].tolist())
+
+    def _padded(self, numbers: Array) -> tuple[Array, Array]:
+        """A family's values, ``(width, runs)``, and its degrees. Beyond its end both are 0."""
+        table, degrees = np.zeros((self.width, self.runs.size)), np.zeros(self.width)
+        table[: len(numbers)] = self.basis.at(self.runs, numbers)
+        degrees[: len(numbers)] = self.basis.roughness_of(numbers)
+        return table, degrees
+
+    def process(self) -> Process:
+        variances = _spectra(self.own, self.shared[0], self.degrees)[0]
+        return Process(
+            {j: self.numbers[j] for j in self.inputs},
+            {j: own[: len(self.numbers[j])] for j, own in zip(self.inputs, variances, strict=True)},
+            *np.exp(self.shared[1:]),
+        )
+
+    def drop_idle_inputs(self) -> None:
+        if len(self.inputs) <= MANY_INPUTS:
+            return
+        keep = self.own[0] > self.shared[2] - np.log(self.runs.size)
+        keep[np.argsort(-self.own[0])[:MANY_INPUTS]] = True
+        self.inputs = np.array(self.inputs)[keep].tolist()
+        self.own, self.table, self.degrees = self.own[:, keep], self.table[keep], self.degrees[keep]
+
+    def choose_families(self) -> None:
+        """One input after another, the greatest first, with all else as it is."""
+        rho, noise = np.exp(self.shared[1:])
+        kernels = _kernels(self.table, rho * _spectra(self.own, self.shared[0], self.degrees)[0])
+        product = kernels.prod(axis=0)
+        for i in np.argsort(-self.own[0]):
+            if len(offered := self.offered[self.inputs[i]]) == 1:
+                continue
+            others, trials = product / kernels[i], []
+            for numbers in offered:
+                table, degrees = self._padded(numbers)
+                for length in {self.own[1, i], min(self.own[1, i] + LONGER, LENGTH.bounds[1])}:
+                    own = np.array([[self.own[0, i]], [length]])
+                    kernel = _kernels(table, rho * _spectra(own, self.shared[0], degrees)[0][0])
+                    misfit = _likelihood(others * kernel, rho, noise, self.y)[0]
+                    trials.append((misfit, numbers, table, degrees, length, kernel))
+            _, numbers, table, degrees, length, kernel = min(trials, key=lambda trial: trial[0])
+            self.numbers[self.inputs[i]], self.own[1, i] = numbers, length
+            self.table[i], self.degrees[i], product = table, degrees, others * kernel
+
+    def optimise(self, steps: int) -> None:
+        d = len(self.inputs)
+        priors = [SIZE._replace(mean=SIZE.mean + self.equal_share)] * d + [LENGTH] * d + SHARED
+        mean, spread = np.array([prior[:2] for prior in priors]).T
+
+        def objective(parameters: Array) -> tuple[float, Array]:
+            misfit, gradient = self._misfit(parameters[:-3].reshape(2, d), parameters[-3:])
+            scores, lengths = (parameters - mean) / spread, parameters[d:-3]
+            apart = (lengths - lengths.mean()) / LENGTHS_APART
+            gradient[d:-3] += apart / LENGTHS_APART
+            return misfit + (scores @ scores + apart @ apart) / 2, gradient + scores / spread
+
+        found = optimize.minimize(
+            objective,
+            np.r_[self.own.ravel(), self.shared],
+            jac=True,
+            method="L-BFGS-B",
+            bounds=[prior.bounds for prior in priors],
+            options={"maxfun": steps, "maxiter": steps, "ftol": 1e-4, "maxcor": 20},
+        ).x
+        self.own, self.shared = found[:-3].reshape(2, d), found[-3:]
+
+    def _misfit(self, own: Array, shared: Array) -> tuple[float, Array]:
+        """Minus the log likelihood, and its gradient."""
+        variances, by_length, by_smoothness = _spectra(own, shared[0], self.degrees)
+        rho, noise = np.exp(shared[1:])
+        kernels = _kernels(self.table, rho * variances)
+        product = kernels.prod(axis=0)
+        misfit, factor, solved = _likelihood(product, rho, noise, self.y)
+        if factor is None:
+            return misfit, np.zeros(own.size + len(shared))
+        inverse = linalg.lapack.dpotri(factor, lower=True)[0]
+        slope = (inverse + np.tril(inverse, -1).T - solved @ solved.T) / 2  # in the whole kernel
+        np.divide(slope * product, kernels, out=kernels)  # now the slope in each input's kernel
+        by_variance = np.einsum("jmn,jmn->jm", self.table @ kernels, self.table) * variances
+        return misfit, np.r_[
+            by_variance.sum(axis=1),
+            (by_variance * by_length).sum(axis=1),
+            (by_variance * by_smoothness).sum(),
+            by_variance.sum() - np.vdot(slope, product - 1) / rho,
+            slope.trace() * noise,
+        ]
+
+
+def _spectra(own: Array, log_smoothness: float, degrees: Array) -> tuple[Array, Array, Array]:
+    """The λ as ``(inputs, degrees)``, and how their logarithms move with those of ℓ and of ν."""
+    (size, length), nu = np.exp(own)[..., None], np.exp(log_smoothness)
+    q = (degrees * length) ** 2 / nu
+    logs, bend = -nu * np.log1p(q), nu * q / (1 + q)
+    shape = np.exp(np.minimum(logs - logs[:, :1], 0)) * (degrees > 0)
+    shape /= shape.sum(axis=1, keepdims=True)
+    slopes = (each - (shape * each).sum(axis=1, keepdims=True) for each in (-2 * bend, logs + bend))
+    return size * shape, next(slopes), next(slopes)
+
+
+def _kernels(table: Array, variances: Array) -> Array:
+    """1 + Σ λ φ φ', from ``(..., degrees, runs)`` to ``(..., runs, runs)``."""
+    kernels = (table * variances[..., None]).swapaxes(-1, -2) @ table
+    kernels += 1.0
+    return kernels
+
+
+def _likelihood(
+    product: Array, rho: float, noise: float, y: Array
+) -> tuple[float, Array | None, Array]:
+    """Minus its logarithm, the covariance's Cholesky factor, and the covariance's inverse times y."""
+    covariance = (product - 1) / rho + 1  # the last 1 is for the mean
+    rounding = 1e-13 * covariance.diagonal().max() / min(rho, 1)
+    covariance.flat[:: len(y) + 1] += noise + rounding
+    factor, failed = linalg.lapack.dpotrf(covariance, lower=True, overwrite_a=True)
+    if failed or not np.isfinite(rounding):
+        return 1e6, None, y
+    solved = linalg.lapack.dpotrs(factor, y, lower=True)[0]
+    return np.vdot(y, solved) / 2 + np.log(factor.diagonal()).sum(), factor, solved

@@ -1,0 +1,78 @@
+"""Some runs' inputs, as surrogates take them: column by column, with the polynomials kept."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from .._models.marginals import Marginal
+from .._models.quick_quantiles import rank_of
+from .._types import Array
+from .polynomials import Family
+
+
+class Values:
+    """One input at some runs. Of its values x and its ranks u, either follows from the other."""
+
+    def __init__(self, marginal: Marginal, x: Array | None = None, u: Array | None = None) -> None:
+        self.marginal, self._x, self._u = marginal, x, u
+        self._polynomials: dict[Family, Array] = {}
+
+    @cached_property
+    def x(self) -> Array:
+        return self.marginal.quantile(self.u) if self._x is None else self._x
+
+    @cached_property
+    def u(self) -> Array:
+        return rank_of(self.marginal, self.x) if self._u is None else self._u
+
+    def polynomials(self, family: Family, degree: int) -> Array:
+        """The degrees from 1 to at least ``degree``: ``(degrees, runs)``."""
+        if len(self._polynomials.get(family, ())) < degree:
+            t = self.u if family.takes_ranks else self.x
+            self._polynomials[family] = family(t, t, degree)
+        return self._polynomials[family]
+
+
+class Runs:
+    """The `Values` of each input, by its position. A quadrature rule has only some inputs."""
+
+    def __init__(self, values: Mapping[int, Values], size: int) -> None:
+        self.values, self.size = values, size
+
+    @classmethod
+    def at(cls, marginals: Sequence[Marginal], x: Array) -> Runs:
+        """From ``(runs, inputs)`` numbers."""
+        columns = np.ascontiguousarray(x.T)
+        return cls({j: Values(m, x=columns[j]) for j, m in enumerate(marginals)}, len(x))
+
+    @classmethod
+    def at_ranks(cls, marginals: Sequence[Marginal], u: Array) -> Runs:
+        columns = np.ascontiguousarray(u.T)
+        return cls({j: Values(m, u=columns[j]) for j, m in enumerate(marginals)}, len(u))
+
+    def __getitem__(self, j: int) -> Values:
+        return self.values[j]
+
+    @property
+    def x(self) -> Array:
+        return np.column_stack([values.x for values in self.values.values()])
+
+    def first(self, count: int) -> Runs:
+        if count >= self.size:
+            return self
+        return Runs({j: Values(v.marginal, v.x[:count]) for j, v in self.values.items()}, count)
+
+    def mixed(self, kept: Array, others: Runs) -> Runs:
+        """These runs' inputs where ``kept``, which is one mask or one for each run."""
+        values = {}
+        for j, own in self.values.items():
+            if (flags := kept[..., j]).all():
+                values[j] = own
+            elif flags.any():
+                values[j] = Values(own.marginal, np.where(flags, own.x, others[j].x))
+            else:
+                values[j] = others[j]
+        return Runs(values, self.size)
