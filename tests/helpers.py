@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from scipy import stats
+from sklearn.base import BaseEstimator, RegressorMixin
 
 import pickfreeze as pf
 from pickfreeze import problems
@@ -12,6 +13,21 @@ from pickfreeze import problems
 EXAMPLE = problems.example_1().model
 ISHIGAMI = problems.ishigami()
 NUMBERS = ["estimate", "std_error", "ci_low", "ci_high"]
+
+
+class KnowsTheJump(RegressorMixin, BaseEstimator):
+    """A quick surrogate for `jump` below: a straight fit, with that step as one more input."""
+
+    def _features(self, x):
+        return np.column_stack([np.ones(len(x)), x, x[:, 0] + 0.5 * x[:, 1] > 0.8])
+
+    def fit(self, x, y):
+        self.slopes_ = np.linalg.lstsq(self._features(x), y, rcond=None)[0]
+        return self
+
+    def predict(self, x):
+        return self._features(x) @ self.slopes_
+
 
 # One of each kind of sampling estimator. `fit` below gives it a fitting model.
 ESTIMATORS = {
@@ -24,6 +40,7 @@ ESTIMATORS = {
     "Sobol": partial(pf.SobolIndices, control=None),
     "Sobol-control": pf.SobolIndices,
     "Shapley": pf.ShapleyEffects,
+    "Surrogate": partial(pf.SurrogateIndices, surrogate=KnowsTheJump()),
 }
 
 
@@ -38,7 +55,7 @@ def jump(x):
 
 def model_for(estimator):
     inputs = pf.Inputs(cube(3))
-    is_index = isinstance(estimator, pf.SobolIndices | pf.ShapleyEffects)
+    is_index = isinstance(estimator, pf.SobolIndices | pf.ShapleyEffects | pf.SurrogateIndices)
     return inputs if is_index else inputs.given("x1")
 
 

@@ -38,7 +38,9 @@ def by_grid(marginals, func, nodes):
 def by_sampling(marginals, func, bits=21):
     d, n = len(marginals), 2**14
     engine, sums = stats.qmc.Sobol(2 * d, bits=40, rng=0), np.zeros((2, d + 1))
-    centre = np.mean(func(np.column_stack([m.rvs(n, random_state=j) for j, m in enumerate(marginals)])))
+    centre = np.mean(
+        func(np.column_stack([m.rvs(n, random_state=j) for j, m in enumerate(marginals)]))
+    )
     for _ in range(2**bits // n):
         u = engine.random(n).reshape(n, d, 2)
         a, b = np.array([m.ppf(u[:, j]) for j, m in enumerate(marginals)]).T
@@ -47,7 +49,9 @@ def by_sampling(marginals, func, bits=21):
         sums[:, :d] += (f_b * step).mean(axis=1), (step**2).mean(axis=1) / 2
         sums[:, d] += np.mean([f_a, f_b]), np.mean([f_a**2, f_b**2])
     means = sums / (2**bits // n)
-    return problems.IndexProblem(_inputs(marginals), func, *means[:, :d] / (means[1, d] - means[0, d] ** 2))
+    return problems.IndexProblem(
+        _inputs(marginals), func, *means[:, :d] / (means[1, d] - means[0, d] ** 2)
+    )
 
 
 # For setting constants.
@@ -75,7 +79,9 @@ def impedance():
     def func(x):
         return np.hypot(x[:, 0], x[:, 1] * x[:, 2] - 1 / (x[:, 1] * x[:, 3]))
 
-    return by_grid(between((0, 100), (40 * np.pi, 560 * np.pi), (0, 1), (1, 11)), func, [80, 40, 160, 6])
+    return by_grid(
+        between((0, 100), (40 * np.pi, 560 * np.pi), (0, 1), (1, 11)), func, [80, 40, 160, 6]
+    )
 
 
 def logistic_growth():
@@ -192,7 +198,15 @@ def piston():
         volume = area / (2 * spring) * (np.sqrt(force**2 + 4 * spring * gas) - force)
         return 2 * np.pi * np.sqrt(mass / (spring + area**2 * gas / volume**2))
 
-    bounds = (30, 60), (0.005, 0.02), (0.002, 0.01), (1e3, 5e3), (9e4, 1.1e5), (290, 296), (340, 360)
+    bounds = (
+        (30, 60),
+        (0.005, 0.02),
+        (0.002, 0.01),
+        (1e3, 5e3),
+        (9e4, 1.1e5),
+        (290, 296),
+        (340, 360),
+    )
     return by_grid(between(*bounds), func, [9, 18, 16, 16, 5, 3, 4])
 
 
@@ -259,7 +273,12 @@ def damped_oscillator():
 
 
 def longest_task():
-    marginals = [stats.uniform(2, 4), stats.expon(2, 1.5), stats.norm(4, 1), stats.triang(0.2, 1, 7)]
+    marginals = [
+        stats.uniform(2, 4),
+        stats.expon(2, 1.5),
+        stats.norm(4, 1),
+        stats.triang(0.2, 1, 7),
+    ]
     return by_sampling([*marginals, UNIFORM], lambda x: x[:, :4].max(axis=1) + x[:, 4])
 
 
@@ -270,7 +289,9 @@ def insurance_layer():
 
 
 def genz_discontinuous():
-    factors = {j: lambda x, c=c: np.exp(c * x) for j, c in enumerate([1.2, 0.9, 1.5, 0.7, 0.4, 0.1])}
+    factors = {
+        j: lambda x, c=c: np.exp(c * x) for j, c in enumerate([1.2, 0.9, 1.5, 0.7, 0.4, 0.1])
+    }
     factors |= {0: lambda x: np.exp(1.2 * x) * (x < 0.7), 1: lambda x: np.exp(0.9 * x) * (x < 0.8)}
     return sum_of_products([UNIFORM] * 6, factors)
 
@@ -282,7 +303,9 @@ def shifted_g():
         return lambda x: (2 * np.abs(2 * ((x + shift) % 1) - 1) + a) / (1 + a)
 
     weights = [0, 0.1, 0.2, 0.3, 0.4, 0.8, 1, 2, 3, 4]
-    return sum_of_products([UNIFORM] * 10, {j: factor(a, 0.618 * (j + 1)) for j, a in enumerate(weights)})
+    return sum_of_products(
+        [UNIFORM] * 10, {j: factor(a, 0.618 * (j + 1)) for j, a in enumerate(weights)}
+    )
 
 
 def morris():
@@ -304,7 +327,10 @@ def morris():
 
 def unlearnable():
     """Sawteeth so fine that they are noise to any surrogate."""
-    teeth = {j: lambda x, k=k, j=j: 1 + (k * x % 1 - 0.5) * 3 / (1 + j) for j, k in enumerate([997, 1213, 1741, 2003])}
+    teeth = {
+        j: lambda x, k=k, j=j: 1 + (k * x % 1 - 0.5) * 3 / (1 + j)
+        for j, k in enumerate([997, 1213, 1741, 2003])
+    }
     return sum_of_products([UNIFORM] * 4, teeth)
 
 

@@ -4,14 +4,41 @@ import numpy as np
 from common import salib_problem
 
 
+def _in_unit_cube(problem):
+    """SALib's problem, and the function of its samples. The marginals may be any."""
+    marginals, names = list(problem.inputs.marginals.values()), list(problem.inputs.names)
+
+    def func(u):
+        return problem.func(
+            np.column_stack([m.ppf(own) for m, own in zip(marginals, u.T, strict=True)])
+        )
+
+    return {"num_vars": len(names), "names": names, "bounds": [[0, 1]] * len(names)}, func
+
+
+def _for_salib(problem):
+    if all(marginal.dist.name == "uniform" for marginal in problem.inputs.marginals.values()):
+        return salib_problem(problem.inputs), problem.func
+    return _in_unit_cube(problem)
+
+
 def salib(problem, n, seed=0, second_order=False, resamples=100):
     from SALib.analyze.sobol import analyze
     from SALib.sample.sobol import sample
 
-    spec, options = salib_problem(problem.inputs), {"calc_second_order": second_order, "seed": seed}
-    y = problem.func(sample(spec, n, **options))
-    found = analyze(spec, y, num_resamples=resamples, **options)
+    (spec, func), options = _for_salib(problem), {"calc_second_order": second_order, "seed": seed}
+    found = analyze(spec, func(sample(spec, n, **options)), num_resamples=resamples, **options)
     return np.concatenate([found["S1"], found["ST"]])
+
+
+def salib_morris(problem, trajectories, seed):
+    """Each input's mean absolute elementary effect."""
+    from SALib.analyze.morris import analyze
+    from SALib.sample.morris import sample
+
+    spec, func = _for_salib(problem)
+    x = sample(spec, trajectories, seed=seed)
+    return np.asarray(analyze(spec, x, func(x), num_resamples=2, seed=seed)["mu_star"])
 
 
 def scipy(problem, n):
@@ -21,8 +48,26 @@ def scipy(problem, n):
     return stats.sobol_indices(func=lambda x: problem.func(x.T), n=n, dists=dists)
 
 
+def _marginal(ot, given):
+    low, high = given.support()
+    if given.dist.name == "lognorm":
+        return ot.LogNormal(np.log(given.median()), given.args[0])
+    if given.dist.name == "truncnorm":
+        return ot.TruncatedNormal(*given.args[2:], low, given.args[2] + 10 * given.args[3])
+    if given.dist.name == "triang":
+        return ot.Triangular(low, low + given.args[0] * (high - low), high)
+    if given.dist.name == "gumbel_r":
+        return ot.Gumbel(given.args[1], given.args[0])
+    if given.dist.name == "expon":
+        return ot.Exponential(1 / given.std(), low)
+    if given.dist.name == "norm":
+        return ot.Normal(given.mean(), given.std())
+    assert given.dist.name == "uniform"
+    return ot.Uniform(low, high)
+
+
 def _distribution(ot, problem):
-    return ot.JointDistribution([ot.Uniform(*b) for b in salib_problem(problem.inputs)["bounds"]])
+    return ot.JointDistribution([_marginal(ot, m) for m in problem.inputs.marginals.values()])
 
 
 def openturns(problem, n):
@@ -38,13 +83,22 @@ def openturns(problem, n):
 
 
 def openturns_expansion(problem, x, y, candidates=400):
-    """A sparse expansion by LARS and corrected leave-one-out, on a hyperbolic basis (q = 0.7)."""
+    """A sparse expansion by LARS and corrected leave-one-out, on a hyperbolic basis (q = 0.7).
+
+    Each input gets its own polynomials, and a lognormal one Hermite's of its logarithm.
+    """
     import openturns as ot
 
     ot.ResourceMap.SetAsString("LeastSquaresMetaModelSelection-DecompositionMethod", "Cholesky")
     d = x.shape[1]
     order = ot.HyperbolicAnisotropicEnumerateFunction(d, 0.7)
-    basis = ot.OrthogonalProductPolynomialFactory([ot.LegendreFactory()] * d, order)
+    families = [
+        ot.HermiteFactory()
+        if marginal.dist.name == "lognorm"
+        else ot.StandardDistributionPolynomialFactory(_marginal(ot, marginal))
+        for marginal in problem.inputs.marginals.values()
+    ]
+    basis = ot.OrthogonalProductPolynomialFactory(families, order)
     selection = ot.LeastSquaresMetaModelSelectionFactory(ot.LARS(), ot.CorrectedLeaveOneOut())
     algorithm = ot.FunctionalChaosAlgorithm(
         x,

@@ -14,10 +14,8 @@ from .._formulas.formula import Unseen
 from .._surrogates.basis import Basis, descending
 from .._surrogates.expansion import Expansion
 from .._types import Array
+from .doubts import LONG_TAIL, TIMES_PROBABILITY
 
-# A tail is long if this share of the input's own variance lies beyond the runs: a tenth, and with
-# few rows four times what a normal input has there.
-LONG_TAIL, TIMES_PROBABILITY = 0.1, 15.0
 DEPTHS = 0.7 ** np.arange(48)  # of the edges of a rule for a tail, as parts of its probability
 BODY = (np.arange(128) + 0.5) / 128
 

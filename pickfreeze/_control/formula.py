@@ -154,7 +154,7 @@ class FittedControl(ControlToFit):
             self.plain.rare_rows(residuals),
             of_output,
         )
-        return self.weights.blend(adjusted, of_output)
+        return self.weights.for_rare_rows().blend(adjusted, of_output)
 
     def _missed_in_tails(self, seen: Seen, residuals: Seen) -> Array:
         tail, misfit = seen.tails["f"], MISFIT_IN_TAILS * residuals.output.size / seen.output.size

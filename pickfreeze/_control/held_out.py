@@ -18,7 +18,6 @@ from .._surrogates.runs import Runs
 from .._types import Array
 
 LEAST_WEIGHT = 0.1  # a candidate with less is not worth its time
-EXACT, SAMPLED = 1e-24, 1e-14  # relative errors that count as none, by how it is integrated
 RUNS_AT_ONCE = 2048
 
 
@@ -70,8 +69,7 @@ class HeldOut:
             errors[..., held] = y[:, held] - predicted(members, learner, sample.x[held])
         spread = np.nanstd(y, axis=1, keepdims=True)
         relative = np.nan_to_num(errors / np.where(spread > 0, spread, 1.0))
-        is_exact = [isinstance(candidates[0][name], SumOfProducts) for name in names]
-        floors = np.where(is_exact, EXACT, SAMPLED)
+        floors = np.array([cost_of_integrating(candidates[0][name], len(ran)) for name in names])
         by_fold, residuals = [], np.empty_like(y)
         for held, each in zip(folds, candidates, strict=True):
             weights = _weights(relative[..., ~held], floors)
@@ -85,6 +83,15 @@ class HeldOut:
             final = candidates[0]
         surrogate = blend([(weight, final[name]) for name, weight in chosen.items()])
         return cls(fold_of_run, by_fold, residuals, surrogate, chosen)
+
+
+def cost_of_integrating(surrogate: Surrogate, n_runs: int) -> float:
+    """The residual variance, over the output's, that would do as much harm to the indices."""
+    if isinstance(surrogate, SumOfProducts):
+        return 1e-24  # rounding
+    return (
+        3e-7 * min(n_runs, 1000) if surrogate.may_jump else 1e-14
+    )  # all of it is sampled, or little
 
 
 def predicted(surrogates: list[Surrogate], learner: Learner, x: Array) -> Array:

@@ -8,8 +8,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._formulas.bracket import Evidence, bracketed_estimates, noise_in
+from .._formulas.bracket import bracketed_estimates
 from .._formulas.estimates import Estimates, exponent_of
+from .._formulas.evidence import Evidence, noise_in
 from .._formulas.parts import MEAN, WHOLE, Parts
 from .._formulas.sample_checks import diagnose
 from .._formulas.tails import widest_jump
@@ -58,12 +59,7 @@ class SingleRuns(Analysis):
                 (outputs, self._evidence(integrator, replace(sample, units=units), scaled[outputs]))
                 for outputs in self._sets(scaled, ~diagnosis.too_few_rows)
             )
-            estimates = bracketed_estimates(
-                found, self.parts, exponents, self.stochastic, diagnosis
-            )
-        return replace(
-            estimates, rows=np.where(diagnosis.too_few_rows, 0, (~np.isnan(y)).sum(axis=1))
-        )
+            return bracketed_estimates(found, self.parts, exponents, self.stochastic, diagnosis)
 
     def _sets(self, y: Array, usable: Array) -> Iterator[Array]:
         """Outputs that are learnt together. They must have enough runs in common."""
@@ -79,31 +75,21 @@ class SingleRuns(Analysis):
 
     def _evidence(self, integrator: Integrator, sample: Sample, y: Array) -> Evidence:
         held = HeldOut.fit(self.learner, sample, y)
-        n_runs, centre = y.shape[1], np.nanmean(y, axis=1)
-        shift = np.nanmean(held.residuals, axis=1, keepdims=True)
-        residuals = held.residuals - shift
-        wanted = SAMPLING_SHARE * np.nanstd(y, axis=1) * np.nanstd(residuals, axis=1) / n_runs**0.5
-        own = integrator.variances(
-            held.surrogate, centre, wanted + 1e-9 * np.nanvar(y, axis=1), n_runs
-        )
-        cheap_rows = min(CHEAP_ROWS_A_RUN * n_runs, MOST_CHEAP_ROWS)
-        points = 2 ** int(np.ceil(np.log2(max(cheap_rows / SCRAMBLES / len(held.by_fold), 8))))
-        terms, by_scramble = np.empty((self.parts.count, *y.shape)), np.zeros_like(own)
-        for fold, surrogate in enumerate(held.by_fold):
-            at = held.fold_of_run == fold
-            if (quadrature := integrator.quadrature(surrogate)) is not None:
-                variances, parts = quadrature.variances()[None], quadrature.at(sample.x[at])
-            else:
-                variances = own + integrator.beside(surrogate, held.surrogate, centre, points, fold)
-                parts = integrator.sampled_at(surrogate, sample.x[at], len(y), n_runs, fold)
-            parts *= 2 * residuals[:, at]
-            parts[MEAN] = held.residuals[:, at]
-            terms[..., at] = parts + variances.mean(axis=0)[..., None]
-            by_scramble += variances * at.mean()
+        varies = np.nanmax(y, axis=1) > np.nanmin(y, axis=1)
+        spread, centre = np.nanvar(y, axis=1) * varies, np.nanmean(y, axis=1)
+        residuals = held.residuals - np.nanmean(held.residuals, axis=1, keepdims=True)
+        residuals *= varies[:, None]
+        misfit = np.nanvar(residuals, axis=1) / np.maximum(spread, 1e-300)
+        wanted = spread * (SAMPLING_SHARE * np.sqrt(misfit / y.shape[1]) + 1e-9) + ~varies
+        own = integrator.variances(held.surrogate, centre, wanted, _most_cheap_runs(y.shape[1]))
+        terms, by_scramble = _terms(integrator, held, own, sample.x, residuals, centre)
+        for each in (own.swapaxes(0, 1), by_scramble.swapaxes(0, 1), np.moveaxis(terms, -1, 1)):
+            each[WHOLE:] *= varies  # rounding would give a constant output some variance
         size = np.abs(own.mean(axis=0))
         size[MEAN] = np.sqrt(size[WHOLE])
-        ran = ~np.isnan(y).any(axis=0)
-        error, beyond = integrator.doubts(held.surrogate, sample.x[ran]) or np.zeros((2, 1))
+        ran = sample.only(~np.isnan(y).any(axis=0))
+        n_draws = len(np.unique(ran.units))
+        quadrature, beyond = size * integrator.doubts(held.surrogate, ran.x, n_draws, misfit)
         may_jump = held.surrogate.may_jump and not all(m.discrete for m in self.learner.marginals)
         return Evidence.of(
             terms,
@@ -113,9 +99,39 @@ class SingleRuns(Analysis):
             held.fold_of_run,
             own=own.mean(axis=0),
             sampling=by_scramble - by_scramble.mean(axis=0),
-            quadrature=error * size,
-            beyond=beyond * size,
+            quadrature=quadrature,
+            beyond=beyond,
             jump=widest_jump(y) ** 2 if may_jump else np.zeros(len(y)),
-            spread=np.nanvar(y, axis=1),
-            members=held.weights,
+            spread=spread,
+            main_member=max(held.weights, key=held.weights.__getitem__),
         )
+
+
+def _most_cheap_runs(n_runs: int) -> int:
+    return 2**20 if n_runs < 1000 else 2**21
+
+
+def _terms(
+    integrator: Integrator, held: HeldOut, own: Array, x: Array, residuals: Array, centre: Array
+) -> tuple[Array, Array]:
+    """Each run's Var P s + 2 (P s) e, for its fold's s; and the mean of Var P s by scramble.
+
+    A fold's surrogate that must be sampled differs little from the final one, whose variances are
+    ``own``. So only the difference is sampled.
+    """
+    n_outputs, n_runs = residuals.shape
+    cheap_rows = min(CHEAP_ROWS_A_RUN * n_runs, MOST_CHEAP_ROWS)
+    points = 2 ** int(np.ceil(np.log2(max(cheap_rows / SCRAMBLES / len(held.by_fold), 8))))
+    terms, by_scramble = np.empty((integrator.parts.count, n_outputs, n_runs)), np.zeros_like(own)
+    for fold, surrogate in enumerate(held.by_fold):
+        at = held.fold_of_run == fold
+        if (quadrature := integrator.quadrature(surrogate)) is not None:
+            variances, parts = quadrature.variances()[None], quadrature.at(x[at])
+        else:
+            variances = own + integrator.beside(surrogate, held.surrogate, centre, points, fold)
+            parts = integrator.sampled_at(surrogate, x[at], n_outputs, n_runs, fold)
+        parts *= 2 * residuals[:, at]
+        parts[MEAN] = held.residuals[:, at]
+        terms[..., at] = parts + variances.mean(axis=0)[..., None]
+        by_scramble += variances * at.mean()
+    return terms, by_scramble

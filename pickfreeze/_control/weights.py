@@ -20,6 +20,7 @@ from .._formulas.sums import Sums, Terms
 from .._types import Array
 
 STRETCHES, LONG_STRETCHES = 16, 4
+ROUNDING = 1e-24  # of a share's variance
 # The estimated gains at which a control starts to count, and counts in full. On Sobol' points the
 # estimate is generous, since the whole sequence is better balanced than its stretches are, and the
 # more so the longer it is: these are for 512 rows, and grow with the fourth root of the rows.
@@ -40,6 +41,10 @@ class Weights:
     means: dict[str, Array]  # (*cells, p), of the blended terms
     mean: Array  # (outputs,), over each one's indices
     gain: Array  # (outputs,)
+    if_rare: dict[str, Array]  # as by_table, but where no run has changed, as far as it is trusted
+
+    def for_rare_rows(self) -> Weights:
+        return replace(self, by_table=self.if_rare)
 
     def any(self) -> bool:
         return any(weights.any() for weights in self.by_table.values())
@@ -72,6 +77,7 @@ class _Blend:
         best_share_of_gap = _ratio(-sums.covariance(adjusted, gap), sums.covariance(gap, gap), 1.0)
         self.best_weight = 1 - np.clip(best_share_of_gap, 0, 1)
         self._plain, self._removed = adjusted + gap, gap * self.best_weight
+        self.is_idle = sums.covariance(self._plain, self._plain) <= ROUNDING
 
     def variance(self, trust: Array | float, stretches: int | None) -> Array:
         """With ``trust`` times the best weight: ``(cells, outputs)``, between stretches or rows."""
@@ -101,6 +107,7 @@ def choose_weights(
         means={table: blend.means(trust) for table, blend in blends.items()},
         mean=_mean_weight(indices, trust),
         gain=_gain(indices, trust, STRETCHES if balanced else None),
+        if_rare={t: np.where(b.is_idle, 1.0, b.best_weight) * trust for t, b in blends.items()},
     )
 
 

@@ -146,9 +146,10 @@ class SurrogateIndices(IndexEstimator):
     def _rows(self, options: Options, design: SingleRunDesign) -> int:
         twice = 2 if design.paired else 1
         default = twice * max(FEWEST_DEFAULT_ROWS, ROWS_AN_INPUT * len(design.law))
-        return check_count(
-            "The number of runs", options.rows(1, twice * MIN_ROWS, default), high=MAX_ROWS
-        )
+        n_rows = options.rows(1, twice * MIN_ROWS, default)
+        if options.tol is not None:  # a cap that is far too high is no mistake
+            return min(n_rows, MAX_ROWS)
+        return check_count("The number of runs", n_rows, high=MAX_ROWS)
 
     def _plan_for(self, inputs: Inputs, design: SingleRunDesign, n_rows: int) -> Plan:
         analysis = self._analysis(inputs, partial(_rows_of, design), design.seed)

@@ -113,7 +113,7 @@ class SurrogateReport:
     """For each output, on held-out runs."""
 
     r2: Array
-    members: Array  # a dict of the weights in its blend
+    members: Array  # the name of the main one in its blend
     missed: Bracketed  # the share of the variance that is neither the surrogate's nor known noise
     explained: Bracketed  # the total indices without that share
 

@@ -23,7 +23,7 @@ HARMLESS_STEP = 0.2  # in standard errors: Student's interval holds for a count 
 # show only part of a factor's range.
 STEP_MARGIN, FEW_ROWS = 1.2, 10.0
 
-OWN_ROOM = 0.5  # of the reach of a bracket's end
+OWN_ROOM = 0.8  # of the reach of a bracket's end
 
 FALSE_ALARM = 1e-3  # that an estimate is called impossible, for all the cells of a quantity
 NEGLIGIBLE_SHARE = 1e-3

@@ -243,4 +243,4 @@ class IndexResult(Result):
 def _surrogate_note(r2: Array, members: Array) -> str:
     if len(r2) > 1:
         return f"Surrogates: held-out R² from {np.nanmin(r2):z.4f} to {np.nanmax(r2):z.4f}."
-    return f"Surrogate: held-out R² {r2[0]:z.4f}, mainly by {max(members[0], key=members[0].get)}."
+    return f"Surrogate: held-out R² {r2[0]:z.4f}, mainly by {members[0]}."

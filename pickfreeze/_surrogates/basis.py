@@ -9,7 +9,7 @@ import numpy as np
 from .._models.marginals import Marginal
 from .._types import Array
 from .polynomials import Family, families_of, further_families
-from .runs import Runs
+from .runs import Runs, Values
 
 MAX_INTERACTION = 5
 CONSTANT = np.zeros((1, MAX_INTERACTION), dtype=int)
@@ -70,13 +70,21 @@ class Basis:
         is_text = np.array([*(marginal.is_text for marginal in self.marginals), False])
         return np.where(is_text[self.input_of[numbers]], 1, self.degree_of[numbers])
 
+    def by_input(self, numbers: Array, weights: Array | None = None) -> dict[int, Curves]:
+        """Those polynomials, or the ``(curves, numbers)`` sums of them. The constant is left out."""
+        inputs = self.input_of[numbers]
+        return {
+            j: Curves(
+                self, numbers[inputs == j], None if weights is None else weights[:, inputs == j]
+            )
+            for j in np.unique(inputs[inputs >= 0]).tolist()
+        }
+
     def at(self, runs: Runs, numbers: Array) -> Array:
         """Single polynomials at some runs: ``(numbers, runs)``."""
         values = np.ones((len(numbers), runs.size))
-        family_of, degree_of = self.family_of[numbers], self.degree_of[numbers]
-        for f in set(family_of.tolist()) - {-1}:
-            (j, family), own = self.families[f], family_of == f
-            values[own] = runs[j].polynomials(family, degree_of[own].max())[degree_of[own] - 1]
+        for j, curves in self.by_input(numbers).items():
+            values[self.input_of[numbers] == j] = curves(runs[j])
         return values
 
     def touches(self, terms: Array, inputs: Array) -> Array:
@@ -88,6 +96,24 @@ class Basis:
         """How far from orthonormal the terms may be."""
         errors = np.array([*(family.error for _, family in self.families), 0.0])
         return float(errors[self.family_of[terms]].sum(axis=1).max())
+
+
+class Curves:
+    """Some polynomials of one input, or the ``(curves, polynomials)`` weighted sums of them."""
+
+    def __init__(self, basis: Basis, numbers: Array, weights: Array | None) -> None:
+        self.count, self.weights = len(numbers), weights
+        family_of, degrees = basis.family_of[numbers], basis.degree_of[numbers]
+        self.pieces = [
+            (basis.families[f][1], family_of == f, degrees[family_of == f])
+            for f in set(family_of.tolist())
+        ]
+
+    def __call__(self, values: Values) -> Array:
+        table = np.empty((self.count, len(values)))
+        for family, places, degrees in self.pieces:
+            table[places] = values.polynomials(family, degrees.max())[degrees - 1]
+        return table if self.weights is None else self.weights @ table
 
 
 def products_of(table: Array, terms: Array) -> Array:

@@ -16,10 +16,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._types import Array
-from .basis import Basis, descending, products_of
+from .basis import Basis, Curves, descending, products_of
 from .runs import Runs
-
-REACH = 2.0  # how far a part of an exponent may go beyond the values it had, in their range
 
 
 class Surrogate(ABC):
@@ -83,19 +81,20 @@ class Polynomial(SumOfProducts):
         return cls(basis, distinct[order, :width], summed[order], summed[lengths == 0].sum(axis=0))
 
     @cached_property
-    def _in_table(self) -> tuple[Array, Array]:
-        """The numbers that occur, and the terms as positions among them."""
-        numbers = np.union1d(self.terms, 0)
-        return numbers, np.searchsorted(numbers, self.terms)
+    def _nested(self) -> _Nested:
+        return _Nested(self)
 
     def __call__(self, runs: Runs) -> Array:
-        numbers, terms = self._in_table
-        values = products_of(self.basis.at(runs, numbers), terms)
-        return self.coefficients.T @ values + self.constant[:, None]
+        return self._nested(runs) + self.constant[:, None]
 
     @property
     def inputs(self) -> set[int]:
-        return set(self.basis.input_of[self._in_table[0][1:]].tolist())
+        return set(self._nested.curves)
+
+    @property
+    def is_lone(self) -> Array:
+        """Which terms have one input."""
+        return np.count_nonzero(self.terms, axis=1) == 1
 
     @property
     def order(self) -> int:
@@ -111,19 +110,49 @@ class Polynomial(SumOfProducts):
         return Polynomial(self.basis, self.terms[keep], self.coefficients[keep], 0 * self.constant)
 
 
+class _Nested:
+    """A polynomial's terms, gathered by their *stem*: what is left without the roughest factor.
+
+    There are far fewer stems than terms, and one matrix product gives what multiplies each.
+    """
+
+    def __init__(self, polynomial: Polynomial) -> None:
+        basis, self.coefficients = polynomial.basis, polynomial.coefficients
+        numbers = np.union1d(polynomial.terms, 0)
+        self.curves, self.terms = (
+            basis.by_input(numbers),
+            np.searchsorted(numbers, polynomial.terms),
+        )
+        every = np.arange(len(self.terms))
+        roughest = basis.degree_of[polynomial.terms].argmax(axis=1)
+        stems = self.terms.copy()
+        stems[every, roughest] = 0
+        stems, stem_of = np.unique(descending(stems), axis=0, return_inverse=True)
+        weights = np.zeros((len(stems), len(numbers)))
+        weights[stem_of.ravel(), self.terms[every, roughest]] = self.coefficients[:, 0]
+        longest_first = np.argsort(-np.count_nonzero(stems, axis=1), kind="stable")
+        self.stems, self.weights = stems[longest_first], weights[longest_first]
+
+    def __call__(self, runs: Runs) -> Array:
+        each = (runs[j].under(curves) for j, curves in self.curves.items())
+        table = np.vstack([np.ones(runs.size), *each])
+        if self.coefficients.shape[1] > 1:
+            return self.coefficients.T @ products_of(table, self.terms)
+        return np.einsum("sn,sn->n", self.weights @ table, products_of(table, self.stems))[None]
+
+
 @dataclass(frozen=True, eq=False)
 class Product(SumOfProducts):
-    """A constant plus a multiple of the product of 1 + g_j, with a polynomial g_j of each input."""
+    """A constant plus a multiple of the product of 1 + g_j, with a curve g_j of each input."""
 
-    basis: Basis
-    curves: dict[int, tuple[Array, Array]]  # for each input: the numbers, and their coefficients
+    curves: dict[int, Curves]
     coefficients: Array  # (1, 1)
     constant: Array
 
     def __call__(self, runs: Runs) -> Array:
         product = np.ones((1, runs.size))
-        for j in self.curves:
-            product *= self.factor(runs, j).functions
+        for j, curve in self.curves.items():
+            product *= 1 + runs[j].under(curve)
         return self.coefficients * product + self.constant
 
     @property
@@ -131,79 +160,8 @@ class Product(SumOfProducts):
         return set(self.curves)
 
     def factor(self, runs: Runs, j: int) -> Factor:
-        numbers, weights = self.curves.get(j, (np.zeros(0, dtype=int), np.zeros(0)))
-        return Factor(1 + weights[None] @ self.basis.at(runs, numbers), np.zeros(1, dtype=int))
-
-
-class Exponential(Surrogate):
-    """``sign`` times the exponential of a polynomial that was fitted to a logarithm at ``seen``.
-
-    A polynomial that strays beyond the runs would swamp the variance once it is an exponent. So
-    each input's straight part, its curved part and the interactions are each held within `REACH`.
-    """
-
-    def __init__(self, exponent: Polynomial, sign: float, seen: Runs) -> None:
-        self.basis, self.level = exponent.basis, sign * np.exp(exponent.constant)
-        is_lone = np.count_nonzero(exponent.terms, axis=1) == 1
-        self.interactions = exponent.only(~is_lone)
-        numbers, weights = exponent.terms[is_lone, 0], exponent.coefficients[is_lone, 0]
-        is_straight = self.basis.roughness_of(numbers) == 1
-        self._curves: dict[int, tuple[Array, Array, Array]] = {}
-        for j in set(self.basis.input_of[numbers].tolist()):
-            own = self.basis.input_of[numbers] == j
-            parts = np.array([weights * is_straight, weights * ~is_straight])[:, own]
-            limits = _limits(parts @ self.basis.at(seen, numbers[own]))
-            self._curves[j] = numbers[own], parts, limits
-        self._limits = _limits(self.interactions(seen))
-
-    @property
-    def inputs(self) -> set[int]:
-        return set(self._curves) | self.interactions.inputs
-
-    def effect(self, runs: Runs, j: int) -> Array:
-        """What input j adds to the exponent by itself."""
-        if j not in self._curves:
-            return np.zeros(runs.size)
-        numbers, parts, limits = self._curves[j]
-        return np.clip(parts @ self.basis.at(runs, numbers), *limits).sum(axis=0)
-
-    def product(self, runs: Runs) -> Array:
-        """The surrogate without its interactions."""
-        exponent = sum((self.effect(runs, j) for j in self._curves), np.zeros(runs.size))
-        return self.level[:, None] * np.exp(np.minimum(exponent, 100))
-
-    def __call__(self, runs: Runs) -> Array:
-        return self.product(runs) * np.exp(np.clip(self.interactions(runs), *self._limits))
-
-    @cached_property
-    def anchor(self) -> SumOfProducts:
-        return _FirstOrderOf(self)
-
-
-def _limits(seen: Array) -> Array:
-    low, high = seen.min(axis=-1, keepdims=True), seen.max(axis=-1, keepdims=True)
-    return np.clip([low - REACH * (high - low), high + REACH * (high - low)], -700, 30)
-
-
-class _FirstOrderOf(SumOfProducts):
-    """An `Exponential` with 1 + I for the exponential of its interactions I."""
-
-    def __init__(self, source: Exponential) -> None:
-        self.source, self.constant = source, np.zeros(1)
-        self.coefficients = source.level * np.vstack([source.interactions.coefficients, 1.0])
-
-    def __call__(self, runs: Runs) -> Array:
-        return self.source.product(runs) * (1 + self.source.interactions(runs))
-
-    @property
-    def inputs(self) -> set[int]:
-        return self.source.inputs
-
-    def factor(self, runs: Runs, j: int) -> Factor:
-        functions, of_term = self.source.interactions.factor(runs, j)
-        with_one = np.vstack([functions, np.ones(runs.size)])
-        scale = np.exp(self.source.effect(runs, j))
-        return Factor(with_one * scale, np.append(of_term, len(functions)))
+        curve = runs[j].under(self.curves[j]) if j in self.curves else np.zeros((1, runs.size))
+        return Factor(1 + curve, np.zeros(1, dtype=int))
 
 
 @dataclass(frozen=True, eq=False)

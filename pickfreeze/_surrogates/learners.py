@@ -21,7 +21,8 @@ from .._models.marginals import Marginal
 from .._types import Array
 from .basis import Basis
 from .expansion import fit_expansions
-from .forms import Anchored, Exponential, Polynomial, Surrogate, blend
+from .exponential import Exponential, logarithm_of
+from .forms import Anchored, Polynomial, Surrogate, blend
 from .process import Process
 from .product import fit_product
 from .regressors import Regressors, seeded, try_on_text
@@ -34,7 +35,6 @@ from .views import BlockBasis
 FOR_KERNEL, FOR_SHAPES, FOR_STEPWISE, FOR_TERMS = 192, 2048, 8192, 20_000
 TREES_FROM = 1500  # runs; with fewer, boosted trees are no match for the others
 MAIN_COMPONENTS = 16  # that stand for many outputs
-LEAST_RANGE = 0.05  # of an output's logarithm, below which that is as good as the output itself
 
 Candidates = dict[str, Surrogate]
 
@@ -133,14 +133,6 @@ def learner_for(argument: str, given: Any, law: Law, seed: int) -> Learner:
         )
     try_on_text(argument, given, law)
     return RegressorLearner(law.marginals_for_surrogates, seeded(given, seed), law.present)
-
-
-def logarithm_of(y: Array) -> Array | None:
-    """That of its size, if it keeps one sign and varies enough for that to make a difference."""
-    if not ((y > 0).all() or (y < 0).all()):
-        return None
-    logarithm = np.log(np.abs(y))
-    return logarithm if np.ptp(logarithm) > LEAST_RANGE else None
 
 
 def _first(count: int, runs: Runs, y: Array) -> tuple[Runs, Array]:

@@ -49,12 +49,8 @@ def fit_product(basis: Basis, by_input: dict[int, Array], runs: Runs, y: Array) 
     groups = np.r_[owner, len(by_input), len(by_input) + 1]
     found = Descent(model, start, variances, groups, y).go_on(STEPS).parameters
     mean, rho, used = found[-2], _away_from_zero(found[-1]), np.abs(found[:-2]) > 1e-13
-    curves = {
-        j: (numbers[own], rho * found[:-2][own])
-        for i, j in enumerate(by_input)
-        if (own := used & (owner == i)).any()
-    }
-    return Product(basis, curves, np.array([[1 / rho]]), np.array([mean - 1 / rho]))
+    curves = basis.by_input(numbers[used], rho * found[None, :-2][:, used])
+    return Product(curves, np.array([[1 / rho]]), np.array([mean - 1 / rho]))
 
 
 def _away_from_zero(rho: float) -> float:

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import linalg, special
 
 from .._types import Array
-from .basis import Basis
+from .basis import Basis, Curves
 from .forms import Surrogate
 from .newton import Descent, Model, additive_fit
 from .posterior import Regression
@@ -30,7 +30,9 @@ Bend = Callable[[Array, float], tuple[Array, Array, Array]]
 
 
 def _kink(h: Array, sharpness: float) -> tuple[Array, Array, Array]:
-    value, slope = np.logaddexp(0, sharpness * h) / sharpness, special.expit(sharpness * h)
+    tail = np.exp(-sharpness * np.abs(h))
+    value = np.maximum(h, 0) + np.log1p(tail) / sharpness
+    slope = np.where(h > 0, 1.0, tail) / (1 + tail)
     return value, slope, h * slope - value
 
 
@@ -42,15 +44,17 @@ def _step(h: Array, sharpness: float) -> tuple[Array, Array, Array]:
 
 @dataclass(frozen=True, eq=False)
 class Ridge(Surrogate):
-    basis: Basis
-    numbers: Array  # of polynomials, with the constant first
-    coefficients: Array  # (2, numbers): those of h, and of a
+    curves: dict[int, Curves]  # each input's in h, and in a
+    constants: Array  # (2, 1)
     bend: Bend
     sharpness: float
     height: float
 
+    may_jump = True
+
     def __call__(self, runs: Runs) -> Array:
-        h, a = self.coefficients @ self.basis.at(runs, self.numbers)
+        each = (runs[j].under(curves) for j, curves in self.curves.items())
+        h, a = sum(each, self.constants * np.ones(runs.size))
         return (self.height * self.bend(h, self.sharpness)[0] + a)[None]
 
 
@@ -79,8 +83,9 @@ def fit_ridge(basis: Basis, inputs: Sequence[int], runs: Runs, y: Array) -> Ridg
     descent, bend = min(trials, key=lambda trial: trial[0].error)
     found = descent.go_on(STEPS).parameters
     both = found[:-2].reshape(2, -1)
-    used = np.r_[True, (np.abs(both[:, 1:]) > 1e-13).any(axis=0)]
-    return Ridge(basis, numbers[used], both[:, used], bend, _sharpness(found[-1]), found[-2])
+    used = (np.abs(both) > 1e-13).any(axis=0)
+    curves = basis.by_input(numbers[used], both[:, used])
+    return Ridge(curves, both[:, :1], bend, _sharpness(found[-1]), found[-2])
 
 
 def _numbers(basis: Basis, inputs: Sequence[int]) -> tuple[Array, Array]:

@@ -1,8 +1,12 @@
-"""Some runs' inputs, as surrogates take them: column by column, with the polynomials kept."""
+"""Some runs' inputs, as surrogates take them: column by column.
+
+What a surrogate computes from one input is kept with that input's values. Runs that are mixed from
+others, as those of a pick-freeze row are, then cost little.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -19,6 +23,7 @@ class Values:
     def __init__(self, marginal: Marginal, x: Array | None = None, u: Array | None = None) -> None:
         self.marginal, self._x, self._u = marginal, x, u
         self._polynomials: dict[Family, Array] = {}
+        self._computed: dict[Callable[[Values], Array], Array] = {}
 
     @cached_property
     def x(self) -> Array:
@@ -28,12 +33,36 @@ class Values:
     def u(self) -> Array:
         return rank_of(self.marginal, self.x) if self._u is None else self._u
 
+    def __len__(self) -> int:
+        return len(self.u if self._x is None else self._x)
+
     def polynomials(self, family: Family, degree: int) -> Array:
         """The degrees from 1 to at least ``degree``: ``(degrees, runs)``."""
         if len(self._polynomials.get(family, ())) < degree:
             t = self.u if family.takes_ranks else self.x
             self._polynomials[family] = family(t, t, degree)
         return self._polynomials[family]
+
+    def under(self, function: Callable[[Values], Array]) -> Array:
+        """What that function makes of them, with the runs along its last axis."""
+        if function not in self._computed:
+            self._computed[function] = function(self)
+        return self._computed[function]
+
+
+class _Either(Values):
+    """Run by run, the values of one or of the other."""
+
+    def __init__(self, flags: Array, one: Values, other: Values) -> None:
+        super().__init__(one.marginal)
+        self.flags, self.one, self.other = flags, one, other
+
+    @cached_property
+    def x(self) -> Array:
+        return np.where(self.flags, self.one.x, self.other.x)
+
+    def under(self, function: Callable[[Values], Array]) -> Array:
+        return np.where(self.flags, self.one.under(function), self.other.under(function))
 
 
 class Runs:
@@ -67,12 +96,7 @@ class Runs:
 
     def mixed(self, kept: Array, others: Runs) -> Runs:
         """These runs' inputs where ``kept``, which is one mask or one for each run."""
-        values = {}
-        for j, own in self.values.items():
-            if (flags := kept[..., j]).all():
-                values[j] = own
-            elif flags.any():
-                values[j] = Values(own.marginal, np.where(flags, own.x, others[j].x))
-            else:
-                values[j] = others[j]
-        return Runs(values, self.size)
+        if kept.ndim == 1:
+            return Runs({j: (self if kept[j] else others)[j] for j in self.values}, self.size)
+        flags = np.ascontiguousarray(kept.T)
+        return Runs({j: _Either(flags[j], self[j], others[j]) for j in self.values}, self.size)

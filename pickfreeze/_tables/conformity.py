@@ -117,7 +117,7 @@ def _dependence(law: Law, u: Array, n: int, rng: np.random.Generator) -> list[st
         due, doubt = np.corrcoef([_ranks(m, own, rng) for m, own in pairs]), doubt + 1 / USUAL_DRAWS
     apart = np.abs(np.subtract(*(np.arctanh(np.clip(r, -0.999, 0.999)) for r in (seen, due))))
     apart[np.abs(seen - due) < LEAST_CORRELATION] = 0.0
-    i, j = np.unravel_index(np.argmax(apart), apart.shape)
+    i, j = np.unravel_index(np.argmax(np.triu(apart)), apart.shape)
     if apart[i, j] < -special.ndtri(FALSE_ALARM / 4 / d**2) * np.sqrt(1.3 * doubt):
         return []
     return [

@@ -27,6 +27,9 @@ def estimator(request):
     return ESTIMATORS[request.param](n_samples=256, random_state=0)
 
 
+poorly_predicted = pytest.mark.filterwarnings("ignore:.*poorly predicted")
+
+
 def warns(message):
     return pytest.warns(pf.PickFreezeWarning, match=message)
 
@@ -45,7 +48,7 @@ def test_invalid_outputs(estimator, bad):
     assert f"for {len(failed)} of" in str(caught.value) and repr(float(failed[0][2])) in str(
         caught.value
     )
-    with warns("dropped.*biased"):
+    with warns("dropped.*(biased|no interval allows)"):
         result = fit(estimator.set_params(on_invalid="drop"), func)
     assert result.n_dropped > 0 and result.n_samples + result.n_dropped == 2048
     assert np.isfinite(result.to_frame()[NUMBERS].to_numpy()).all()
@@ -125,6 +128,7 @@ def test_a_dominant_mean(estimator):
     assert row["std_error"] > 1
 
 
+@poorly_predicted
 def test_a_heavy_tail(estimator):
     with warns("few runs that carry most"):
         fit(estimator.set_params(n_samples=1024), lambda x: 1 / x[:, 0] ** 2)
@@ -216,6 +220,7 @@ def test_a_control_that_cannot_read_text_fails_before_any_run():
 
 
 @pytest.mark.parametrize("kind", [bool, np.uint8, np.float32])
+@poorly_predicted
 def test_booleans_and_integers_are_fine(estimator, kind):
     assert_identical(
         *(fit(estimator, lambda x, k=k: (x[:, 0] > x[:, 1]).astype(k)) for k in (kind, float))

@@ -89,6 +89,9 @@ def test_the_long_table_and_its_intervals(any_estimator):
     for table, z in ((wide, 2.576), (narrow, 0.674)):
         sides = [table["ci_high"] - table["estimate"], table["estimate"] - table["ci_low"]]
         shorter = np.min(sides, axis=0)
+        if isinstance(estimator, pf.SurrogateIndices):  # a bracket: its width is what is known
+            assert np.all(shorter >= 0) and np.all(np.sum(sides, axis=0) > 0)
+            continue
         assert np.all(shorter >= z * table["std_error"])
         if not isinstance(estimator, pf.ConditionalMoment):  # a cube has rare rows on both sides
             np.testing.assert_allclose(shorter, z * table["std_error"], 0.05)

@@ -19,6 +19,7 @@ import pickfreeze as pf
 
 
 @pytest.mark.parametrize("name", ESTIMATORS)
+@pytest.mark.filterwarnings("ignore:.*poorly predicted")
 def test_any_number_of_workers_gives_the_same_bits(name):
     slopes = np.array([1.0, 2.0, 0.5])
     one, two = (

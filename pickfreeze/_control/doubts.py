@@ -1,0 +1,101 @@
+"""Errors of a surrogate's variances that no held-out run can show.
+
+They are judged on its anchor, and as if the inputs were independent. Each is a share of its part,
+as ``(parts, outputs)``.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from .._formulas.parts import MEAN, WHOLE, Parts
+from .._models.marginals import Marginal
+from .._surrogates.forms import SumOfProducts
+from .._surrogates.polynomials import CHECK
+from .._surrogates.runs import Runs, Values
+from .._types import Array
+from .quadrature import Quadrature, Rule, marginal_rules
+
+# A tail is long if this share of a variance lies beyond the runs: a tenth, and with few runs four
+# times what a normal input has there.
+LONG_TAIL, TIMES_PROBABILITY = 0.1, 15.0
+
+
+class Doubts:
+    def __init__(
+        self, anchor: SumOfProducts, marginals: Sequence[Marginal], rules: list[Rule], parts: Parts
+    ) -> None:
+        """``rules`` has one for each of the marginals."""
+        self.anchor, self.marginals, self.rules, self.parts = anchor, marginals, rules, parts
+        self.usual = self._under(rules)
+        self.size = np.maximum(np.abs(self.usual), 1e-300)
+        self.size[MEAN] = np.sqrt(self.size[WHOLE])
+
+    def _under(self, rules: list[Rule]) -> Array:
+        return Quadrature(self.anchor, rules, self.parts).variances()
+
+    def _apart(self, one: Array, other: Array) -> Array:
+        return np.minimum(np.abs(one - other) / self.size, 1.0)
+
+    def of_quadrature(self) -> Array:
+        return self._apart(self.usual, self._under(marginal_rules(self.marginals, CHECK)))
+
+    def beyond_runs(self, x: Array, n_draws: int, misfit: Array) -> Array:
+        """What may be wrong where an input lies beyond all the runs x.
+
+        If its tail is long, the model may be flat out there: a cap would leave no trace in the
+        runs. If not, the surrogate is still less sure there than between them. Continuing a smooth
+        function keeps only some of the digits that were right, and half are taken to stay.
+        ``misfit`` is each output's residual variance, over its own.
+        """
+        ordered = [j for j, marginal in enumerate(self.marginals) if marginal.ordered]
+        lost = self._apart(self.usual, self._with_tails(x, ordered, _flat))
+        is_long = lost > max(LONG_TAIL, TIMES_PROBABILITY / n_draws)
+        totals = self.parts.tables[
+            "total_order" if "total_order" in self.parts.tables else "shapley"
+        ]
+        in_long_tails = (lost * self.size * is_long)[totals].sum(axis=0) / self.size[WHOLE]
+        is_long[MEAN] = in_long_tails > 0
+        capped = np.where(is_long, lost, 0.0)
+        capped[WHOLE] = np.minimum(lost[WHOLE], in_long_tails)
+        blurred = lost * np.minimum(np.nan_to_num(misfit), 1.0) ** 0.25
+        return np.maximum(capped, blurred + self._of_counts(x))
+
+    def _of_counts(self, x: Array) -> Array | float:
+        """A polynomial passes through all the values that a count has had, whatever comes next.
+
+        So if the surrogate levels off beyond them, the model may yet go straight on.
+        """
+        counts = [
+            j
+            for j, marginal in enumerate(self.marginals)
+            if marginal.discrete
+            and marginal.ordered
+            and np.ptp(x[:, j]) < np.ptp(self.rules[j].nodes[j].x)
+        ]
+        if not counts:
+            return 0.0
+        flat, mirrored = (self._with_tails(x, counts, way) for way in (_flat, _mirrored))
+        return np.maximum(self._apart(flat, mirrored) - self._apart(flat, self.usual), 0.0)
+
+    def _with_tails(
+        self, x: Array, inputs: list[int], way: Callable[[Array, Array], Array]
+    ) -> Array:
+        """The variances if those inputs' values beyond the runs are moved in among them."""
+        rules = list(self.rules)
+        for j in inputs:
+            nodes, weights = rules[j]
+            moved = Values(self.marginals[j], way(nodes[j].x, x[:, j]))
+            rules[j] = Rule(Runs({j: moved}, nodes.size), weights)
+        return self._under(rules)
+
+
+def _flat(x: Array, seen: Array) -> Array:
+    return np.clip(x, seen.min(), seen.max())
+
+
+def _mirrored(x: Array, seen: Array) -> Array:
+    """That takes about as much from a variance as going straight on would add."""
+    return _flat(2 * _flat(x, seen) - x, seen)

@@ -1,0 +1,72 @@
+"""What single runs say of a surrogate s and of its residuals e. `bracket` explains the terms."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._types import Array
+
+BY_UNIT = ("terms", "residual", "noise", "unpaired")
+BY_OUTPUT = ("own", "sampling", "quadrature", "beyond", "jump", "spread")
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """For some outputs. A *unit* is a set of runs that were made from one another."""
+
+    terms: Array  # (parts, outputs, units): sums of Var P s + 2 (P s) e, and of the mean's term
+    residual: Array  # (outputs, units): of e²
+    noise: Array  # of the noise's variance, where runs with the same inputs show it
+    unpaired: Array  # of e², where they do not
+    count: Array  # of the runs that succeeded
+    fold_of_unit: Array
+    own: Array  # (parts, outputs): those of the surrogate that has seen all the runs
+    sampling: Array  # (scrambles, parts, outputs): how far each is off in Var P s
+    quadrature: Array  # (parts, outputs): what the rule may get wrong
+    beyond: Array  # (parts, outputs): what may be wrong at inputs' values that no run has had
+    jump: Array  # (outputs,): the square of a jump that the surrogate may have misplaced
+    spread: Array  # (outputs,): the runs' own variance
+    main_member: str  # of the blend
+
+    @classmethod
+    def of(
+        cls, terms: Array, residuals: Array, noise: Array, units: Array, folds: Array, **rest: Any
+    ) -> Evidence:
+        """From arrays with an entry for each run, which is NaN where that has none."""
+        ran, squares = ~np.isnan(residuals), residuals**2
+        by_run = [terms, squares, noise, np.where(np.isnan(noise), squares, 0.0), ran * 1.0]
+        fold_of_unit = np.zeros(units.max() + 1, dtype=int)
+        fold_of_unit[units] = folds
+        sums = [sums_by(units, np.nan_to_num(each, copy=False)) for each in by_run]
+        return cls(*sums, fold_of_unit, **rest)  # type: ignore[call-arg]
+
+    def pooled(self, weights: Array, before: Evidence | None) -> Evidence:
+        """The weighted sum of its outputs, and of those ``before``, as one output."""
+        n_units = len(self.fold_of_unit)
+        per_unit = weights * n_units / self.count.sum(axis=1)
+        found: dict[str, Any] = {name: getattr(self, name) @ weights[:, None] for name in BY_OUTPUT}
+        found |= {name: (per_unit @ getattr(self, name))[..., None, :] for name in BY_UNIT}
+        if before is not None:
+            found = {name: each + getattr(before, name) for name, each in found.items()}
+        return replace(self, count=np.ones((1, n_units)), **found)
+
+
+def noise_in(x: Array, y: Array) -> Array:
+    """For each output and run, an estimate of the noise's variance; NaN if it has no twin."""
+    cell, ran = np.unique(x, axis=0, return_inverse=True)[1].ravel(), ~np.isnan(y)
+    counts, least = sums_by(cell, ran * 1.0)[:, cell], np.full((len(y), cell.max() + 1), np.inf)
+    np.fmin.at(least, (slice(None), cell), y)
+    above = y - least[:, cell]  # so that equal runs give exactly 0
+    with np.errstate(all="ignore"):
+        means = sums_by(cell, np.where(ran, above, 0.0))[:, cell] / counts
+        return np.where(counts > 1, (above - means) ** 2 * counts / (counts - 1), np.nan)
+
+
+def sums_by(labels: Array, values: Array) -> Array:
+    """Along the last axis, for each label from 0 on."""
+    members = sparse.csr_matrix((np.ones(len(labels)), (labels, np.arange(len(labels)))))
+    return (members @ values.reshape(-1, len(labels)).T).T.reshape(*values.shape[:-1], -1)

@@ -1,0 +1,88 @@
+"""Each learner on what it is made for, judged at runs that it has not seen."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import optimize, stats
+
+import pickfreeze as pf
+from pickfreeze._models.inputs import law_of
+from pickfreeze._surrogates.learners import AutoLearner
+from pickfreeze._surrogates.polynomials import families_of, further_families
+from pickfreeze._surrogates.posterior import Regression
+from pickfreeze._surrogates.process import _Search
+from pickfreeze._surrogates.runs import Runs, Values
+
+MARGINALS = {"a": stats.uniform(1, 2), "b": stats.norm(), "c": stats.lognorm(0.4)}
+
+
+def runs_of(marginals, n, seed):
+    inputs = pf.Inputs(marginals)
+    x = inputs.sample(n, random_state=seed).to_numpy()
+    return Runs.at(law_of(inputs).marginals, x), x
+
+
+@pytest.mark.parametrize(
+    ("name", "func", "unexplained"),
+    [
+        ("Gaussian process", lambda a, b, c: np.sin(a) * np.log(c) + b, 1e-4),
+        ("sparse expansion", lambda a, b, c: np.cos(3 * a) + b * np.log(c), 1e-6),
+        ("stepwise expansion", lambda a, b, c: a**3 * b + b**2, 1e-20),
+        ("sparse expansion of the logarithm", lambda a, b, c: -(a**1.5) * np.exp(b / 2) / c, 1e-12),
+        ("product", lambda a, b, c: 5 + (a - 1.5) * (1 + b / 2) * (2 + np.log(c)), 1e-8),
+        ("ridge", lambda a, b, c: np.maximum(a + b - c - 1, 0) + a, 1e-3),
+    ],
+)
+def test_a_learner_on_its_own_kind(name, func, unexplained):
+    (runs, x), (fresh, new) = runs_of(MARGINALS, 80, 0), runs_of(MARGINALS, 1000, 1)
+    learner = AutoLearner([values.marginal for values in runs.values.values()], 0)
+    (surrogate,) = learner.candidates(runs, func(*x.T)[None], {name}).values()
+    assert np.mean((surrogate(fresh) - func(*new.T)) ** 2) < unexplained * np.var(func(*new.T))
+
+
+def test_the_likelihood_and_its_gradient():
+    runs, x = runs_of(MARGINALS, 20, 0)
+    y = stats.zscore(x[:, 0] * x[:, 1])
+    basis = AutoLearner([values.marginal for values in runs.values.values()], 0).basis
+    search = _Search(basis, runs, y[None])
+    at = np.random.default_rng(0).normal(np.r_[search.own.ravel(), search.shared], 0.3)
+
+    def misfit(parameters):
+        return search._misfit(parameters[:-3].reshape(2, -1), parameters[-3:])
+
+    np.testing.assert_allclose(
+        misfit(at)[1], optimize.approx_fprime(at, lambda p: misfit(p)[0], 1e-6), atol=1e-3
+    )
+    search.own, search.shared = at[:-3].reshape(2, -1), at[-3:]
+    process = search.process()
+    terms, variances, rest = process.likeliest_terms(2000)
+    features = np.prod([basis.at(runs, place) for place in terms.T], axis=0)
+    covariance = (features.T * variances) @ features + process.noise * np.eye(20)
+    by_terms = -stats.multivariate_normal(cov=covariance).logpdf(y) - 10 * np.log(2 * np.pi)
+    assert rest < 1e-12 and misfit(at)[0] == pytest.approx(by_terms, rel=1e-6)
+
+
+@given(st.integers(1, 12), st.integers(2, 12), st.integers(0, 99))
+def test_the_posterior_is_that_of_ridge_regression(n_features, n_runs, seed):
+    rng = np.random.default_rng(seed)
+    features, y = rng.normal(size=(n_features, n_runs)), rng.normal(size=(2, n_runs))
+    variances = rng.uniform(0.5, 2, n_features)
+    covariance = np.linalg.inv(features @ features.T / 0.01 + np.diag(1 / variances))
+    posterior = Regression(features, y).solve(variances, 0.01)
+    np.testing.assert_allclose(
+        posterior.coefficients, covariance @ features @ y.T / 0.01, 1e-6, 1e-9
+    )
+    np.testing.assert_allclose(posterior.determined, 1 - covariance.diagonal() / variances, 1e-6)
+
+
+@pytest.mark.parametrize(
+    "given",
+    [stats.uniform(1, 9), stats.gumbel_r(), pf.Categorical(list("wxyz"), [0.1, 0.6, 0.05, 0.25])],
+)
+def test_further_families_and_contrasts_are_orthonormal(given):
+    (marginal,) = law_of(pf.Inputs({"x": given})).marginals
+    (family,) = further_families(marginal) or families_of(marginal)
+    values = Values(marginal, marginal.quantile((np.arange(200_000) + 0.5) / 200_000))
+    table = np.vstack([np.ones(len(values)), values.polynomials(family, 3)])
+    np.testing.assert_allclose(table @ table.T / len(values), np.eye(4), atol=2e-3)
