@@ -32,7 +32,7 @@ from .thinning import Expanded
 from .views import BlockBasis
 
 # The most runs that each part learns from. Its time grows with their number, the first's as its cube.
-FOR_KERNEL, FOR_SHAPES, FOR_STEPWISE, FOR_TERMS = 192, 2048, 8192, 20_000
+FOR_KERNEL, FOR_SHAPES, FOR_STEPWISE, FOR_TERMS = 160, 2048, 8192, 20_000
 TREES_FROM = 1500  # runs; with fewer, boosted trees are no match for the others
 MAIN_COMPONENTS = 16  # that stand for many outputs
 

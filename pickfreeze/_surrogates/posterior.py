@@ -11,6 +11,7 @@ from scipy import linalg
 from .._types import Array
 
 JITTER = 1e-14  # of a matrix's diagonal, below which it could not be factorised
+FEATURES_A_RUN = 1.4  # up to here, a matrix of the features is cheaper than one of the runs
 
 
 class Posterior(NamedTuple):
@@ -34,7 +35,7 @@ class Regression:
         used = np.flatnonzero(variances * self._squares > 1e-3 * noise)
         coefficients, determined = np.zeros((len(variances), len(self.y))), np.zeros(len(variances))
         if len(used):
-            way = self._by_features if len(used) < n_runs else self._by_runs
+            way = self._by_features if len(used) < FEATURES_A_RUN * n_runs else self._by_runs
             scale = np.sqrt(variances[used])[:, None]
             scaled, determined[used] = way(used, scale, noise)
             coefficients[used] = scaled * scale
