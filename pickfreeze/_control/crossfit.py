@@ -1,68 +1,84 @@
 """Cross-fitting: no row is adjusted by a surrogate that has seen it.
 
 The first rows of a study are split into folds, and each fold gets a surrogate that was fitted on
-the others. Folds are stretches of the sequence, so each is a balanced set of Sobol' points. All
+other rows. Folds are stretches of the sequence, so each is a balanced set of Sobol' points. All
 later rows share the first fold's surrogate.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from .._formulas.formula import Unseen
-from .._formulas.sums import Terms, join_terms
+from .._formulas.indices import IndexFormula
+from .._formulas.shapley import ShapleyFormula
+from .._formulas.sums import Terms, join_terms, map_terms
 from .._types import Array
+
+HEAD_ROWS = 2048  # that every control learns from, and is judged on
+ROUNDING = 1e-12  # what fitting and integrating a surrogate may leave in an index
+
+Plain = IndexFormula | ShapleyFormula
+"""The formulas that can take a control."""
 
 
 class Adjusted(NamedTuple):
     """Some rows, steadied by a surrogate."""
 
     terms: dict[str, Terms]  # with the same expectations as the formula's own
-    residuals: Array  # (blocks, outputs, rows)
+    residuals: Array  # (columns, outputs, rows)
 
 
 class Control(Protocol):
     """A fitted surrogate, and the way in which it adjusts terms."""
 
-    @property
-    def accuracy(self) -> float:
-        """An error of every share that no number of rows removes."""
-
     def adjust(self, values: Array, rows: Array) -> Adjusted: ...
+
+    def unseen(self, n_rows: int, with_doubts: bool = True) -> Unseen | None:
+        """Its errors that so many rows cannot show. The doubts take some time."""
 
 
 class Learner(Protocol):
     width: int  # about how many numbers it holds for a row, to size chunks by
     runs_user_code: bool
-    follows_tails: bool  # whether `widening_for_tails` is enough for its error beyond the last row
+    follows_tails: bool  # whether its doubts are enough for its error beyond the last row
 
-    def fit(self, values: Array, rows: Array) -> Control: ...
+    def head_rows(self, floats_per_row: int) -> int:
+        """How many rows it could make use of."""
 
-    def unseen(self, controls: Sequence[Any], n_rows: int) -> Unseen | None:
-        """The most that any of the controls which it has fitted takes from beyond the runs."""
+    def cross_fit(self, values: Array, rows: Array, offset: Array) -> Control: ...
+
+
+@dataclass(frozen=True)
+class NoControl:
+    """For outputs that give a surrogate nothing to learn."""
+
+    formula: Plain
+
+    def adjust(self, values: Array, rows: Array) -> Adjusted:
+        return Adjusted(self.formula.terms(values, rows), values[self.formula.value_columns])
+
+    def unseen(self, n_rows: int, with_doubts: bool = True) -> None:
+        return None
 
 
 @dataclass(frozen=True)
 class Folds:
     last_rows: Array  # of each fold
-    controls: list[Control]
+    controls: Sequence[Control]
 
     @classmethod
-    def fit(cls, learner: Learner, values: Array, rows: Array) -> Folds:
-        """From ``(blocks, outputs, rows)`` values. Few rows get more folds, to learn from more."""
+    def fit(cls, fit: Callable[[Array, Array], Control], values: Array, rows: Array) -> Folds:
+        """From ``(columns, outputs, rows)`` values. Few rows get more folds, to learn from more."""
         n_folds = 8 if len(rows) <= 256 else 4
         last_rows = rows[np.arange(1, n_folds + 1) * len(rows) // n_folds - 1]
         fold_of_row = np.searchsorted(last_rows, rows)
         others = [fold_of_row != fold for fold in range(n_folds)]
-        return cls(last_rows, [learner.fit(values[..., at], rows[at]) for at in others])
-
-    @property
-    def accuracy(self) -> float:
-        return max(control.accuracy for control in self.controls)
+        return cls(last_rows, [fit(values[..., at], rows[at]) for at in others])
 
     def adjust(self, values: Array, rows: Array) -> Adjusted:
         fold_of_row = np.searchsorted(self.last_rows, rows) % len(self.controls)
@@ -71,5 +87,49 @@ class Folds:
             self.controls[fold_of_row[start]].adjust(values[..., start:stop], rows[start:stop])
             for start, stop in zip(starts, [*starts[1:], len(rows)], strict=True)
         ]
+        if len(parts) == 1:
+            return parts[0]
         residuals = np.concatenate([part.residuals for part in parts], axis=-1)
         return Adjusted(join_terms([part.terms for part in parts], axis=-1), residuals)
+
+    def unseen(self, n_rows: int, with_doubts: bool = True) -> Unseen | None:
+        """The first fold's doubts stand for all. Each fold's sample counts by its rows."""
+        if (first := self.controls[0].unseen(n_rows, with_doubts)) is None:
+            return None
+        scatter, accuracy = first.scatter, first.accuracy
+        for control, count in zip(self.controls[1:], np.diff(self.last_rows), strict=True):
+            if (other := control.unseen(n_rows, with_doubts=False)) is not None:
+                scatter = scatter + (other.scatter - first.scatter) * min(count / n_rows, 1.0)
+                accuracy = np.maximum(accuracy, other.accuracy)
+        return first._replace(scatter=scatter, accuracy=accuracy)
+
+
+@dataclass(frozen=True)
+class ByOutput:
+    """A control for each set of outputs."""
+
+    sets: Sequence[Array]
+    controls: Sequence[Control]
+
+    @property
+    def _order(self) -> Array:
+        return np.argsort(np.concatenate(self.sets))
+
+    def adjust(self, values: Array, rows: Array) -> Adjusted:
+        if len(self.sets) == 1:
+            return self.controls[0].adjust(values, rows)
+        pairs, order = zip(self.sets, self.controls, strict=True), self._order
+        each = [control.adjust(values[:, outputs], rows) for outputs, control in pairs]
+        terms = join_terms([adjusted.terms for adjusted in each], axis=-2)
+        residuals = np.concatenate([adjusted.residuals for adjusted in each], axis=1)
+        return Adjusted(map_terms(lambda term: term[..., order, :], terms), residuals[:, order])
+
+    def unseen(self, n_rows: int, with_doubts: bool = True) -> Unseen | None:
+        each = [control.unseen(n_rows, with_doubts) for control in self.controls]
+        if (some := next(filter(None, each), None)) is None:
+            return None
+        joined = [np.zeros((*field.shape[:-1], len(self._order))) for field in some]
+        for outputs, unseen in zip(self.sets, each, strict=True):
+            for field, own in zip(joined, unseen or (), strict=False):
+                field[..., outputs] = own
+        return Unseen(*joined)

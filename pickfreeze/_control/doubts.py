@@ -42,6 +42,14 @@ class Doubts:
     def of_quadrature(self) -> Array:
         return self._apart(self.usual, self._under(marginal_rules(self.marginals, CHECK)))
 
+    def after_draws(self, n_draws: int, misfit: Array, with_quadrature: bool = True) -> Array:
+        """Both doubts, where the runs reach as far as so many draws are expected to."""
+        ends = np.array([1 / n_draws, 1 - 1 / n_draws])
+        x = np.column_stack([marginal.quantile(ends) for marginal in self.marginals])
+        return self.beyond_runs(x, n_draws, misfit) + (
+            self.of_quadrature() if with_quadrature else 0.0
+        )
+
     def beyond_runs(self, x: Array, n_draws: int, misfit: Array) -> Array:
         """What may be wrong where an input lies beyond all the runs x.
 

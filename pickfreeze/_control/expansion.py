@@ -11,79 +11,58 @@ first-order, total and second-order one.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from .._designs.mixing import SobolDesign
 from .._formulas.estimates import root_mean_square
 from .._formulas.formula import Unseen
-from .._formulas.indices import Components, IndexFormula
-from .._formulas.sums import join_terms, map_terms
-from .._formulas.tails import POWER_TAIL
+from .._formulas.indices import IndexFormula
+from .._formulas.parts import Components, Parts
+from .._formulas.sums import map_terms
 from .._surrogates.basis import Basis
-from .._surrogates.expansion import Expansion, by_failed_runs, fit_expansions
+from .._surrogates.expansion import Expansion, by_failed_runs, fit_expansion, fit_expansions
+from .._surrogates.forms import Polynomial
 from .._surrogates.runs import Runs
-from .._surrogates.selection import MAX_TERMS
 from .._surrogates.views import BlockBasis, InView
 from .._types import Array
-from .beyond_runs import Tails
-from .crossfit import Adjusted
-
-ROUNDING = 1e-12  # what solving for the coefficients may leave in an index
+from .crossfit import ROUNDING, Adjusted, ByOutput
+from .doubts import Doubts
+from .quadrature import Rule, marginal_rules
+from .rows import Lesson
+from .sampling import SCRAMBLES
 
 
 class ExpansionLearner:
-    width = MAX_TERMS
-    runs_user_code = False
+    """It works on the inputs' coordinates, which are independent also within a `Joint`."""
 
     def __init__(self, design: SobolDesign, formula: IndexFormula) -> None:
         self.design, self.formula = design, formula
         self.basis = BlockBasis(Basis.of(design.law.marginals, further=False), design)
-        self.follows_tails = not design.law.bounded and formula.input_tail < POWER_TAIL
+        self.parts = Parts(design.factors.members, formula.parts.tables)
+
+    @cached_property
+    def rules(self) -> list[Rule]:
+        return marginal_rules(self.basis.marginals)
 
     def table(self, rows: Array, terms: Array | None = None) -> Array:
         u = self.design.unit_points(int(rows[0]), int(rows[-1]) + 1)[:, rows - rows[0]]
         return self.basis.table([Runs.at_ranks(self.basis.marginals, side) for side in u], terms)
 
-    def fit(self, values: Array, rows: Array) -> ExpansionControl:
+    def fit(self, values: Array, rows: Array) -> ByOutput:
+        """One expansion for each output, or for each set of outputs."""
         expansions = fit_expansions(self.basis, self.table(rows), values, root_mean_square(values))
-        return ExpansionControl(
-            [_Decomposition(self, expansion) for expansion in expansions],
-            ROUNDING + max(self.basis.error_of(expansion.terms) for expansion in expansions),
-        )
+        controls = [ExpansionControl(self, expansion) for expansion in expansions]
+        return ByOutput([expansion.outputs for expansion in expansions], controls)
 
-    def unseen(self, controls: Sequence[ExpansionControl], n_rows: int) -> Unseen | None:
-        if not (tails := Tails(self.basis, self.design.factors.members, n_rows)).x:
-            return None
-        by_control = [control.unseen(tails) for control in controls]
-        return Unseen(*(np.max(each, axis=0) for each in zip(*by_control, strict=True)))
+    def fit_together(self, lesson: Lesson) -> ExpansionControl:
+        """For outputs that have failed in the same runs."""
+        table, scales = self.table(lesson.rows), root_mean_square(lesson.values)
+        return ExpansionControl(self, fit_expansion(self.basis, table, lesson.values, scales))
 
 
-@dataclass(frozen=True)
 class ExpansionControl:
-    """One expansion for each output, or for each set of outputs."""
-
-    decompositions: list[_Decomposition]
-    accuracy: float
-
-    def unseen(self, tails: Tails) -> Unseen:
-        order = np.argsort(np.concatenate([d.expansion.outputs for d in self.decompositions]))
-        fields = zip(*(tails.of(d.expansion) for d in self.decompositions), strict=True)
-        return Unseen(*(np.concatenate(each, axis=-1)[..., order] for each in fields))
-
-    def adjust(self, values: Array, rows: Array) -> Adjusted:
-        if len(self.decompositions) == 1:
-            return self.decompositions[0].adjust(values, rows)
-        each = [d.adjust(values[:, d.expansion.outputs], rows) for d in self.decompositions]
-        order = np.argsort(np.concatenate([d.expansion.outputs for d in self.decompositions]))
-        terms = join_terms([adjusted.terms for adjusted in each], axis=-2)
-        residuals = np.concatenate([adjusted.residuals for adjusted in each], axis=1)
-        return Adjusted(map_terms(lambda term: term[..., order, :], terms), residuals[:, order])
-
-
-class _Decomposition:
     """One expansion's parts, and how much each view says of its cross terms."""
 
     def __init__(self, learner: ExpansionLearner, expansion: Expansion) -> None:
@@ -116,17 +95,35 @@ class _Decomposition:
         second = total[i] & total[j] & ~touches(terms, ~(members[i] | members[j]))
         return np.vstack([~varies, varies, first, total, second]).astype(float)
 
-    def adjust(self, values: Array, rows: Array) -> Adjusted:
+    def unseen(self, n_rows: int, with_doubts: bool = True) -> Unseen:
+        learner, expansion, n_outputs = self.learner, self.expansion, self.exact.shape[1]
+        doubt = np.zeros((learner.parts.count, n_outputs))
+        used = set(self.basis.family_of[expansion.terms].ravel().tolist()) - {-1}
+        if with_doubts and any(self.basis.families[f][1].variable != "u" for f in used):
+            polynomial = Polynomial.of(self.basis, expansion.terms, expansion.coefficients)
+            doubts = Doubts(polynomial, self.basis.marginals, learner.rules, learner.parts)
+            misfit = np.full(n_outputs, expansion.variances[0])
+            doubt = doubts.size * doubts.after_draws(2 * n_rows, misfit, with_quadrature=False)
+        accuracy = np.full(n_outputs, ROUNDING + self.basis.error_of(expansion.terms))
+        return Unseen(doubt, np.zeros((SCRAMBLES, *doubt.shape)), np.zeros(n_outputs), accuracy)
+
+    def _in_views(self, rows: Array) -> list[InView]:
         terms = self.expansion.terms
-        in_views = self.basis.in_views(self.learner.table(rows, terms), terms, self.basis.views)
+        return self.basis.in_views(self.learner.table(rows, terms), terms, self.basis.views)
+
+    def predict(self, lesson: Lesson) -> Array:
+        return self._predict(self._in_views(lesson.rows), lesson.values.shape)
+
+    def adjust(self, values: Array, rows: Array) -> Adjusted:
+        in_views = self._in_views(rows)
         residuals = values - self._predict(in_views, values.shape)
         parts = np.repeat(self.exact[..., None], len(rows), axis=-1)  # (parts, outputs, rows)
         sets = by_failed_runs(values)
         for outputs in sets if len(sets) > 1 else [slice(None)]:
             parts[:, outputs] += self._cross_terms(in_views, residuals[:, outputs], outputs)
-        n_factors, mean = len(self.learner.design.factors), self.expansion.coefficients[-1][:, None]
-        by_order = np.split(parts[2:], [n_factors, 2 * n_factors])
-        known = self.formula.expectations(Components(mean, parts[0], parts[1], *by_order))
+        mean = self.expansion.coefficients[-1][:, None]
+        by_table = {name: parts[at] for name, at in self.learner.parts.tables.items()}
+        known = self.formula.expectations(Components(mean, parts[0], parts[1], by_table))
         return Adjusted(map_terms(np.add, self.formula.terms(residuals, rows), known), residuals)
 
     def _predict(self, in_views: list[InView], shape: tuple[int, ...]) -> Array:

@@ -1,4 +1,4 @@
-"""The formula of Sobol' indices, with its terms steadied by a control variate."""
+"""A formula of indices, with its terms steadied by a control variate."""
 
 from __future__ import annotations
 
@@ -7,17 +7,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._designs.mixing import SobolDesign
-from .._formulas.estimates import ControlReport
-from .._formulas.formula import Formula, Quantities, Seen, Unseen
+from .._designs.mixing import MixingDesign
+from .._formulas.estimates import ControlReport, Estimate
+from .._formulas.formula import Formula, Quantities, Quantity, Seen, Share, Unseen
 from .._formulas.indices import IndexFormula
 from .._formulas.sums import Sums, Terms, map_terms, merge
 from .._types import Array
-from .crossfit import Adjusted, Folds, Learner
-from .weights import STRETCHES, choose_weights, side_by_side
-from .widening import widening_for_few_rows, widening_for_tails
+from .crossfit import HEAD_ROWS, Adjusted, Learner, Plain
+from .hidden import hidden_error
+from .weights import STRETCHES, choose_weights, side_by_side, widening_for_few_rows
 
-HEAD_ROWS = 2048
 HEAD_VALUES = 2**20  # wide rows get a shorter head, down to a quarter
 KEPT_VALUES = 2**22  # up to this size, the head's adjusted terms are kept between passes
 MIN_ROWS = 16
@@ -32,24 +31,27 @@ class ControlToFit(Formula):
 
     pools_outputs, draws_per_row = True, 2
 
-    def __init__(self, plain: IndexFormula, learner: Learner, design: SobolDesign) -> None:
+    def __init__(self, plain: Plain, learner: Learner, design: MixingDesign) -> None:
         self.plain, self.learner, self.design = plain, learner, design
         self.width, self.depends_on_shift = plain.width + learner.width, plain.depends_on_shift
         self.runs_user_code, self.input_tail = learner.runs_user_code, plain.input_tail
+        self.value_columns = plain.value_columns  # for an event, the output's own values follow
 
     def without_control(self) -> Formula:
         return self.plain
 
     def head_rows(self, floats_per_row: int) -> int:
         fitting = 2 ** (HEAD_VALUES // floats_per_row).bit_length() // 2
-        return min(max(fitting, HEAD_ROWS // 4), HEAD_ROWS)
+        least = min(max(fitting, HEAD_ROWS // 4), HEAD_ROWS)
+        return max(least, self.learner.head_rows(floats_per_row))
 
     def prepare(self, values: Array, rows: Array, offset: Array) -> Formula:
+        plain = self.plain
         if len(rows) < MIN_ROWS:
-            return self.plain
-        # The paper's corrections of V assume the variance of plain means. That of U adapts.
-        corrected = self.plain.corrected and self.plain.method == "saltelli"
-        plain = replace(self.plain, corrected=corrected)
+            return plain
+        if isinstance(plain, IndexFormula):
+            # The paper's corrections of V assume the variance of plain means. That of U adapts.
+            plain = replace(plain, corrected=plain.corrected and plain.method == "saltelli")
         return FittedControl(plain, self.learner, self.design, values, rows, offset)
 
     def terms(self, values: Array, rows: Array) -> dict[str, Terms]:
@@ -61,6 +63,9 @@ class ControlToFit(Formula):
     def quantities(self, sums: Mapping[str, Sums], offset: Array) -> Quantities:
         return self.plain.quantities(sums, offset)
 
+    def adjusted(self, shares: dict[str, Estimate]) -> dict[str, Estimate]:
+        return self.plain.adjusted(shares)
+
 
 class FittedControl(ControlToFit):
     """Each term is a blend of the plain one and the adjusted one, by the weight that it has earned.
@@ -70,46 +75,58 @@ class FittedControl(ControlToFit):
 
     def __init__(
         self,
-        plain: IndexFormula,
+        plain: Plain,
         learner: Learner,
-        design: SobolDesign,
+        design: MixingDesign,
         values: Array,
         rows: Array,
         offset: Array,
     ) -> None:
         super().__init__(plain, learner, design)
-        self.folds = Folds.fit(learner, values, rows)
-        self.accuracy = self.folds.accuracy
-        self._head: dict[int, Adjusted] = {}  # by the first row of each chunk
+        self.control = learner.cross_fit(values, rows, offset)
+        values, rows = values[plain.value_columns, :, :HEAD_ROWS], rows[:HEAD_ROWS]
+        self._head: dict[tuple[int, int], Adjusted] = {}  # by each chunk's first row and length
+        self._unseen: dict[int, Unseen | None] = {}  # for the latest number of rows
         with np.errstate(all="ignore"):  # failed runs may leave an estimate no rows
-            sums, squares, fourth_powers = self._compare_on_head(values, rows)
+            self._mostly_noise = self._are_mostly_noise(values, rows)
+            sums, squares = self._compare_on_head(values, rows)
             self.weights = choose_weights(plain, sums, offset, design.balanced)
         spread = np.nansum(values**2, axis=(0, 2))
         r2 = 1 - squares / np.where(spread > 0, spread, np.nan)
         self.control_report = ControlReport(r2, self.weights.gain, self.weights.mean)
-        n_runs = np.isfinite(values).sum(axis=(0, 2))
-        kurtosis = fourth_powers * n_runs / np.maximum(squares**2, 1e-300)
-        self._for_tails = (
-            1.0 if design.law.bounded else widening_for_tails(self.weights.gain, kurtosis)
-        )
 
-    def _compare_on_head(self, values: Array, rows: Array) -> tuple[dict[str, Sums], Array, Array]:
-        """Sums of adjusted beside plain terms; each output's residuals to the powers 2 and 4."""
+    def _are_mostly_noise(self, values: Array, rows: Array) -> Array:
+        """For each output, whether over half of its residuals' variance is."""
+        if not isinstance(self.plain, IndexFormula) or not self.plain.has_noisy_totals:
+            return np.zeros(values.shape[1], dtype=bool)
+        residuals = self.control.adjust(values[..., :256], rows[:256]).residuals
+        once, again = (residuals[self.plain.columns[block]][0] for block in ("A", "A2"))
+        return np.nansum((once - again) ** 2, axis=-1) > np.nansum(once**2 + again**2, axis=-1) / 2
+
+    def _adjust(self, values: Array, rows: Array) -> Adjusted:
+        terms, residuals = self.control.adjust(values, rows)
+        if isinstance(self.plain, IndexFormula) and self._mostly_noise.any():
+            change = self.plain.without_squares(residuals)
+            change = np.where(self._mostly_noise[:, None] & ~np.isnan(change), change, 0.0)
+            total = terms["total_order"]
+            terms = {**terms, "total_order": {**total, "part": total["part"] + change}}
+        return Adjusted(terms, residuals)
+
+    def _compare_on_head(self, values: Array, rows: Array) -> tuple[dict[str, Sums], Array]:
+        """Sums of adjusted beside plain terms, and of each output's squared residuals."""
         sums: dict[str, Sums] = {}
-        (squares, fourth_powers), done = np.zeros((2, values.shape[1])), 0
+        squares, done = np.zeros(values.shape[1]), 0
         for chunk, chunk_rows in self.chunks(values, rows):
-            adjusted = self.folds.adjust(chunk, chunk_rows)
+            adjusted = self._adjust(chunk, chunk_rows)
             if self.plain.width * values[0].size <= KEPT_VALUES:
-                self._head[chunk_rows[0]] = adjusted
-            squared = np.nan_to_num(adjusted.residuals**2)
-            squares += squared.sum(axis=(0, 2))
-            fourth_powers += np.einsum("ckn,ckn->k", squared, squared)
+                self._head[chunk_rows[0], len(chunk_rows)] = adjusted
+            squares += np.nansum(adjusted.residuals**2, axis=(0, 2))
             stretch_of_row = (done + np.arange(len(chunk_rows))) * STRETCHES // len(rows)
             done += len(chunk_rows)
             for table, plain_terms in self.plain.terms(chunk, chunk_rows).items():
                 both = side_by_side(adjusted.terms[table], plain_terms)
                 merge(sums, table, Sums.of(both, stretch_of_row, STRETCHES))
-        return sums, squares, fourth_powers
+        return sums, squares
 
     def terms(self, values: Array, rows: Array) -> dict[str, Terms]:
         return self.terms_and_factors(values, rows)[0]
@@ -119,9 +136,9 @@ class FittedControl(ControlToFit):
     ) -> tuple[dict[str, Terms], dict[str, Array]]:
         """Beside the output's factors: those of the residuals, and each row's influence."""
         tables, factors = self.plain.terms_and_factors(values, rows)
-        adjusted = self._head.pop(rows[0], None)
+        adjusted = self._head.pop((rows[0], len(rows)), None)
         if self.weights.any():
-            adjusted = adjusted or self.folds.adjust(values, rows)
+            adjusted = adjusted or self._adjust(values, rows)
             tables = self.weights.blend(adjusted.terms, tables)
             of_residuals = self.plain.factors(adjusted.residuals)
             factors |= {RESIDUAL + name: factor for name, factor in of_residuals.items()}
@@ -132,7 +149,8 @@ class FittedControl(ControlToFit):
     def rare_rows(self, seen: Seen) -> dict[str, Terms]:
         """As far as the control counts, what is rare is a large residual, not a large output.
 
-        In a heavy tail, though, the surrogate misses a part of the output's own rare rows.
+        In a heavy tail, though, the surrogate misses a part of the output's own rare rows. And
+        at a threshold, those count as often as it is expected to put a run on the wrong side.
         """
         of_output = self.plain.rare_rows(seen)
         if not self.weights.any():
@@ -147,7 +165,10 @@ class FittedControl(ControlToFit):
             table: {name: sums[name].value[..., None] for name in sums.names}
             for table, sums in seen.sums.items()
         }
-        missed = self._missed_in_tails(seen, residuals)[:, None]
+        missed, n_draws = self._missed_in_tails(seen, residuals), seen.output.powers[0]
+        if (unseen := self.control.unseen(1, with_doubts=False)) is not None:
+            missed = np.maximum(missed, np.minimum(unseen.flips * n_draws, 1.0))
+        missed = missed[:, None]
         adjusted = map_terms(
             lambda mean, of_e, of_f: mean + (1 - missed) * of_e + missed * (of_f - mean),
             usual,
@@ -163,10 +184,12 @@ class FittedControl(ControlToFit):
             return missed * np.interp(tail.index, FOLLOWED_INDICES, (0, 1))
         return missed
 
-    def unseen(self, n_rows: int) -> Unseen | None:
-        unseen = self.learner.unseen(self.folds.controls, n_rows)
-        return unseen and Unseen(*(np.where(self.weights.mean > 0, each, 0.0) for each in unseen))
+    def hidden_error(self, quantity: Quantity | Share, n_rows: int) -> Array | float:
+        if n_rows not in self._unseen:
+            self._unseen = {n_rows: self.control.unseen(n_rows, self.weights.any())}
+        if (unseen := self._unseen[n_rows]) is None:
+            return 0.0
+        return hidden_error(quantity, unseen, self.plain.parts, self.weights)
 
     def widening(self, table: str, seen: Seen) -> Array:
-        effective_rows = seen.sizes[f"influence on {table}"].effective_count
-        return widening_for_few_rows(effective_rows) * self._for_tails
+        return widening_for_few_rows(seen.sizes[f"influence on {table}"].effective_count)

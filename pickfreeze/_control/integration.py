@@ -43,8 +43,10 @@ class Integrator:
 
     def variances(
         self, surrogate: Surrogate, centre: Array, wanted: Array, most_runs: int
-    ) -> Array:
+    ) -> tuple[Array, float]:
         """``(scrambles, parts, outputs)``. The scrambles differ as far as it had to be sampled.
+
+        With them comes the number of cheap rows, which is infinite for a quadrature.
 
         The points are doubled until each output's error is at most ``wanted``, or the runs of the
         surrogate would exceed ``most_runs``.
@@ -53,7 +55,7 @@ class Integrator:
         anchor = None if surrogate.may_jump else self.quadrature(surrogate.anchor)
         known = 0.0 if anchor is None else anchor.variances()
         if anchor is not None and anchor.surrogate is surrogate:
-            return np.repeat([known], SCRAMBLES, axis=0)
+            return np.repeat([known], SCRAMBLES, axis=0), np.inf
         less, n = anchor and anchor.surrogate, FIRST_POINTS
         most = most_runs // (SCRAMBLES * self.parts.count)
         sampled = self.sampling.variances(surrogate, less, centre, 0, n)
@@ -62,7 +64,7 @@ class Integrator:
         ):
             sampled = (sampled + self.sampling.variances(surrogate, less, centre, n, 2 * n)) / 2
             n *= 2
-        return known + sampled
+        return known + sampled, n * SCRAMBLES
 
     def beside(
         self, surrogate: Surrogate, other: Surrogate, centre: Array, points: int, key: int

@@ -9,7 +9,7 @@ means and their covariances. So one routine, `_add_parts`, gives both.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import reduce
+from functools import cache, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -172,14 +172,13 @@ class Quadrature:
                 tables["total_order"][f] += summed(own.step * (rest.off + rest.step))
             return
         off, step = (np.array(each) for each in zip(*by_factor, strict=True))
-        tables["first_order"][active] += summed(step * _others(off))
-        tables["total_order"][active] += summed(step * _others(off + step))
-        # An interaction of k factors counts 1/k for each, which is the integral of t^(k − 1).
-        order = min(self.surrogate.order, len(active))
-        for t, weight in zip(
-            *special.roots_sh_legendre(min(-(-order // 2), MOST_NODES)), strict=True
-        ):
-            tables["shapley"][active] += weight * summed(step * _others(off + t * step))
+        # A factor's interactions with k others count t^k: none for t = 0, and all for t = 1. In
+        # a Shapley effect they count 1 / (k + 1), which is the integral of that.
+        n_nodes = min(-(-min(self.surrogate.order, len(active)) // 2), MOST_NODES)
+        nodes = {"first_order": ([0], [1]), "total_order": ([1], [1]), "shapley": _gauss(n_nodes)}
+        for name in nodes.keys() & tables:
+            for t, weight in zip(*nodes[name], strict=True):
+                tables[name][active] += weight * summed(step * _others(off + t * step))
         if "second_order" in tables:
             place = np.zeros((len(self.members),) * 2, dtype=int)
             place[self.parts.pairs] = np.arange(len(self.parts.pairs[0]))
@@ -188,6 +187,9 @@ class Quadrature:
                 tables["second_order"][place[f, active[i + 1 :]]] += summed(
                     step[i] * step[i + 1 :] * rest
                 )
+
+
+_gauss = cache(special.roots_sh_legendre)
 
 
 def _joined(splits: list[_Split], flags: Array) -> _Split:

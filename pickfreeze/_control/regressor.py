@@ -7,19 +7,20 @@ is part of each row's variance, where the interval counts it.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._designs.mixing import SobolDesign
+from .._designs.mixing import MixingDesign
 from .._formulas.estimates import root_mean_square
-from .._formulas.indices import IndexFormula
+from .._formulas.formula import Unseen
 from .._formulas.sums import Terms, join_terms, map_terms
 from .._surrogates.regressors import Regressors, seeded, try_on_text
 from .._types import Array
-from .crossfit import Adjusted
+from .crossfit import Adjusted, Folds, Plain
+from .target import Target
 
 CHEAP_ROWS = 64
 CHEAP_RUNS_AT_ONCE = 2**17
@@ -32,31 +33,39 @@ class RegressorLearner:
     runs_user_code = True
     follows_tails = False
 
-    def __init__(self, design: SobolDesign, formula: IndexFormula, regressor: Any) -> None:
-        self.design, self.formula, self.regressor = design, formula, seeded(regressor, design.seed)
-        self.cheap_design = design.cheap_twin(max(design.n_scrambles, 1))
+    def __init__(
+        self, design: MixingDesign, formula: Plain, threshold: float | None, regressor: Any
+    ) -> None:
         try_on_text("control", regressor, design.law)
+        self.design, self.formula, self.threshold = design.for_surrogates(), formula, threshold
+        self.regressor = seeded(regressor, design.seed)
+        self.cheap_design = self.design.cheap_twin(max(design.n_scrambles, 1))
 
-    def fit(self, values: Array, rows: Array) -> RegressorControl:
+    def head_rows(self, floats_per_row: int) -> int:
+        """No more than the least, since its time may grow with them in any way."""
+        return 0
+
+    def cross_fit(self, values: Array, rows: Array, offset: Array) -> Folds:
+        target = Target.of(self.design, values, rows, offset, self.threshold)
+        return Folds.fit(partial(self._fit, target), target.values, rows)
+
+    def _fit(self, target: Target, values: Array, rows: Array) -> RegressorControl:
         by_output = values.swapaxes(0, 1).reshape(values.shape[1], -1)  # (outputs, runs)
         x, scales = _runs_of(self.design, rows), root_mean_square(values)
-        return RegressorControl(self, Regressors.fit(self.regressor, x, by_output, scales))
-
-    def unseen(self, controls: Sequence[RegressorControl], n_rows: int) -> None:
-        """Nothing is known of how a regressor goes on beyond the runs."""
+        fitted = Regressors.fit(self.regressor, x, by_output, scales)
+        return RegressorControl(self, fitted, target.level, target.event_offset)
 
 
 @dataclass(frozen=True)
 class RegressorControl:
     learner: RegressorLearner
     regressors: Regressors
-
-    @property
-    def accuracy(self) -> float:
-        return 0.0
+    level: Array | None  # as `Target` has them
+    event_offset: Array
 
     def adjust(self, values: Array, rows: Array) -> Adjusted:
         formula = self.learner.formula
+        values = values[formula.value_columns]
         predicted = np.where(np.isnan(values), np.nan, self._predict(self.learner.design, rows))
         adjusted = map_terms(
             lambda of_f, of_s, cheap_mean: of_f - of_s + cheap_mean,
@@ -66,11 +75,20 @@ class RegressorControl:
         )
         return Adjusted(adjusted, values - predicted)
 
-    def _predict(self, design: SobolDesign, rows: Array) -> Array:
-        """The surrogate's values at some rows of a design: ``(blocks, outputs, rows)``."""
+    def unseen(self, n_rows: int, with_doubts: bool = True) -> Unseen | None:
+        """Nothing is known of how a regressor goes on beyond the runs, or errs at a threshold."""
+        if self.level is None:
+            return None
+        none = np.zeros((self.learner.formula.parts.count, len(self.level)))
+        return Unseen(none, none[None].repeat(2, axis=0), np.ones(len(self.level)), none[0])
+
+    def _predict(self, design: MixingDesign, rows: Array) -> Array:
+        """The surrogate's values at some rows of a design: ``(columns, outputs, rows)``."""
         by_output = self.regressors.predict(_runs_of(design, rows), "control")
-        by_block = by_output.reshape(len(by_output), design.runs_per_row, len(rows)).swapaxes(0, 1)
-        return np.ascontiguousarray(by_block)
+        if self.level is not None:
+            by_output = (by_output > self.level[:, None]) - self.event_offset[:, None]
+        by_run = by_output.reshape(len(by_output), design.runs_per_row, len(rows)).swapaxes(0, 1)
+        return design.arranged(np.ascontiguousarray(by_run), rows)
 
     def _cheap_means(self, rows: Array) -> dict[str, Terms]:
         """Each row gets its own stretch of a second sequence, on its own scramble."""
@@ -90,7 +108,7 @@ def _mean_of_each_stretch(term: Array) -> Array:
     return term.reshape(*term.shape[:-1], -1, CHEAP_ROWS).mean(axis=-1)
 
 
-def _runs_of(design: SobolDesign, rows: Array) -> Any:
+def _runs_of(design: MixingDesign, rows: Array) -> Any:
     """The runs of the given rows, block after block, as ``func`` gets them."""
     x = design.runs(int(rows.min()), int(rows.max()) + 1)[:, rows - rows.min()]
     return design.law.present(design.columns_of(x))

@@ -81,7 +81,7 @@ class SingleRuns(Analysis):
         residuals *= varies[:, None]
         misfit = np.nanvar(residuals, axis=1) / np.maximum(spread, 1e-300)
         wanted = spread * (SAMPLING_SHARE * np.sqrt(misfit / y.shape[1]) + 1e-9) + ~varies
-        own = integrator.variances(held.surrogate, centre, wanted, _most_cheap_runs(y.shape[1]))
+        own, _ = integrator.variances(held.surrogate, centre, wanted, _most_cheap_runs(y.shape[1]))
         terms, by_scramble = _terms(integrator, held, own, sample.x, residuals, centre)
         for each in (own.swapaxes(0, 1), by_scramble.swapaxes(0, 1), np.moveaxis(terms, -1, 1)):
             each[WHOLE:] *= varies  # rounding would give a constant output some variance

@@ -13,6 +13,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from .._formulas.delta import Linearized
 from .._formulas.formula import Formula, Share
@@ -96,7 +97,7 @@ def choose_weights(
 ) -> Weights:
     """From sums of `side_by_side` terms, labelled by their stretch of the sequence."""
     quantities = formula.quantities({t: _adjusted_half(s) for t, s in sums.items()}, offset)
-    shares = [share for share in quantities.values() if isinstance(share, Share)]
+    shares = [share for share in quantities.values() if isinstance(share, Share) and share.is_main]
     blends = {share.table: _Blend(sums[share.table], share.value) for share in shares}
     indices = list(blends.values())
     blends["all"] = _Blend(sums["all"], quantities["total_variance"].value)
@@ -158,3 +159,12 @@ def _by_cell(table: Array) -> Array:
 
 def _ratio(top: Array, bottom: Array, otherwise: float) -> Array:
     return np.where(bottom > 0, top / np.where(bottom > 0, bottom, 1.0), otherwise)
+
+
+def widening_for_few_rows(effective_rows: Array) -> Array:
+    """How much a standard error grows if so few rows carry it.
+
+    A good surrogate leaves its residuals in the inputs' tails and corners, where few rows fall.
+    The factor turns a normal 95% interval into Student's, with Satterthwaite's degrees of freedom.
+    """
+    return special.stdtrit(2 * np.maximum(effective_rows, 1.0), 0.975) / special.ndtri(0.975)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -151,7 +151,33 @@ class MixingDesign:
 
     def arrange(self, outputs: Array, start: int, stop: int) -> Array:
         """From ``(runs, outputs)`` to ``(columns, outputs, rows)``."""
-        return outputs.reshape(self.runs_per_row, stop - start, -1).swapaxes(1, 2)
+        by_run = outputs.reshape(self.runs_per_row, stop - start, -1).swapaxes(1, 2)
+        return self.arranged(by_run, np.arange(start, stop))
+
+    def arranged(self, by_run: Array, rows: Array) -> Array:
+        """From ``(runs of a row, outputs, rows)`` to the formula's columns."""
+        return by_run
+
+    def by_run(self, values: Array, rows: Array) -> Array:
+        """Undo `arranged`."""
+        return values
+
+    @property
+    def independent_runs(self) -> list[int]:
+        """The places in a row of A and B."""
+        return [place for place, label in enumerate(self.labels) if label in ("A", "B")]
+
+    def for_surrogates(self) -> Self:
+        """The same design, with stand-ins for slow quantile functions."""
+        twin = copy.copy(self)
+        twin.law = self.law.for_surrogates
+        return twin
+
+    def cheap_twin(self, n_scrambles: int) -> Self:
+        """The same blocks on other Sobol' points, for runs of a surrogate."""
+        twin = copy.copy(self)
+        twin.family, twin.n_scrambles = (CHEAP,), n_scrambles
+        return twin
 
 
 def sobol_labels(blocks: Sequence[str], n_factors: int) -> list[str]:
@@ -208,18 +234,6 @@ class SobolDesign(MixingDesign):
         """Which inputs of each run are B's, for independent inputs: ``(runs, inputs)``."""
         return self._kept[1][:, 0] == self._kept[0][:, None]
 
-    def for_surrogates(self) -> SobolDesign:
-        """The same design, with stand-ins for slow quantile functions."""
-        twin = copy.copy(self)
-        twin.law = self.law.for_surrogates
-        return twin
-
-    def cheap_twin(self, n_scrambles: int) -> SobolDesign:
-        """The same blocks on other Sobol' points, for runs of a surrogate."""
-        twin = copy.copy(self)
-        twin.family, twin.n_scrambles = (CHEAP,), n_scrambles
-        return twin
-
 
 def shapley_labels(n_factors: int) -> list[str]:
     """S for a subset, numbered by its bits; P for a step of a permutation."""
@@ -237,7 +251,9 @@ class ShapleyDesign(MixingDesign):
 
     def _places(self, start: int, stop: int) -> Array:
         """Each factor's place in its row's permutation: ``(rows, factors)``."""
-        return RandomPoints(len(self.factors), self.seed, (PERMUTATIONS,))(start, stop).argsort()
+        return RandomPoints(len(self.factors), self.seed, (*self.family, PERMUTATIONS))(
+            start, stop
+        ).argsort()
 
     def kept(self, start: int, stop: int) -> tuple[Array, Array]:
         run = np.arange(self.runs_per_row)[:, None, None]
@@ -257,11 +273,26 @@ class ShapleyDesign(MixingDesign):
             distances[g - 1 != self._places(0, n_rows).T] = np.inf
         return Pairs(distances, values[g + 1 : -1] - values[1 : g + 1])
 
-    def arrange(self, outputs: Array, start: int, stop: int) -> Array:
+    @property
+    def independent_runs(self) -> list[int]:
+        return [0, self.runs_per_row - 1]
+
+    def _places_at(self, rows: Array) -> Array:
+        """``(factors, 1, rows)``."""
+        first = int(rows.min())
+        return self._places(first, int(rows.max()) + 1)[rows - first].T[:, None]
+
+    def arranged(self, by_run: Array, rows: Array) -> Array:
         """The columns that `ShapleyFormula` describes."""
-        values = super().arrange(outputs, start, stop)
+        if self.enumerated:
+            return by_run
+        places = self._places_at(rows)
+        before, after = (np.take_along_axis(by_run, places + step, axis=0) for step in (0, 1))
+        return np.concatenate([by_run[:1], before, after, by_run[-1:]])
+
+    def by_run(self, values: Array, rows: Array) -> Array:
         if self.enumerated:
             return values
-        places = self._places(start, stop).T[:, None]
-        before, after = (np.take_along_axis(values, places + step, axis=0) for step in (0, 1))
-        return np.concatenate([values[:1], before, after, values[-1:]])
+        after = values[len(self.factors) + 1 : -1]
+        in_order = np.take_along_axis(after, self._places_at(rows).argsort(axis=0), axis=0)
+        return np.concatenate([values[:1], in_order])

@@ -145,7 +145,13 @@ class IndexEstimator(SamplingEstimator):
             refuse_invalid(failed, names, f"the {len(values):,} runs", where)
         by_block = values.reshape(n_rows, design.runs_per_row, -1).swapaxes(0, 1)
         batch = Batch(0, n_rows, by_block.reshape(values.shape), names)
-        collector = Collector(plan.formula, options.keep_runs, plan.n_replicates, by_hand=True)
+        collector = Collector(
+            plan.formula,
+            options.keep_runs,
+            plan.n_replicates,
+            by_hand=True,
+            threshold=plan.threshold,
+        )
         collector.check_size(batch)
         collector.take(design.arrange(batch.outputs, 0, n_rows), batch, design)
         findings = collector.findings(options.confidence_level, design)

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import os
+from typing import Any
 
+from .._control.option import controlled
 from .._designs.mixing import ShapleyDesign
 from .._formulas.shapley import ShapleyFormula
 from .._models.groups import Groups
@@ -27,6 +29,8 @@ class ShapleyEffects(IndexEstimator):
     ----------
     groups : mapping of name to input names, optional
         Groups that get one effect each. They must not overlap. Inputs in no group stand alone.
+    control : "auto", None or a scikit-learn regressor, default "auto"
+        The control variate, as in `SobolIndices`.
     {shared}
 
     Attributes
@@ -43,12 +47,15 @@ class ShapleyEffects(IndexEstimator):
     [0.1, 0.3, 0.6]
     """
 
+    control: Any = "auto"  # also for an estimator that 0.1.0 has pickled
     _stamped_as = "ShapleyEffects"
+    _analysis_options = ("control",)
 
     def __init__(
         self,
         *,
         groups: Groups | None = None,
+        control: Any = "auto",
         n_samples: int | None = None,
         budget: int | None = None,
         confidence_level: float = 0.95,
@@ -75,4 +82,10 @@ class ShapleyEffects(IndexEstimator):
     def _plan_for(self, inputs: Inputs, design: ShapleyDesign, n_rows: int) -> Plan:
         formula = ShapleyFormula(len(design.factors), design.enumerated, design.law.tail_index)
         build = self._builder("Shapley effects", inputs, design)
-        return Plan(design, formula, n_rows, build, least_rows_to_stop(inputs))
+        return Plan(
+            design,
+            controlled(self.control, formula, design),
+            n_rows,
+            build,
+            least_rows_to_stop(inputs),
+        )

@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Sequence
 from typing import Any
 
-from .._checks import check_choice, check_count, check_flag, is_auto, is_regressor
-from .._control.expansion import ExpansionLearner
-from .._control.formula import ControlToFit
-from .._control.regressor import RegressorLearner
+from .._checks import check_between, check_choice, check_count, check_flag
+from .._control.option import controlled
 from .._designs.mixing import SobolDesign
 from .._designs.points import MAX_SOBOL_BITS
 from .._execution.schedule import power_of_two_below
-from .._formulas.formula import Formula
 from .._formulas.indices import IndexFormula
 from .._formulas.variance import check_rows_for
 from .._models.groups import Groups
@@ -60,11 +58,14 @@ class SobolIndices(IndexEstimator):
         Independent scrambles that share the rows. On one, intervals are conservative. Several give
         a tight Student interval, at some cost in accuracy.
     control : "auto", None or a scikit-learn regressor, default "auto"
-        The control variate, cross-fitted on the runs at no extra cost in them. ``"auto"`` is a
-        sparse polynomial expansion, and is none for dependent inputs. A regressor is cloned.
+        The control variate, cross-fitted on the runs at no extra cost in them. ``"auto"`` takes
+        the best of several kinds of surrogate. A regressor is cloned.
+    threshold : float, optional
+        Analyse the event that the output exceeds this, and give its ``probability``. The control
+        learns the output itself, which takes far fewer runs than if ``func`` returned 0 or 1.
     stochastic : bool, default False
         ``func(x, rng)`` draws noise of its own. Indices are then those of the mean response, over
-        the total variance.
+        the total variance; ``result_.of_mean_response()`` has them over its own.
     {shared}
 
     Attributes
@@ -89,10 +90,11 @@ class SobolIndices(IndexEstimator):
     sampling: str
     n_replicates: int
     control: Any
+    threshold: float | None = None  # also for an estimator that 0.1.0 has pickled
     stochastic: bool
     _stamped_as = "SobolIndices"
     _design_options = ("second_order", "sampling", "n_replicates", "stochastic")
-    _analysis_options = ("method", "total_order", "control")
+    _analysis_options = ("method", "total_order", "control", "threshold")
 
     def __init__(
         self,
@@ -104,6 +106,7 @@ class SobolIndices(IndexEstimator):
         sampling: str = "sobol",
         n_replicates: int = 1,
         control: Any = "auto",
+        threshold: float | None = None,
         stochastic: bool = False,
         n_samples: int | None = None,
         budget: int | None = None,
@@ -188,26 +191,21 @@ class SobolIndices(IndexEstimator):
             not balanced,
             design.law.tail_index,
         )
-        build = self._builder("Sobol' indices", inputs, design)
+        threshold, title = self._threshold(), "Sobol' indices"
+        if threshold is not None:
+            title += f" of the event f > {threshold:g}"
         return Plan(
             design,
-            self._controlled(plain, design),
+            controlled(self.control, plain, design, threshold),
             n_rows,
-            build,
+            self._builder(title, inputs, design),
             least_rows_to_stop(inputs),
             self._replicates(),
             balanced,
+            threshold,
         )
 
-    def _controlled(self, plain: IndexFormula, design: SobolDesign) -> Formula:
-        if is_regressor(self.control):
-            design = design.for_surrogates()
-            return ControlToFit(plain, RegressorLearner(design, plain, self.control), design)
-        if not is_auto(self.control) and self.control is not None:
-            raise (ValueError if isinstance(self.control, str) else TypeError)(
-                f"control must be 'auto', None or a scikit-learn regressor, got {self.control!r}."
-            )
-        if self.control is None or design.law.copula is not None:
-            return plain
-        design = design.for_surrogates()
-        return ControlToFit(plain, ExpansionLearner(design, plain), design)
+    def _threshold(self) -> float | None:
+        if self.threshold is None:
+            return None
+        return check_between("threshold", self.threshold, -math.inf, math.inf)

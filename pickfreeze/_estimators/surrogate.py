@@ -17,6 +17,7 @@ from .._execution.seeds import resolve_seed
 from .._formulas.parts import Parts
 from .._models.groups import Groups
 from .._models.inputs import Inputs, as_inputs, caveats_of_inputs, law_of
+from .._results.indices import BY_INPUT
 from .._study.existing import Existing
 from .._study.identity import BLOCKS
 from .._study.options import Options
@@ -159,7 +160,8 @@ class SurrogateIndices(IndexEstimator):
 
     def _analysis(self, inputs: Inputs, sample_of: Any, seed: int) -> SingleRuns:
         law, factors = law_of(inputs), self._factors(inputs)
-        parts = Parts(law.of_columns(factors.members), self._has_pairs(inputs, self.second_order))
+        pairs = ["second_order"] if self._has_pairs(inputs, self.second_order) else []
+        parts = Parts(law.of_columns(factors.members), [*BY_INPUT, *pairs])
         learner = learner_for("surrogate", self.surrogate, law, seed)
         return SingleRuns(law, parts, learner, sample_of, self._is_stochastic(), seed)
 

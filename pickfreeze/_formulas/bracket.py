@@ -20,6 +20,7 @@ from .._types import Array
 from .estimates import (
     ANY,
     NOT_NEGATIVE,
+    OF_MEAN,
     SHARE,
     Bracketed,
     Diagnosis,
@@ -28,7 +29,7 @@ from .estimates import (
     SurrogateReport,
 )
 from .evidence import Evidence
-from .intervals import reach
+from .intervals import for_denominator, reach
 from .parts import MEAN, WHOLE, Parts
 from .unit_ratios import between_scrambles, ratio_of_sums
 
@@ -40,16 +41,17 @@ Cells = slice | int | None
 
 
 class _Bracket:
-    def __init__(self, evidence: Evidence, parts: Parts) -> None:
+    def __init__(self, evidence: Evidence, parts: Parts, with_noise: bool = True) -> None:
+        """The whole variance is that of the output, or else that of its mean response."""
         self.e, self.parts, self.n = evidence, parts, evidence.count.sum(axis=-1)
-        self.whole = evidence.terms[WHOLE] + evidence.residual  # (outputs, units)
         self.missed = evidence.residual - evidence.noise  # what is neither s nor known noise
+        self.noise = evidence.noise if with_noise else np.zeros_like(evidence.noise)
+        self.whole = evidence.terms[WHOLE] + self.missed + self.noise  # (outputs, units)
         self.step = self._largest_likely_square() / self.n
         self.guess = self._best_guess()
-        # As in Fieller's interval, a share is the less certain the nearer its bottom may be to 0.
         variance = self._mean(self.whole, WHOLE)
         doubt = np.where(variance.value > 0, reach(variance, 0.95)[0] / variance.value, 1.0)
-        self.for_denominator = 1 / np.sqrt(np.maximum(1 - doubt**2, 1e-6))
+        self.for_denominator = for_denominator(doubt)
 
     def _largest_likely_square(self) -> Array:
         """Of a residual that the runs may have missed. Noise with a twin cancels."""
@@ -77,7 +79,7 @@ class _Bracket:
         )
         trust = np.where(seen > CHANCE * by_chance, 1 - CHANCE * by_chance / seen, 0.0)
         guess = own + trust * shift + of_missed * np.maximum(self.missed.sum(axis=-1) / self.n, 0)
-        guess[WHOLE] += self.e.noise.sum(axis=-1) / self.n
+        guess[WHOLE] += self.noise.sum(axis=-1) / self.n
         return guess
 
     def _mean(self, sums: Array, at: Cells) -> Estimate:
@@ -132,10 +134,14 @@ class _Bracket:
         return found
 
     def shares(self, stochastic: bool) -> dict[str, Bracketed]:
-        return {
+        found = {
             "noise_share" if name == "noise" else name: self.share(*each)
             for name, each in self._ranges(stochastic).items()
         }
+        if stochastic:
+            of_mean = _Bracket(self.e, self.parts, with_noise=False).shares(stochastic=False)
+            found |= {name + OF_MEAN: share for name, share in of_mean.items()}
+        return found
 
     def quantities(self, stochastic: bool) -> dict[str, Bracketed]:
         found = self.shares(stochastic)

@@ -14,6 +14,7 @@ Bounds = tuple[float, float]
 ANY: Bounds = (-np.inf, np.inf)
 NOT_NEGATIVE: Bounds = (0.0, np.inf)
 SHARE: Bounds = (0.0, 1.0)
+OF_MEAN = "_of_mean"  # after an index's name: as a share of the variance without the noise
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from .estimates import (
     unscale,
 )
 from .formula import Quantities, Quantity, Share
-from .intervals import steps_that_matter
+from .intervals import for_denominator, steps_that_matter
 from .pooling import Pool
 from .scale import Scale
 from .slab import Slab
@@ -84,7 +84,6 @@ class _Estimation:
         self.seen = slab.seen(self.degree)
         self._refuse_overflow()
         self.rare_rows = self.formula.rare_rows(self.seen)
-        self.unseen = self.formula.unseen(self.n_rows)
 
     def _refuse_overflow(self) -> None:
         f = self.seen.sizes["f"]
@@ -116,21 +115,19 @@ class _Estimation:
         )
 
     def _share(self, share: Share) -> Estimate:
-        return replace(self._estimate(share.table, share.value, self.floor_of(share)), bounds=SHARE)
+        estimate = self._estimate(share.table, share.value, self.floor_of(share))
+        if share.is_main:
+            return replace(estimate, bounds=SHARE)
+        factor = for_denominator(
+            2 * self.seen.sums[share.table].std_error(share.whole) / share.whole.value
+        )
+        return replace(estimate, std_error=estimate.std_error * factor, bounds=SHARE)
 
     def floor_of(self, share: Share) -> Array:
-        """The standard error that no row shows. Two of them span what is unseen."""
-        unseen = (
-            np.zeros_like(share.part.value) if self.unseen is None else self.unseen.of_share(share)
-        )
-        return self.formula.accuracy + unseen / 2
+        return np.zeros_like(share.part.value) + self.formula.hidden_error(share, self.n_rows)
 
     def _quantity(self, quantity: Quantity) -> Estimate:
-        floor = self.formula.accuracy * np.abs(quantity.value.value) + quantity.extra_error
-        if (unseen := self.unseen) is not None:
-            floor = (
-                floor + (unseen.of_part(quantity.table) if quantity.degree > 1 else unseen.mean) / 2
-            )
+        floor = quantity.extra_error + self.formula.hidden_error(quantity, self.n_rows)
         estimate = self._estimate(quantity.table, quantity.value, floor)
         return replace(estimate, bounds=quantity.bounds, skewness=quantity.skewness)
 

@@ -46,6 +46,7 @@ class Share:
     table: str
     part: Linearized
     whole: Linearized
+    is_main: bool = True  # of its table. Any other has a whole that may be near 0.
 
     @property
     def value(self) -> Linearized:
@@ -99,23 +100,12 @@ class Seen:
 
 
 class Unseen(NamedTuple):
-    """How much of some variances, and of the mean, rests on inputs' values that no run has had."""
+    """A control's errors that no row shows. `Parts` gives the order of the parts."""
 
-    first: Array  # (factors, outputs)
-    total: Array
-    whole: Array  # (outputs,)
-    mean: Array
-
-    def of_part(self, table: str) -> Array:
-        parts = {"first_order": self.first, "total_order": self.total, "all": self.whole}
-        return parts.get(table, np.zeros(1))
-
-    def of_share(self, share: Share) -> Array:
-        """How far the share could move without it."""
-        value, own = np.clip(share.value.value, 0, 1), self.of_part(share.table)
-        left = np.maximum(share.whole.value - self.whole, 1e-300)
-        change = (own * (1 - value) + value * (self.whole - own)) / left
-        return np.minimum(change, np.maximum(value, 1 - value))
+    doubt: Array  # (parts, outputs): how far each may be off, mostly beyond the runs
+    scatter: Array  # (scrambles, parts, outputs): the deviations of a sample of the surrogate
+    flips: Array  # (outputs,): the chance that it puts a run on the wrong side of a threshold
+    accuracy: Array  # (outputs,): an error of every share, from rounding and the like
 
 
 class Formula(ABC):
@@ -132,11 +122,10 @@ class Formula(ABC):
     centred: bool = True  # False asks for values that are scaled only
     pools_outputs: bool = False  # whether shares are also wanted over all outputs together
     depends_on_shift: bool = False
-    value_columns: slice = slice(None)  # any others hold counts, which are not centred or scaled
+    value_columns: slice = slice(None)  # any others are neither centred nor scaled
     runs_user_code: bool = False
     control_report: ControlReport | None = None
     input_tail: float = 0.0  # the greatest tail index among the inputs, if they are known
-    accuracy: float = 0.0  # an error of every share that no number of rows removes
 
     def without_control(self) -> Formula | None:
         """The plain formula, if this one has a control variate."""
@@ -194,9 +183,9 @@ class Formula(ABC):
         """A factor on the standard errors of a table's estimates."""
         return 1.0
 
-    def unseen(self, n_rows: int) -> Unseen | None:
-        """What the estimates take from beyond the runs, if they do."""
-        return None
+    def hidden_error(self, quantity: Quantity | Share, n_rows: int) -> Array | float:
+        """A standard error that no row shows."""
+        return 0.0
 
     def adjusted(self, shares: dict[str, Estimate]) -> dict[str, Estimate]:
         """A last word on the estimates, for a formula that knows how they must add up."""

@@ -19,7 +19,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._types import Array
+from .estimates import OF_MEAN
 from .formula import Formula, Quantities, Quantity, Seen, Share, variance
+from .parts import Components, Parts
 from .sums import Sums, Terms, mean_of_available
 from .variance import (
     Weights,
@@ -31,18 +33,6 @@ from .variance import (
     spread_terms,
     total_variance,
 )
-
-
-@dataclass(frozen=True)
-class Components:
-    """The moments of a function that fix the expectation of every term."""
-
-    mean: Array
-    squared_mean: Array
-    variance: Array
-    first: Array
-    total: Array
-    second: Array
 
 
 @dataclass
@@ -63,9 +53,16 @@ class IndexFormula(Formula):
 
     def __post_init__(self) -> None:
         n_factors = self.columns["AB"].stop - self.columns["AB"].start
-        self.pairs = np.triu_indices(n_factors if "BA" in self.columns else 0, k=1)
+        pairs = ["second_order"] if "BA" in self.columns else []
+        self.parts = Parts(np.eye(n_factors, dtype=bool), ["first_order", "total_order", *pairs])
+        self.pairs = self.parts.pairs
+        self.value_columns = slice(max(block.stop for block in self.columns.values()))
         self.width = 4 * n_factors + 2 * len(self.pairs[0])
         self.depends_on_shift = self.method != "saltelli" and shifts_with_mean(self.method)
+
+    @property
+    def has_noisy_totals(self) -> bool:
+        return self.total_order and "A2" in self.columns
 
     def terms(self, values: Array, rows: Array) -> dict[str, Terms]:
         f = {block: values[at] for block, at in self.columns.items()}
@@ -82,8 +79,20 @@ class IndexFormula(Formula):
                 **spread,
             }
         if noise is not None:
+            for name in self.parts.tables.keys() & tables:
+                tables[name] = {**tables[name], "noise": noise}
             tables["noise"] = {"part": noise[0], **spread}
         return tables
+
+    def without_squares(self, values: Array) -> Array:
+        """What turns the total indices' term into one with the same mean and no squares.
+
+        Two runs at the same inputs have E f f' = E g², for the mean response g. If there is little
+        but noise, its squares would carry all of the error of Jansen's term.
+        """
+        f = {block: values[at] for block, at in self.columns.items()}
+        products = f["A"] * f["A2"] - f.get("T", f["AB"]) * (f["A"] + f["A2"]) / 2
+        return products - _total_order(f, (f["A"] - f["A2"]) ** 2 / 2)
 
     def _first_order(self, f: Mapping[str, Array], spread: Terms) -> Terms:
         if self.method != "saltelli":
@@ -133,17 +142,18 @@ class IndexFormula(Formula):
 
     def expectations(self, of: Components) -> dict[str, Mapping[str, Array | float]]:
         """The expectation of each of `terms` for a function with known components."""
-        square, shared = of.variance + of.squared_mean, of.first + of.squared_mean
-        spread = {"mean": of.mean, "square": square}
-        first: dict[str, Array | float] = {"step": 0.0, "a·step": of.first, **spread}
+        alone = of.by_table["first_order"]
+        square, shared = of.variance + of.squared_mean, alone + of.squared_mean
+        spread: dict[str, Array | float] = {"mean": of.mean, "square": square, "noise": 0.0}
+        first: dict[str, Array | float] = {"step": 0.0, "a·step": alone, **spread}
         if self.method != "saltelli":
-            first = {"mid": of.mean, "gap": 0.0, "mid·gap": 0.0}
-            first |= {"mid²": (square + shared) / 2, "gap²": (of.variance - of.first) / 2}
+            first = {"mid": of.mean, "gap": 0.0, "mid·gap": 0.0, "noise": 0.0}
+            first |= {"mid²": (square + shared) / 2, "gap²": (of.variance - alone) / 2}
         return {
             "all": spread,
             "first_order": first,
-            "total_order": {"part": of.total, **spread},
-            "second_order": {"part": of.second, **spread},
+            "total_order": {"part": of.by_table["total_order"], **spread},
+            "second_order": {"part": of.by_table.get("second_order", 0.0), **spread},
             "noise": {"part": 0.0, **spread},
         }
 
@@ -156,6 +166,10 @@ class IndexFormula(Formula):
         found: Quantities = {
             "noise_share" if name == "noise" else name: share for name, share in shares.items()
         }
+        for name, share in shares.items() if "noise" in shares else ():
+            if name != "noise":
+                whole = share.whole - sums[name]["noise"]
+                found[name + OF_MEAN] = Share(name, share.part, whole, is_main=False)
         for name, share in shares.items():
             found[f"{name}_variance"] = variance(name, share.part)
         found["total_variance"] = variance("all", total_variance(sums["all"], self.corrected))

@@ -35,6 +35,14 @@ def steps_that_matter(steps: Array, std_error: Array, n_rows: Array | int, degre
     return np.maximum(margin * steps - HARMLESS_STEP * std_error, 0.0)
 
 
+def for_denominator(doubt: Array) -> Array:
+    """A factor on the error of a ratio whose bottom may be off by that share of itself.
+
+    As in Fieller's interval, it grows without bound as the bottom's interval nears 0.
+    """
+    return 1 / np.sqrt(np.maximum(1 - doubt**2, 1e-6))
+
+
 def reach(estimate: AnyEstimate, level: float) -> Array:
     """How far the interval reaches below and above the estimate: ``(2, *cells)``.
 

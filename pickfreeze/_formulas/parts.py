@@ -1,8 +1,9 @@
-"""The parts of a function's variance that an analysis of single runs needs, in one fixed order."""
+"""The parts of a function's variance that some indices need, in one fixed order."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,23 +15,39 @@ MEAN, WHOLE = 0, 1  # the first two places; the parts behind the indices follow
 class Parts:
     """``members`` is ``(factors, inputs)``. Factors that overlap have no Shapley effects."""
 
-    def __init__(self, members: Array, second_order: bool = False) -> None:
+    def __init__(self, members: Array, wanted: Collection[str]) -> None:
         self.members, self.disjoint = members, bool(members.sum(axis=0).max() <= 1)
-        self.pairs = np.triu_indices(len(members) if second_order else 0, k=1)
+        self.pairs = np.triu_indices(len(members) if "second_order" in wanted else 0, k=1)
         sizes = {
             "first_order": len(members),
             "total_order": len(members),
             "shapley": len(members) if self.disjoint else 0,
             "second_order": len(self.pairs[0]),
         }
+        sizes = {name: size for name, size in sizes.items() if size and name in wanted}
         ends = WHOLE + 1 + np.cumsum(list(sizes.values()))
         self.tables = {
             name: slice(end - size, end)
             for (name, size), end in zip(sizes.items(), ends, strict=True)
-            if size
         }
         self.count = int(ends[-1])
 
     def stacked(self, mean: Array, whole: Array, tables: Mapping[str, Array]) -> Array:
         """Along a first axis."""
         return np.concatenate([mean[None], whole[None], *(tables[name] for name in self.tables)])
+
+    def components(self, variances: Array) -> Components:
+        """From ``(parts, outputs)`` variances, for any number of rows."""
+        own = variances[..., None]
+        by_table = {name: own[at] for name, at in self.tables.items()}
+        return Components(own[MEAN], own[MEAN] ** 2, own[WHOLE], by_table)
+
+
+@dataclass(frozen=True)
+class Components:
+    """The moments of a function that fix the expectation of every term of a formula."""
+
+    mean: Array
+    squared_mean: Array
+    variance: Array
+    by_table: Mapping[str, Array]

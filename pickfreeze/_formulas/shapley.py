@@ -15,6 +15,7 @@ import numpy as np
 from .._types import Array
 from .estimates import Estimate
 from .formula import Formula, Quantities, Quantity, Seen, Share, variance
+from .parts import Components, Parts
 from .sums import Sums, Terms, mean_of_available
 
 
@@ -34,6 +35,7 @@ class ShapleyFormula(Formula):
 
     def __post_init__(self) -> None:
         self.width = 4 * self.n_factors
+        self.parts = Parts(np.eye(self.n_factors, dtype=bool), ["shapley"])
 
     def terms(self, values: Array, rows: Array) -> dict[str, Terms]:
         g, left = self.n_factors, (values - values[-1]) ** 2 / 2
@@ -63,6 +65,13 @@ class ShapleyFormula(Formula):
         part = np.concatenate([drop, 0 * drop], axis=-1)
         return _terms(part, seen.mean, seen.mean + np.tile(far, 2))
 
+    def expectations(self, of: Components) -> dict[str, Mapping[str, Array | float]]:
+        """The expectation of each of `terms` for a function with known components."""
+        return {
+            "shapley": {"part": of.by_table["shapley"], "whole": of.variance},
+            "all": {"whole": of.variance, "mean": of.mean},
+        }
+
     def quantities(self, sums: Mapping[str, Sums], offset: Array) -> Quantities:
         s = sums["shapley"]
         return {
@@ -73,7 +82,8 @@ class ShapleyFormula(Formula):
         }
 
     def adjusted(self, shares: dict[str, Estimate]) -> dict[str, Estimate]:
-        """Failed runs leave each effect its own rows, and the sum a little off one.
+        """Failed runs give each effect its own rows, and a control its own weight. That leaves the
+        sum a little off one.
 
         The least certain effects take up the difference, as in weighted least squares.
         """

@@ -32,6 +32,7 @@ class Findings:
     n_draws: int | None = None  # the independent draws of the inputs, if the study made them
     notes: tuple[str, ...] = ()
     runs: Any = None  # a function that gives the runs back
+    threshold: float | None = None
     exact_cells: bool = True  # False for runs that release 0.1.0 drew with rounded cells
 
     def with_caveats(self, *caveats: str) -> Findings:
@@ -66,6 +67,7 @@ def index_result(
     return IndexResult(
         inputs=factors,
         dependent=dependent,
+        threshold=findings.threshold,
         _title=title,
         _labels=_labels(factors, list(estimates.quantities)),
         _headline=tuple(name for name in estimates.quantities if name in shares),
@@ -86,7 +88,9 @@ def _of_surrogate(report: SurrogateReport | None, level: float) -> dict[str, Arr
 def _shared_fields(findings: Findings) -> dict[str, Any]:
     level = findings.confidence_level
     numbers = _numbers(findings.estimates.quantities, level)
-    notes = notes_of(numbers, findings.outputs, findings.events, findings.n_draws, level)
+    notes = notes_of(
+        numbers, findings.outputs, findings.events, findings.n_draws, level, findings.threshold
+    )
     return {
         "n_samples": findings.n_samples,
         "n_evaluations": findings.n_evaluations,

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from .._checks import check_between, flagged
+from .._formulas.estimates import OF_MEAN
 from .._frames import keeping_text
 from .._types import Array
 from .base import COLUMNS, Result, plots
@@ -43,10 +44,13 @@ class IndexResult(Result):
         The names of the inputs and groups.
     dependent : bool
         Whether the inputs have a correlation.
+    threshold : float or None
+        If the indices are those of the event that the output exceeds it.
     """
 
     inputs: tuple[Any, ...]
     dependent: bool = False
+    threshold: float | None = None
     _pooled: Mapping[str, Array] = field(default_factory=dict)
     _control: Mapping[str, Array] = field(default_factory=dict)
     _surrogate: Mapping[str, Array] | None = None
@@ -74,11 +78,46 @@ class IndexResult(Result):
     @property
     def noise_share(self) -> pd.DataFrame | None:
         """With ``stochastic=True``, the share of the variance that is noise, by output."""
-        if "noise_share" not in self._numbers:
-            return None
+        return self._by_outputs("noise_share") if "noise_share" in self._numbers else None
+
+    @property
+    def probability(self) -> pd.DataFrame | None:
+        """With a ``threshold``, the probability of exceeding it, by output."""
+        return None if self.threshold is None else self._by_outputs("mean")
+
+    def _by_outputs(self, quantity: str) -> pd.DataFrame:
         index = pd.Index(self.outputs, name="output")
-        return keeping_text(
-            pd.DataFrame(self._numbers["noise_share"][:, 0], index, COLUMNS, copy=True)
+        return keeping_text(pd.DataFrame(self._numbers[quantity][:, 0], index, COLUMNS, copy=True))
+
+    def of_mean_response(self) -> IndexResult:
+        """Return the result of a noisy model, with indices as shares of the variance without noise.
+
+        They are what the indices would be if every run were an average of very many.
+        """
+        if "first_order" + OF_MEAN not in self._numbers:
+            raise ValueError(
+                "of_mean_response needs a result that was fitted with stochastic=True."
+            )
+
+        def renamed(numbers: Mapping[str, Array]) -> dict[str, Array]:
+            own = {q.removesuffix(OF_MEAN): n for q, n in numbers.items() if q.endswith(OF_MEAN)}
+            return own | {
+                q: n
+                for q, n in numbers.items()
+                if q == "mean" or q.removesuffix("_variance") in own.keys() - {q}
+            }
+
+        return replace(
+            self,
+            _title=f"{self._title}, of the mean response",
+            _numbers=renamed(self._numbers),
+            _pooled=renamed(self._pooled),
+            _headline=tuple(name for name in self._headline if name != "noise_share"),
+            _earlier=tuple(
+                each.of_mean_response() for each in self._earlier if isinstance(each, IndexResult)
+            ),
+            _surrogate=self._surrogate
+            and {name: self._surrogate[name] for name in ("r2", "members")},
         )
 
     @property
@@ -132,10 +171,10 @@ class IndexResult(Result):
                 "read its total index; or make the correlated inputs one Joint."
             )
         totals, room = self._numbers["total_order"], np.full(len(self.outputs), threshold)
-        if self._surrogate:  # what the surrogate misses counts once, not once for each input
+        if self._surrogate and "missed" in self._surrogate:  # what it misses counts just once
             totals, room = self._surrogate["explained"], room - self._surrogate["missed"][:, 0, 3]
         at = self._place_of(output)
-        is_constant = self._numbers["total_variance"][:, 0, 0] == 0
+        is_constant = self._numbers.get("total_variance", np.ones((len(room), 1, 1)))[:, 0, 0] == 0
         judged = np.flatnonzero(~is_constant) if at is None else [at]
         if not len(judged) or is_constant[judged].all():
             return []  # runs that never varied cannot tell which inputs a rare change hangs on
@@ -222,6 +261,10 @@ class IndexResult(Result):
         if "noise_share" in numbers:
             noise = self._frame(numbers["noise_share"], pd.Index(["noise"], name=""))
             sections.append(Section({"noise_share": noise}, shares=True))
+        if "first_order" + OF_MEAN in numbers:
+            tables = self._tables([name + OF_MEAN for name in BY_INPUT], numbers)
+            sections.append(Section(tables, shares=True))
+            notes.append('"Of mean" is as a share of the variance that is left without the noise.')
         if self.dependent and "total_order" in numbers:
             notes.append(DEPENDENT)
         if self._control and np.isfinite(self._control["r2"]).any():

@@ -20,12 +20,17 @@ def notes_of(
     events: Events | None,
     n_draws: int | None,
     level: float,
+    threshold: float | None,
 ) -> tuple[str, ...]:
     """``n_draws`` counts the independent draws of the inputs, if the study made them."""
     two_valued = [] if events is None else np.flatnonzero(events.two_valued).tolist()
     lines = [
         _on_events(
-            events, k, numbers, "The output" if len(outputs) == 1 else f"Output {outputs[k]!r}"
+            events,
+            k,
+            numbers,
+            "The output" if len(outputs) == 1 else f"Output {outputs[k]!r}",
+            threshold,
         )
         for k in two_valued[:MOST_EVENT_LINES]
         if events is not None
@@ -35,7 +40,9 @@ def notes_of(
     return (*lines, *(_on_unseen(numbers, n_draws, level) if n_draws else ()))
 
 
-def _on_events(events: Events, k: int, numbers: Mapping[str, Array], subject: str) -> str:
+def _on_events(
+    events: Events, k: int, numbers: Mapping[str, Array], subject: str, threshold: float | None
+) -> str:
     """The event is the value 1 of an output with 0 and 1, and else the rarer value."""
     low, high, n_low, n_high = events.low[k], events.high[k], events.n_low[k], events.n_high[k]
     is_high = (low, high) == (0, 1) or n_high <= n_low
@@ -45,8 +52,9 @@ def _on_events(events: Events, k: int, numbers: Mapping[str, Array], subject: st
         estimate, _, *ends = (mean - other) / (event - other)
         start, end = np.clip(sorted(ends), 0, 1)
         probability = f"{estimate:z.3g} [{start:z.3g}, {end:z.3g}]"
+    what = f"has two values. It is {event:g}" if threshold is None else f"exceeds {threshold:g}"
     return (
-        f"{subject} has two values. It is {event:g} with probability {probability}; "
+        f"{subject} {what} with probability {probability}; "
         f"{count:,} such {'event was' if count == 1 else 'events were'} seen in "
         f"{n_low + n_high:,} runs."
     )

@@ -40,7 +40,9 @@ class Collector:
         n_replicates: int = 1,
         runs_spent: int = 0,
         by_hand: bool = False,
+        threshold: float | None = None,
     ) -> None:
+        self.threshold = threshold
         self.tally = (
             WholeSample(formula) if isinstance(formula, Analysis) else Tally(formula, n_replicates)
         )
@@ -82,13 +84,19 @@ class Collector:
             values, rows = values[..., any_left], rows[any_left]
         if not len(rows):
             return
+        self.noise = self.noise.after(values, rows, design)
+        for_tally = values
+        if self.threshold is not None:
+            outputs, own = _exceeding(outputs, self.threshold), values
+            values = _exceeding(own, self.threshold)
+            for_tally = values if self.plain is None else np.concatenate([values, own])
         if self.events is None:
             self.events = Events.of(outputs)
         elif self.events.at_most_two.any():
             self.events += Events.of(outputs)
-        self.noise = self.noise.after(values, rows, design)
-        for tally in filter(None, (self.tally, self.plain)):
-            tally.add(values, rows)
+        self.tally.add(for_tally, rows)
+        if self.plain is not None:
+            self.plain.add(values, rows)
 
     def estimates(self) -> Estimates | None:
         """The estimates so far; None if no output has rows enough."""
@@ -130,6 +138,7 @@ class Collector:
             caveats=(*caveats_of(estimates, self.names), *on_failures, *on_noise),
             events=self.events,
             runs=self.kept,
+            threshold=self.threshold,
             n_draws=int(self.tally.formula.draws_per_row * (self.n_rows - n_dropped)),
         )
 
@@ -150,6 +159,10 @@ class Collector:
             return f"{start} {self.n_rows}."
         lost = f"{self.n_rows:,}" if not self.tally.n else f"nearly all of {self.n_rows:,}"
         return f"{start} fewer after {lost} were dropped for NaN or infinite outputs."
+
+
+def _exceeding(values: Array, threshold: float) -> Array:
+    return np.where(np.isnan(values), np.nan, values > threshold)
 
 
 def same_outputs(before: OutputNames, now: OutputNames) -> OutputNames:

@@ -137,7 +137,9 @@ class Identity:
             if not extend:
                 now = {**rows, **self.weak_signs}
                 weak = {k: v for k, v in {**stored["hints"], **digests}.items() if k in now}
-                changes = differences(stored["options"], self.options)
+                # An option that is newer than the checkpoint had no say in it.
+                known = {k: v for k, v in self.options.items() if k in stored["options"]}
+                changes = differences(stored["options"], known)
                 changes += differences(weak, {label: now[label] for label in weak})
                 _refuse(checkpoint, changes, "set warm_start=True if they still hold, ")
         checkpoint.claim(rows, self.options, self.weak_signs)

@@ -25,3 +25,4 @@ class Plan:
     least_rows_to_stop: int = 512  # fewer give too rough an interval for tol
     n_replicates: int = 1
     balanced: bool = False  # on Sobol' points, where powers of two are the places to stop
+    threshold: float | None = None  # if the event that the output exceeds it is analysed

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import flagged, listing
-from .._formulas.estimates import Bracketed, Estimates
+from .._formulas.estimates import OF_MEAN, Bracketed, Estimates
 from .._formulas.intervals import ruled_out, sure_reach
 from .._types import Array
 
@@ -61,7 +61,11 @@ def _flagged(flags: Array, outputs: Sequence[Any]) -> list[Any]:
 
 def caveats_of(estimates: Estimates, outputs: Sequence[Any]) -> list[str]:
     flags = dict(vars(estimates.diagnosis))
-    missing = [np.isnan(e.value).reshape(-1, len(outputs)) for e in estimates.quantities.values()]
+    missing = [
+        np.isnan(e.value).reshape(-1, len(outputs))
+        for name, e in estimates.quantities.items()
+        if not name.endswith(OF_MEAN)
+    ]
     unexplained = ~(flags["constant"] | flags["out_of_range"] | flags["too_few_rows"])
     flags["undefined"] = np.vstack(missing).any(axis=0) & unexplained
     caveats = [

@@ -189,7 +189,13 @@ class Study:
         """A new one, or a copy of the last fit's."""
         if self.state.collector is None:
             pilot_runs = self.state.pilot[0] * self.state.pilot[1] if self.state.pilot else 0
-            return Collector(plan.formula, self.options.keep_runs, plan.n_replicates, pilot_runs)
+            return Collector(
+                plan.formula,
+                self.options.keep_runs,
+                plan.n_replicates,
+                pilot_runs,
+                threshold=plan.threshold,
+            )
         collector = self.state.collector.copy()
         collector.keep_runs = self.options.keep_runs
         if collector.n_rows > plan.n_rows:

@@ -6,7 +6,7 @@ their main principal components, and differ only in their coefficients.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
@@ -33,13 +33,17 @@ def fit_expansions(
     basis: BlockBasis, table: Array, values: Array, scales: Array
 ) -> list[Expansion]:
     """From ``(blocks, outputs, rows)`` values, and each output's root mean square."""
-    values = values / np.where(scales > 0, scales, 1.0)[:, None]
-    expansions = []
-    for outputs in sets_that_share_terms(values):
-        fit = _fit(Training(basis, table, values[:, outputs]))
-        coefficients = fit.solution.coefficients * scales[outputs]
-        expansions.append(Expansion(outputs, fit.terms, coefficients, fit.variances))
-    return expansions
+    return [
+        replace(fit_expansion(basis, table, values[:, outputs], scales[outputs]), outputs=outputs)
+        for outputs in sets_that_share_terms(values)
+    ]
+
+
+def fit_expansion(basis: BlockBasis, table: Array, values: Array, scales: Array) -> Expansion:
+    """The same, with one set of terms for all the outputs."""
+    fit = _fit(Training(basis, table, values / np.where(scales > 0, scales, 1.0)[:, None]))
+    coefficients = fit.solution.coefficients * scales
+    return Expansion(np.arange(len(scales)), fit.terms, coefficients, fit.variances)
 
 
 def by_failed_runs(values: Array) -> list[Array]:

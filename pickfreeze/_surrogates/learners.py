@@ -20,7 +20,7 @@ from .._models.law import Law
 from .._models.marginals import Marginal
 from .._types import Array
 from .basis import Basis
-from .expansion import fit_expansions
+from .expansion import fit_expansion
 from .exponential import Exponential, logarithm_of
 from .forms import Anchored, Polynomial, Surrogate, blend
 from .process import Process
@@ -31,8 +31,9 @@ from .runs import Runs
 from .thinning import Expanded
 from .views import BlockBasis
 
-# The most runs that each part learns from. Its time grows with their number, the first's as its cube.
-FOR_KERNEL, FOR_SHAPES, FOR_STEPWISE, FOR_TERMS = 160, 2048, 8192, 20_000
+# The most runs that each part learns from. The kernel's time grows as their cube.
+FOR_KERNEL, FOR_SHAPES, FOR_STEPWISE, FOR_TERMS = 160, 2048, 8192, 2**14
+TERMS_A_RUN, FEWEST_TERMS, MOST_TERMS = 5, 300, 800
 TREES_FROM = 1500  # runs; with fewer, boosted trees are no match for the others
 MAIN_COMPONENTS = 16  # that stand for many outputs
 
@@ -90,17 +91,33 @@ class AutoLearner:
         return Polynomial.of(self.basis, np.zeros((1, 1), dtype=int), centre.T)
 
     def by_process(self, runs: Runs, y: Array) -> ByProcess:
-        scale, (runs, z) = _Scale.of(y), _first(FOR_TERMS, runs, y)
-        z = scale.apply(z)
-        main = _main_components(z)
-        process = Process.fit(self.basis, *_first(FOR_KERNEL, runs, main))
-        mean, sparse = map(scale.undo, Expanded(self.basis, process, runs).fit(z, main))
-        return ByProcess(process.numbers, mean, sparse)
+        process = self.process(runs.first(FOR_KERNEL), y)
+        count = int(np.clip(TERMS_A_RUN * runs.size, FEWEST_TERMS, MOST_TERMS))
+        return ByProcess(process.numbers, *self.expansions(process, runs, y, count))
+
+    def process(self, runs: Runs, y: Array) -> Process:
+        """Here and below, ``y`` may go on beyond the runs."""
+        return Process.fit(
+            self.basis, runs, _main_components(_Scale.of(y).apply(y[:, : runs.size]))
+        )
+
+    def expansions(self, process: Process, runs: Runs, y: Array, n_terms: int) -> list[Polynomial]:
+        """The process's mean, and the sparse expansion."""
+        scale, (runs, y) = _Scale.of(y), _first(FOR_TERMS, runs, y)
+        z, expanded = scale.apply(y), Expanded(self.basis, process, runs, n_terms)
+        return [scale.undo(each) for each in expanded.fit(z, _main_components(z))]
 
     def stepwise(self, runs: Runs, y: Array) -> Polynomial:
-        scale, (runs, z) = _Scale.of(y), _first(FOR_STEPWISE, runs, y)
-        table = self.single_runs.table([runs])
-        (found,) = fit_expansions(self.single_runs, table, scale.apply(z)[None], np.ones(len(y)))
+        runs, y = _first(FOR_STEPWISE, runs, y)
+        return self.stepwise_in_views(self.single_runs, [runs], y[None])
+
+    def stepwise_in_views(self, basis: BlockBasis, sides: list[Runs], values: Array) -> Polynomial:
+        """From ``(blocks, outputs, rows)`` values, with NaN for a failed run."""
+        by_output = values.swapaxes(0, 1).reshape(values.shape[1], -1)
+        scale = _Scale.of(by_output[:, ~np.isnan(by_output).any(axis=0)])
+        found = fit_expansion(
+            basis, basis.table(sides), scale.apply(values), np.ones(len(by_output))
+        )
         return scale.undo(Polynomial.of(self.basis, found.terms, found.coefficients))
 
     def product(self, numbers: dict[int, Array], runs: Runs, y: Array) -> Surrogate:
@@ -136,7 +153,7 @@ def learner_for(argument: str, given: Any, law: Law, seed: int) -> Learner:
 
 
 def _first(count: int, runs: Runs, y: Array) -> tuple[Runs, Array]:
-    return runs.first(count), y[:, :count]
+    return runs.first(count), y[:, : min(count, runs.size)]
 
 
 def _main_components(z: Array) -> Array:
@@ -154,6 +171,8 @@ class _Scale:
 
     @classmethod
     def of(cls, y: Array) -> _Scale:
+        if not y.size:
+            return cls(np.zeros((len(y), 1)), np.ones((len(y), 1)))
         centre = y[:, :1] + (y - y[:, :1]).mean(axis=1, keepdims=True)  # exact for a constant
         spread = np.sqrt(np.mean((y - centre) ** 2, axis=1, keepdims=True))
         return cls(centre, np.where(spread > 0, spread, 1.0))

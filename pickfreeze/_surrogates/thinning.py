@@ -17,7 +17,6 @@ from .posterior import Posterior, Regression, relearnt
 from .process import Process
 from .runs import Runs
 
-TERMS_A_RUN, FEWEST_TERMS, MOST_TERMS = 5, 300, 800
 ROUNDS = 10
 TRUST_IN_SHARED, TRUST_IN_OWN = 0.3, 2.0  # as `relearnt` takes them
 DAMPING = 0.7  # a term has several polynomials, whose factors all move at once
@@ -27,8 +26,7 @@ NEGLIGIBLE = 0.02  # terms are dropped until they hold this share of the expecte
 class Expanded:
     """The terms of a process at some runs."""
 
-    def __init__(self, basis: Basis, process: Process, runs: Runs) -> None:
-        count = int(np.clip(TERMS_A_RUN * runs.size, FEWEST_TERMS, MOST_TERMS))
+    def __init__(self, basis: Basis, process: Process, runs: Runs, count: int) -> None:
         terms, variances, rest = process.likeliest_terms(count)
         self.basis, self.noise = basis, process.noise + rest
         # Inputs that the process has left out may yet have slight, straight effects.

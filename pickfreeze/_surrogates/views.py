@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -45,13 +46,19 @@ class InView(NamedTuple):
 class BlockBasis(Basis):
     """Each run takes every input from one of two sides, A and B. Single runs are one block of A."""
 
-    def __init__(self, basis: Basis, design: SobolDesign | None = None) -> None:
+    def __init__(
+        self,
+        basis: Basis,
+        design: SobolDesign | None = None,
+        of_inputs: Callable[[Array], Array] = np.asarray,
+    ) -> None:
+        """``of_inputs`` turns masks of the design's coordinates into masks of the basis' inputs."""
         super().__init__(basis.marginals, basis.families)
         if design is None:
             self.from_b = np.zeros((1, len(self.marginals)), dtype=bool)
             self.views = [View(0, None, ~self.from_b[0])]
         else:
-            self.from_b = design.from_b
+            self.from_b = of_inputs(design.from_b)
             self.views = self._views(design)
 
     def _views(self, design: SobolDesign) -> list[View]:

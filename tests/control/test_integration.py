@@ -12,6 +12,7 @@ import pickfreeze as pf
 from pickfreeze._control.integration import Integrator
 from pickfreeze._formulas.parts import Parts
 from pickfreeze._models.inputs import law_of
+from pickfreeze._results.indices import BY_INPUT
 from pickfreeze._surrogates.basis import Basis
 from pickfreeze._surrogates.exponential import Exponential
 from pickfreeze._surrogates.forms import Polynomial, blend
@@ -68,7 +69,9 @@ def case(groups, seed):
     f = surrogate(Runs.at(law.marginals, x))[0]
     weights = np.prod(list(itertools.product(CHANCES, repeat=d)), axis=1)
     parts = by_enumeration(f.reshape((3,) * d), members)
-    layout = Parts(members, second_order=bool(members.sum(axis=0).max() == 1))
+    layout = Parts(
+        members, [*BY_INPUT, "second_order"] if members.sum(axis=0).max() == 1 else BY_INPUT
+    )
     variances = np.r_[f @ weights, parts * f @ weights]
     return Integrator(law, law.marginals, layout, seed), surrogate, x, parts, variances
 

@@ -1,0 +1,121 @@
+"""The default control variate: for each output, the best of all the surrogates."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from .._designs.mixing import MixingDesign, SobolDesign
+from .._formulas.estimates import root_mean_square
+from .._formulas.indices import IndexFormula
+from .._formulas.parts import Parts
+from .._formulas.tails import POWER_TAIL
+from .._surrogates.expansion import MAX_ALONE, sets_that_share_terms
+from .._surrogates.selection import MAX_TERMS
+from .._types import Array
+from .choosing import FIRST_ROWS, Search, Trial, Way, among_recipes
+from .crossfit import HEAD_ROWS, ByOutput, Control, Folds, NoControl, Plain
+from .expansion import ExpansionLearner
+from .integrated import Exceeds, integrated_controls
+from .integration import Integrator
+from .recipes import Cookbook, Recipes
+from .rows import Lesson, RowRuns
+from .target import Target
+
+MOST_ROWS, MOST_VALUES = 2**14, 2**18  # that are learnt from
+EXPANSION_HANDICAP = 0.3  # every run of a row informs its cross terms, which saves about so much
+SAMPLED_ROWS = 1e5  # what sampling a surrogate is worth, in rows
+NEAR_THRESHOLD = 0.1  # the share of the runs by which a surrogate for an event is judged
+LEAST_SUCCESS = 0.3  # the share of the first runs that must have succeeded
+
+
+class AutoControl:
+    width = MAX_TERMS // 2
+    runs_user_code = False
+
+    def __init__(self, design: MixingDesign, formula: Plain, threshold: float | None) -> None:
+        self.design, self.formula, self.threshold = design, formula, threshold
+        law, self.source = design.law, RowRuns(design)
+        self.follows_tails = not law.bounded and formula.input_tail < POWER_TAIL
+        self.parts = Parts(law.of_columns(design.factors.members), formula.parts.tables)
+        self.book = Cookbook(self.source)
+        self.integrator = Integrator(law, self.source.marginals, self.parts, design.seed)
+
+    def head_rows(self, floats_per_row: int) -> int:
+        return min(2 ** (MOST_VALUES // floats_per_row).bit_length() // 2, MOST_ROWS)
+
+    def cross_fit(self, values: Array, rows: Array, offset: Array) -> Control:
+        target = Target.of(self.design, values, rows, offset, self.threshold)
+        expansions = self._expansions()
+        if expansions is not None and values.shape[1] > MAX_ALONE and not self._has_joint():
+            return Folds.fit(expansions.fit, values[..., :HEAD_ROWS], rows[:HEAD_ROWS])
+        sets = sets_that_share_terms(target.values)
+        return ByOutput(sets, [self._for(outputs, target, rows, expansions) for outputs in sets])
+
+    def _has_joint(self) -> bool:
+        return any(part.combine and part.coordinates for part in self.design.law.parts)
+
+    def _expansions(self) -> ExpansionLearner | None:
+        """Their terms are orthonormal only for independent inputs, and they know no threshold."""
+        design, formula = self.source.design, self.formula
+        if not isinstance(design, SobolDesign) or not isinstance(formula, IndexFormula):
+            return None
+        is_plain = design.law.copula is None and self.threshold is None
+        return ExpansionLearner(design, formula) if is_plain else None
+
+    def _for(
+        self, outputs: Array, target: Target, rows: Array, expansions: ExpansionLearner | None
+    ) -> Control:
+        head = Lesson(self.source, rows, target.values[:, outputs])
+        ran = ~np.isnan(head.values).any(axis=1)
+        if ran[:, :FIRST_ROWS].mean() < LEAST_SUCCESS or not root_mean_square(head.values).any():
+            return NoControl(self.formula)
+        recipes = Recipes(self.book, target.offset[outputs])
+        if expansions is None:
+            first = Way(recipes.stepwise)
+        else:
+            first = Way(
+                expansions.fit_together,
+                lambda lesson, control: control.predict(lesson),
+                EXPANSION_HANDICAP,
+            )
+        level = None if target.level is None else target.level[outputs]
+        search = Search(head) if level is None else Search(head, partial(_near, level))
+        all_sampled = self.integrator.rules is None or level is not None
+        sampled = 0.0 if all_sampled else len(rows) / SAMPLED_ROWS
+        with_stepwise = expansions is not None and self._has_joint()
+        best = search.best(first, partial(among_recipes, recipes, with_stepwise, sampled))
+        last_rows, fitted = _folds(best, head, many=best.way is first and expansions is not None)
+        if expansions is not None and best.way is first:
+            return Folds(last_rows, fitted)
+        if level is not None:
+            fitted = [Exceeds(each, level, target.event_offset[outputs]) for each in fitted]
+        return integrated_controls(self.integrator, self.formula, head, last_rows, fitted)
+
+
+def _near(level: Array, values: Array) -> Array:
+    distances = np.nan_to_num(np.abs(values - level[:, None]), nan=np.inf)
+    return distances <= np.quantile(
+        distances, NEAR_THRESHOLD, (0, 2), method="higher", keepdims=True
+    )
+
+
+def _folds(best: Trial, head: Lesson, many: bool) -> tuple[Array, list]:
+    """The last row of each fold, and its surrogate. The trial's is the first, and all later rows'.
+
+    If there are rows to spare, one more surrogate serves all those that the first has learnt from.
+    Else there are four folds; or ``many``, where that is cheap and the rows are few.
+    """
+    n, place = best.n_rows, np.arange(len(head.rows))
+    if len(place) >= 2 * n:
+        return head.rows[[n // 4 - 1, n - 1]], [
+            best.fitted,
+            best.way.learn(head.only(slice(n, n + 3 * n // 4))),
+        ]
+    n_folds = 8 if many and n <= 256 else 4
+    ends = np.arange(n_folds + 1) * n // n_folds
+    fitted = [best.fitted] if n_folds == 4 else []
+    for start, stop in list(zip(ends, ends[1:], strict=False))[len(fitted) :]:
+        fitted.append(best.way.learn(head.only((place < start) | (stop <= place) & (place < n))))
+    return head.rows[ends[1:] - 1], fitted

@@ -1,0 +1,129 @@
+"""Any of our surrogates as the control variate.
+
+A row's terms are those of f, less those of the surrogate s, plus what the terms of s are expected to
+be. That is known from the variances of its parts, which `Integrator` gives. As far as they were
+sampled, their error is added to the intervals.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._formulas.formula import Unseen
+from .._formulas.parts import MEAN, WHOLE
+from .._formulas.sums import map_terms
+from .._surrogates.forms import Surrogate
+from .._surrogates.runs import Runs
+from .._types import Array
+from .crossfit import ROUNDING, Adjusted, Folds, NoControl, Plain
+from .doubts import Doubts
+from .integration import Integrator
+from .rows import Lesson, RowRuns
+from .sampling import SCRAMBLES
+
+CHEAP_RUNS_A_RUN, FEWEST_CHEAP_RUNS, MOST_CHEAP_RUNS = 128, 2**20, 2**22
+CHEAP_ROWS_A_ROW = 8  # to compare the other folds' surrogates with the first one's
+SAMPLING_SHARE = 0.2  # of the error that the residuals leave, which sampling may add
+NEAREST_RUNS = 32  # to a threshold, which show how often a surrogate errs across it
+
+
+@dataclass(frozen=True, eq=False)
+class Exceeds(Surrogate):
+    """Whether a surrogate exceeds ``level``: 1 or 0, less ``offset``."""
+
+    surrogate: Surrogate
+    level: Array  # (outputs,)
+    offset: Array
+
+    may_jump = True
+
+    def __call__(self, runs: Runs) -> Array:
+        return (self.surrogate(runs) > self.level[:, None]) - self.offset[:, None]
+
+    def chance_of_erring(self, held: Lesson) -> Array:
+        """For a run, on the wrong side: the density at the level, times the usual residual there."""
+        predicted, y = held.singly(held.predicted(self.surrogate)), held.singly(held.values)
+        if not y.size:
+            return np.ones(len(y))
+        distances = np.abs(predicted - self.level[:, None])
+        nearest = np.argsort(distances, axis=1)[:, :NEAREST_RUNS]
+        window = np.take_along_axis(distances, nearest[:, -1:], axis=1)[:, 0]
+        residuals = np.take_along_axis(np.abs(y - predicted), nearest, axis=1)
+        return residuals.sum(axis=1) / np.maximum(2 * window * y.shape[1], 1e-300)
+
+
+@dataclass(frozen=True)
+class IntegratedControl:
+    integrator: Integrator
+    source: RowRuns
+    formula: Plain
+    surrogate: Surrogate
+    variances: Array  # (scrambles, parts, outputs)
+    most_rows: float  # beyond which the runs themselves do better than the surrogate's sample
+    misfit: Array  # (outputs,): the residuals' share of the variance
+    flips: Array  # (outputs,): the chance that a run is on the wrong side of a threshold
+
+    def adjust(self, values: Array, rows: Array) -> Adjusted:
+        formula, design = self.formula, self.source.design
+        if rows[0] >= self.most_rows:
+            return NoControl(formula).adjust(values, rows)
+        values = values[formula.value_columns]
+        predicted = design.arranged(self.source.values(self.surrogate, rows), rows)
+        residuals = values - predicted
+        np.copyto(predicted, np.nan, where=np.isnan(residuals))
+        known = formula.expectations(self.integrator.parts.components(self.variances.mean(axis=0)))
+        of_f, of_s = formula.terms(values, rows), formula.terms(predicted, rows)
+        return Adjusted(map_terms(lambda f, s, mean: f - s + mean, of_f, of_s, known), residuals)
+
+    def unseen(self, n_rows: int, with_doubts: bool = True) -> Unseen:
+        mean, integrator = self.variances.mean(axis=0), self.integrator
+        scatter = (self.variances - mean) * min(self.most_rows / n_rows, 1.0)
+        doubt = np.zeros_like(mean)
+        if with_doubts and (anchor := self.surrogate.anchor) is not None:
+            doubts = Doubts(anchor, integrator.marginals, integrator.by_column, integrator.parts)
+            size = np.abs(mean)
+            size[MEAN] = np.sqrt(size[WHOLE])
+            doubt = size * doubts.after_draws(2 * n_rows, self.misfit)
+        return Unseen(doubt, scatter, self.flips, np.full(len(self.flips), ROUNDING))
+
+
+def integrated_controls(
+    integrator: Integrator, formula: Plain, head: Lesson, last_rows: Array, fitted: list[Surrogate]
+) -> Folds:
+    """One for each fold. The first is integrated in full, and the others against it."""
+    main, n_rows, n_outputs = fitted[0], len(head.rows), head.values.shape[1]
+    held, centre = head.only(head.rows <= last_rows[0]), np.zeros(n_outputs)
+    spread, flips = np.nanvar(head.values, axis=(0, 2)), np.zeros(n_outputs)
+    most_runs = int(
+        np.clip(CHEAP_RUNS_A_RUN * head.values[:, 0].size, FEWEST_CHEAP_RUNS, MOST_CHEAP_RUNS)
+    )
+    if isinstance(main, Exceeds):
+        misfit, flips, most_runs = np.zeros(n_outputs), main.chance_of_erring(held), 2 * most_runs
+    else:
+        squares = (held.values - held.predicted(main)) ** 2
+        mean_square = np.nansum(squares, axis=(0, 2)) / np.maximum(
+            np.isfinite(squares).sum(axis=(0, 2)), 1
+        )
+        misfit = mean_square / np.maximum(spread, 1e-300)
+    # More rows may follow a long head, so its surrogate is sampled for as long as time allows.
+    wanted = spread * SAMPLING_SHARE * np.sqrt(misfit / n_rows) * (n_rows <= 2048)
+    own, cheap_rows = integrator.variances(main, centre, wanted, most_runs)
+    points = 2 ** int(np.ceil(np.log2(CHEAP_ROWS_A_ROW * np.diff(last_rows).max() / SCRAMBLES)))
+    points = int(min(points, max(cheap_rows / SCRAMBLES / 4, 8)))
+    controls = []
+    for fold, surrogate in enumerate(fitted):
+        if (quadrature := integrator.quadrature(surrogate)) is not None and fold:
+            variances = np.repeat([quadrature.variances()], SCRAMBLES, axis=0)
+        else:
+            variances = own + (
+                integrator.beside(surrogate, main, centre, points, fold) if fold else 0.0
+            )
+        most_rows = max(cheap_rows / 2, n_rows)
+        controls.append(
+            IntegratedControl(
+                integrator, head.source, formula, surrogate, variances, most_rows, misfit, flips
+            )
+        )
+    return Folds(last_rows, controls)

@@ -1,0 +1,40 @@
+"""What the surrogates of a control variate learn: the output itself, also behind an event."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._designs.mixing import MixingDesign
+from .._formulas.estimates import centre_of
+from .._types import Array
+
+
+@dataclass(frozen=True)
+class Target:
+    """Centred and scaled."""
+
+    values: Array  # (runs of a row, outputs, rows)
+    offset: Array  # that was taken off
+    level: Array | None  # the threshold, on the same scale
+    event_offset: Array  # that was taken off the event's 0 and 1
+
+    @classmethod
+    def of(
+        cls,
+        design: MixingDesign,
+        values: Array,
+        rows: Array,
+        offset: Array,
+        threshold: float | None,
+    ) -> Target:
+        """With a threshold, ``values`` has the event's columns, and then the output's own."""
+        if threshold is None:
+            return cls(design.by_run(values, rows), offset, None, offset)
+        own = values[design.runs_per_row :]
+        centre = np.nan_to_num(centre_of(own))
+        scale = np.fmax.reduce(np.abs(own - centre[:, None]), axis=(0, 2), initial=1e-300)
+        scaled = (own - centre[:, None]) / scale[:, None]
+        with np.errstate(over="ignore"):  # a constant output has no scale
+            return cls(scaled, centre / scale, (threshold - centre) / scale, offset)
