@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from functools import partial
 
 import numpy as np
@@ -116,6 +117,6 @@ def _folds(best: Trial, head: Lesson, many: bool) -> tuple[Array, list]:
     n_folds = 8 if many and n <= 256 else 4
     ends = np.arange(n_folds + 1) * n // n_folds
     fitted = [best.fitted] if n_folds == 4 else []
-    for start, stop in list(zip(ends, ends[1:], strict=False))[len(fitted) :]:
+    for start, stop in list(itertools.pairwise(ends))[len(fitted) :]:
         fitted.append(best.way.learn(head.only((place < start) | (stop <= place) & (place < n))))
     return head.rows[ends[1:] - 1], fitted

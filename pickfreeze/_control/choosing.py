@@ -106,7 +106,7 @@ def among_recipes(
     if len(search.head.source.marginals) > MOST_INPUTS:
         return best
     tried(recipes.scaled_sparse if scaled < plain / 2 else recipes.sparse)
-    if len(recipes.offset) == 1 and best.misfit > NEARLY_EXACT:
+    if recipes.has_shapes() and best.misfit > NEARLY_EXACT:
         tried(recipes.product)
         if best.cost > sampled:
             tried(recipes.ridge, sampled)

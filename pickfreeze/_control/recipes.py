@@ -55,6 +55,10 @@ class Recipes:
     def has_logarithm(self, lesson: Lesson) -> bool:
         return len(self.offset) == 1 and logarithm_of(lesson.values + self.offset) is not None
 
+    def has_shapes(self) -> bool:
+        """Whether a product or a ridge can be fitted, once `sparse` has been."""
+        return len(self.offset) == 1 and all(each.numbers for each in self._processes.values())
+
     def stepwise(self, lesson: Lesson, values: Array | None = None) -> Polynomial:
         values, learner = lesson.values if values is None else values, self.book.learner
         if (basis := self.book.in_views) is None:

@@ -17,16 +17,18 @@ from .._execution.seeds import resolve_seed
 from .._formulas.parts import Parts
 from .._models.groups import Groups
 from .._models.inputs import Inputs, as_inputs, caveats_of_inputs, law_of
+from .._results.base import Result
+from .._results.findings import Findings
 from .._results.indices import BY_INPUT
 from .._study.existing import Existing
 from .._study.identity import BLOCKS
 from .._study.options import Options
 from .._study.plan import Plan
-from .._study.rare_values import least_rows_to_stop
+from .._study.rare_values import least_rows_to_stop, unrun_value_caveats
 from .._study.record import plain
 from .._surrogates.learners import learner_for
 from .._tables.stamp import Stamp
-from .._types import RandomStateLike, Record
+from .._types import Array, RandomStateLike, Record
 from .indices import IndexEstimator
 
 TITLE = "Indices by a surrogate"
@@ -125,7 +127,9 @@ class SurrogateIndices(IndexEstimator):
         data = Existing.drawn_from(law_of(inputs), X, y, seed)
         analysis = self._analysis(inputs, partial(_first_rows, Sample(data.x, data.units)), seed)
         findings = data.findings(analysis, options).with_caveats(*caveats_of_inputs(inputs))
-        return self._publish(self._index_result(TITLE, inputs, findings))
+        return self._publish(
+            self._index_result(TITLE, inputs, _with_unrun(findings, inputs, data.x))
+        )
 
     def _is_stochastic(self) -> bool:
         return check_flag("stochastic", self.stochastic)
@@ -156,7 +160,13 @@ class SurrogateIndices(IndexEstimator):
         analysis = self._analysis(inputs, partial(_rows_of, design), design.seed)
         analysis.draws_per_row = 0.5 if design.paired else 1
         least = least_rows_to_stop(inputs, analysis.draws_per_row, LEAST_ROWS_TO_STOP)
-        return Plan(design, analysis, n_rows, self._builder(TITLE, inputs, design), least, 1, True)
+        with_runs = self._builder(TITLE, inputs, design)
+
+        def build(findings: Findings) -> Result:
+            x = _rows_of(design, findings.n_samples + findings.n_dropped).x
+            return with_runs(_with_unrun(findings, inputs, x))
+
+        return Plan(design, analysis, n_rows, build, least, balanced=True)
 
     def _analysis(self, inputs: Inputs, sample_of: Any, seed: int) -> SingleRuns:
         law, factors = law_of(inputs), self._factors(inputs)
@@ -164,6 +174,10 @@ class SurrogateIndices(IndexEstimator):
         parts = Parts(law.of_columns(factors.members), [*BY_INPUT, *pairs])
         learner = learner_for("surrogate", self.surrogate, law, seed)
         return SingleRuns(law, parts, learner, sample_of, self._is_stochastic(), seed)
+
+
+def _with_unrun(findings: Findings, inputs: Inputs, x: Array) -> Findings:
+    return findings.with_caveats(*unrun_value_caveats(inputs, x, findings.n_draws or 0))
 
 
 def _rows_of(design: SingleRunDesign, n_rows: int) -> Sample:

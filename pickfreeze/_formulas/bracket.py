@@ -99,7 +99,7 @@ class _Bracket:
             off, rule = sampling[:, at] - found.value * sampling[:, WHOLE, None], quadrature[at]
         extra = between_scrambles(off) + rule + np.abs(found.value) * quadrature[WHOLE]
         error = np.hypot(found.std_error, ROUNDING + extra / self.guess[WHOLE])
-        return replace(found, std_error=error * self.for_denominator)
+        return replace(found, std_error=np.minimum(error * self.for_denominator, 1.0))
 
     def variance(self, low: Array, high: Array, at: Cells, guess: Array) -> Bracketed:
         """Between the means of two sums."""

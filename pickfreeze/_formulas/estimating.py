@@ -121,7 +121,9 @@ class _Estimation:
         factor = for_denominator(
             2 * self.seen.sums[share.table].std_error(share.whole) / share.whole.value
         )
-        return replace(estimate, std_error=estimate.std_error * factor, bounds=SHARE)
+        return replace(
+            estimate, std_error=np.minimum(estimate.std_error * factor, 1.0), bounds=SHARE
+        )
 
     def floor_of(self, share: Share) -> Array:
         return np.zeros_like(share.part.value) + self.formula.hidden_error(share, self.n_rows)

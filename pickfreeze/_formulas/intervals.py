@@ -40,7 +40,7 @@ def for_denominator(doubt: Array) -> Array:
 
     As in Fieller's interval, it grows without bound as the bottom's interval nears 0.
     """
-    return 1 / np.sqrt(np.maximum(1 - doubt**2, 1e-6))
+    return 1 / np.sqrt(np.maximum(1 - doubt**2, 1e-24))
 
 
 def reach(estimate: AnyEstimate, level: float) -> Array:

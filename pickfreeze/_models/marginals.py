@@ -86,6 +86,10 @@ class Atoms:
     def quantile(self, u: Array) -> Array:
         return self.values[np.searchsorted(self._edges[1:-1], u)]
 
+    def nearest(self, x: Array) -> Array:
+        """Of the values, to each x."""
+        return self.values[np.searchsorted((self.values[1:] + self.values[:-1]) / 2, x)]
+
     def cell(self, x: Array) -> tuple[Array, Array]:
         """The range of u that `quantile` maps to x."""
         at = np.searchsorted(self.values[:-1], x)

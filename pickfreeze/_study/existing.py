@@ -64,7 +64,7 @@ class Existing:
         collector.take(self.y.T[None], batch)
         findings = collector.findings(options.confidence_level)
         notes = ()
-        if n_units < 0.9 * n_rows:
+        if n_units < 0.6 * n_rows:
             notes = (
                 f"The rows share values, as those of a pick-freeze sample do. They were held out "
                 f"and counted as {n_units:,} independent sets.",

@@ -80,6 +80,6 @@ class Options:
         if self.budget - spent < least * runs_per_row:
             raise ValueError(
                 f"budget must be at least {least * runs_per_row + spent}, for {least} rows of "
-                f"{runs_per_row} runs, got {self.budget}."
+                f"{runs_per_row} run{'s' if runs_per_row > 1 else ''}, got {self.budget}."
             )
         return (self.budget - spent) // runs_per_row

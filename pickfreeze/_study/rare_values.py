@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import numpy as np
+
+from .._checks import listing
 from .._models.inputs import Inputs, law_of
 from .._models.joint import Joint
 from .._models.marginals import Categorical, atoms_of
+from .._types import Array
 
 LEAST_ROWS_TO_STOP = 128
 MOST_OPTIONS = 20  # a Joint's column with more texts than this holds names, not options
@@ -27,6 +31,27 @@ def rare_value_caveats(inputs: Inputs, n_rows: int, n_draws: int) -> list[str]:
         for name, chance in _least_probabilities(inputs).items()
         if n_draws * chance < TOO_FEW_DRAWS
     ]
+
+
+def unrun_value_caveats(inputs: Inputs, x: Array, n_draws: int) -> list[str]:
+    """For single runs at the ``(runs, columns)`` x, what `rare_value_caveats` has not told."""
+    law, options, caveats = law_of(inputs), _least_probabilities(inputs), []
+    for column, own in zip(law.columns, x.T, strict=True):
+        atoms = atoms_of(column.marginal)
+        if n_draws * options.get(column.name, 1.0) < TOO_FEW_DRAWS:
+            continue
+        if atoms is not None and column.name in options:
+            unrun = column.shown(np.setdiff1d(atoms.values, atoms.nearest(own)))
+            what = f"was never {listing(unrun, 5)}" if len(unrun) else ""
+        else:
+            can_vary = atoms is None or len(atoms.values) > 1
+            what = "had one value" if can_vary and np.ptp(own) == 0 else ""
+        if what:
+            caveats.append(
+                f"Input {column.name!r} {what} in these runs, so the intervals cannot allow for "
+                f"what its other values do. Add runs that have them."
+            )
+    return caveats
 
 
 def _least_probabilities(inputs: Inputs) -> dict[str, float]:

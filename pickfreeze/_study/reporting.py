@@ -79,11 +79,12 @@ def caveats_of(estimates: Estimates, outputs: Sequence[Any]) -> list[str]:
 def _poor_surrogate(estimates: Estimates, outputs: Sequence[Any]) -> list[str]:
     if (report := estimates.surrogate) is None:
         return []
-    noise = estimates.quantities.get("noise_share")
-    missed, whole = report.missed.value, 1.0
-    if noise is not None:  # of the mean response, and by more than the noise could feign
-        missed, whole = missed - report.missed.low.std_error * noise.value, 1 - noise.value
-    if not (is_poor := (missed > POOR_SURROGATE * whole) | (report.r2 < 0) & (noise is None)).any():
+    is_poor = report.r2 < 1 - POOR_SURROGATE
+    if (noise := estimates.quantities.get("noise_share")) is not None:
+        # It must miss that much of the mean response, and by more than the noise could feign.
+        missed = report.missed.value - report.missed.low.std_error * noise.value
+        is_poor &= missed > POOR_SURROGATE * (1 - noise.value)
+    if not is_poor.any():
         return []
     return [
         f"{subject_of(flagged(outputs, is_poor), outputs)} is poorly predicted by the surrogate: its "

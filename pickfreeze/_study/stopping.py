@@ -50,6 +50,6 @@ def shortfall(result: Result, tol: float) -> str:
     more = math.ceil(float(f"{more:.1e}"))
     return (
         f"{start}: the widest interval has a half-width of {widest:.3g}. About {more:,} more runs "
-        f"are probably needed; raise n_samples or budget, with warm_start=True to keep these. On "
-        f"Sobol' points with n_replicates=8, far fewer may do."
+        f"are probably needed; raise n_samples or budget, with warm_start=True to keep these. In "
+        f"SobolIndices, n_replicates=8 may show that far fewer do."
     )

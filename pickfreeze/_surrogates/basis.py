@@ -56,14 +56,19 @@ class Basis:
         ]
         return cls(marginals, families)
 
-    def families_of_input(self, j: int, most: int) -> list[Array]:
-        """The numbers of each of its families: up to the degree ``most``, but all contrasts."""
-        return [
-            start
-            + np.arange(len(family) if family.contrasts is not None else min(len(family), most))
-            for start, (own, family) in zip(self.starts, self.families, strict=False)
-            if own == j
-        ]
+    def families_of_input(self, j: int, most: int, runs: Runs | None = None) -> list[Array]:
+        """The numbers of each of its families: up to the degree ``most``, but all contrasts.
+
+        With ``runs``, only the degrees that the values which it has there can tell apart.
+        """
+        known = np.inf if runs is None else len(np.unique(runs[j].x[:1024])) - 1
+        starts = zip(self.starts, self.families, strict=False)
+        numbers = [start + np.arange(len(family)) for start, (own, family) in starts if own == j]
+        if not known:
+            return []
+        return (
+            numbers if self.marginals[j].is_text else [n[: int(min(most, known))] for n in numbers]
+        )
 
     def roughness_of(self, numbers: Array) -> Array:
         """Their degrees. Contrasts have no order, and all count as 1."""

@@ -33,7 +33,13 @@ def offered_polynomials(training: Training, terms: Array) -> Offer:
         clearest = min(showing, key=lambda v: views[v].moved.sum())
         if not training.targets[clearest].any():  # the input has never changed the output
             continue
-        families = np.unique(basis.family_of[basis.input_of == j])
+        own = np.flatnonzero(basis.input_of == j)
+        if basis.marginals[j].discrete:  # k + 1 values tell only k degrees apart
+            n_values = len(np.unique(training.table[:, own[0]]))
+            supported[own] &= basis.roughness_of(own) < n_values
+            if n_values == 1:
+                continue
+        families = np.unique(basis.family_of[own])
         options = [np.flatnonzero((basis.family_of == f) & supported) for f in families]
         if len(options) > 1:
             options.sort(key=partial(_misfit, training, clearest, _partners(basis, terms, j)))

@@ -64,6 +64,7 @@ class AutoLearner:
 
     def candidates(self, runs: Runs, y: Array, wanted: set[str] | None = None) -> Candidates:
         """Several outputs share their terms, and get only the polynomials."""
+        kernel_runs = runs.first(FOR_KERNEL)
         varies = np.ptp(y, axis=1).any() and any(np.ptp(runs[j].x) for j, _ in self.basis.families)
         if not varies or wanted == {"constant"}:
             return {"constant": self._constant(_Scale.of(y).centre)}
@@ -73,7 +74,7 @@ class AutoLearner:
             "sparse expansion": lambda: by_process().sparse,
             "stepwise expansion": partial(self.stepwise, runs, y),
         }
-        if len(y) == 1:
+        if len(y) == 1 and any(np.ptp(kernel_runs[j].x) for j, _ in self.basis.families):
             ways["product"] = lambda: self.product(by_process().numbers, runs, y)
             ways["ridge"] = lambda: Anchored(
                 self.ridge(list(by_process().numbers), runs, y), by_process().mean

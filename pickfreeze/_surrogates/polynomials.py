@@ -22,7 +22,7 @@ from .._types import Array
 
 MAX_DEGREE = 32
 MAX_KURTOSIS = 1e5  # beyond it, a polynomial's variance lies in tails that no sample reaches
-MAX_ERROR = 1e-5  # in the Gram matrix
+MAX_ERROR, ROUGH_ERROR = 1e-5, 0.05  # in the Gram matrix
 MAX_CONTRASTS = 64
 RULE, CHECK = (8.1, 128), (7.5, 77)  # of two quadrature rules: the greatest score, and the panels
 WIDE_RANGE = 1.2  # from this ratio of its ends on, an input's logarithm is another variable
@@ -115,12 +115,21 @@ def further_families(marginal: Marginal) -> list[Family]:
     if marginal.discrete or not isinstance(marginal, Distribution):
         return []
     if not marginal.bounded:
-        return [_soft_family()]
+        return [*_barely_integrable(marginal), _soft_family()]
     low, high = marginal.ends()
     if not 0 < WIDE_RANGE * low < high:
         return []
     rules = (rule_of(marginal, *size) for size in (RULE, CHECK))
     return [replace(_of_x(*((np.log(x), w) for x, w in rules)), variable="log x")]
+
+
+def _barely_integrable(marginal: Marginal) -> list[Family]:
+    """A straight line in x, if its tail is so long that `families_of` cannot vouch for one."""
+    with np.errstate(all="ignore"):
+        line = _of_x(rule_of(marginal, *RULE), rule_of(marginal, *CHECK), ROUGH_ERROR).up_to(1)
+        x, weights = rule_of(marginal, *CHECK)
+        error = abs(line(x, x, 1)[0] ** 2 @ weights - 1) if len(line) else 0.0
+    return [replace(line, error=error)] if error > MAX_ERROR else []
 
 
 @cache
@@ -174,14 +183,16 @@ def rule_of(marginal: Marginal, reach: float, panels: int) -> tuple[Array, Array
     return marginal.quantile(u), weights
 
 
-def _of_x(rule: tuple[Array, Array], check: tuple[Array, Array]) -> Family:
+def _of_x(
+    rule: tuple[Array, Array], check: tuple[Array, Array], tolerance: float = MAX_ERROR
+) -> Family:
     """Stieltjes' procedure on one quadrature rule, kept as far as a second rule confirms it."""
     family = _by_stieltjes(*rule)
     x, w = check
     values = np.vstack([np.ones_like(x), family(x, x, len(family))])  # (degrees + 1, nodes)
     misfit = np.abs((values * w) @ values.T - np.eye(len(values)))
     errors = np.maximum.accumulate(np.tril(misfit).max(axis=1))  # the worst up to each degree
-    degree = int(np.count_nonzero(errors[1:] <= MAX_ERROR))
+    degree = int(np.count_nonzero(errors[1:] <= tolerance))
     return replace(family.up_to(degree), error=float(errors[degree]))
 
 

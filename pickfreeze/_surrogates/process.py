@@ -58,6 +58,8 @@ class Process:
     @classmethod
     def fit(cls, basis: Basis, runs: Runs, y: Array) -> Process:
         """``y`` is ``(outputs, runs)``. Several outputs count as draws of one process."""
+        if not any(basis.families_of_input(j, 1, runs) for j in range(len(basis.marginals))):
+            return cls({}, {}, 1.0, 1.0)
         search = _Search(basis, runs, y)
         search.choose_families()
         search.optimise(FIRST_STEPS)
@@ -68,7 +70,7 @@ class Process:
 
     def likeliest_terms(self, count: int) -> tuple[Array, Array, float]:
         """The constant, then the terms of greatest variance; their variances; that of the rest."""
-        terms, variances = np.zeros((1, 0), dtype=int), np.ones(1)
+        terms, variances = np.zeros((1, 1), dtype=int), np.ones(1)
         for j, numbers in self.numbers.items():
             grown = np.outer(variances, np.r_[1.0, self.interactions * self.variances[j]]).ravel()
             best = np.r_[0, 1 + np.argsort(-grown[1:], kind="stable")[:count]]
@@ -77,7 +79,7 @@ class Process:
         variances = np.r_[1.0, variances[1:] / self.interactions]
         sizes = np.array([each.sum() for each in self.variances.values()])
         whole = np.expm1(np.log1p(self.interactions * sizes).sum()) / self.interactions
-        width = np.count_nonzero(terms, axis=1).max()
+        width = max(np.count_nonzero(terms, axis=1).max(), 1)
         return descending(terms)[:, :width], variances, max(whole - variances[1:].sum(), 0.0)
 
 
@@ -86,7 +88,9 @@ class _Search:
 
     def __init__(self, basis: Basis, runs: Runs, y: Array) -> None:
         self.basis, self.runs, self.y = basis, runs, y.T / np.sqrt(len(y))
-        offered = {j: basis.families_of_input(j, MAX_DEGREE) for j in range(len(basis.marginals))}
+        offered = {
+            j: basis.families_of_input(j, MAX_DEGREE, runs) for j in range(len(basis.marginals))
+        }
         self.offered = {j: families for j, families in offered.items() if families}
         self.inputs = self._most_promising(list(self.offered))
         self.numbers = {j: self.offered[j][0] for j in self.inputs}

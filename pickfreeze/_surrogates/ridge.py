@@ -60,7 +60,7 @@ class Ridge(Surrogate):
 
 def fit_ridge(basis: Basis, inputs: Sequence[int], runs: Runs, y: Array) -> Ridge:
     """``y`` has unit variance. Both bends are tried along two directions, and the best goes on."""
-    numbers, is_straight = _numbers(basis, inputs)
+    numbers, is_straight = _numbers(basis, inputs, runs)
     features, degrees = basis.at(runs, numbers), basis.roughness_of(numbers)
     effects = np.r_[0.0, additive_fit(features[1:], degrees[1:], y)]
     sizes = np.bincount(basis.input_of[numbers] + 1, effects**2)[basis.input_of[numbers] + 1] + 0.01
@@ -88,13 +88,15 @@ def fit_ridge(basis: Basis, inputs: Sequence[int], runs: Runs, y: Array) -> Ridg
     return Ridge(curves, both[:, :1], bend, _sharpness(found[-1]), found[-2])
 
 
-def _numbers(basis: Basis, inputs: Sequence[int]) -> tuple[Array, Array]:
+def _numbers(basis: Basis, inputs: Sequence[int], runs: Runs) -> tuple[Array, Array]:
     """The constant, each input's own polynomials, and the first of its second family.
 
     The flags mark those of which a straight fit is made.
     """
-    own = np.concatenate([basis.families_of_input(j, MAX_DEGREE)[0] for j in inputs])
-    others = [each[0] for j in inputs for each in basis.families_of_input(j, 1)[1:2]]
+    own = [
+        n for j in inputs for each in basis.families_of_input(j, MAX_DEGREE, runs)[:1] for n in each
+    ]
+    others = [each[0] for j in inputs for each in basis.families_of_input(j, 1, runs)[1:2]]
     logarithms = [n for n in others if basis.families[basis.family_of[n]][1].variable != "u"]
     numbers = np.r_[0, own, logarithms].astype(int)
     return numbers, (basis.roughness_of(numbers) <= 1) & ~np.isin(numbers, logarithms)
@@ -102,7 +104,8 @@ def _numbers(basis: Basis, inputs: Sequence[int]) -> tuple[Array, Array]:
 
 def _most_curved(features: Array, is_straight: Array, y: Array) -> Array:
     """The principal Hessian direction (Li, 1992). It finds a ridge between two slopes."""
-    at = np.flatnonzero(is_straight)[1:]
+    if not len(at := np.flatnonzero(is_straight)[1:]):
+        return np.zeros(len(features))
     straight = features[is_straight]
     left = y - linalg.lstsq(straight.T, y)[0] @ straight
     values, vectors = linalg.eigh((features[at] * left) @ features[at].T)

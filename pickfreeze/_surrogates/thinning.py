@@ -30,8 +30,9 @@ class Expanded:
         terms, variances, rest = process.likeliest_terms(count)
         self.basis, self.noise = basis, process.noise + rest
         # Inputs that the process has left out may yet have slight, straight effects.
-        is_first = np.diff(basis.input_of, prepend=-1) > 0
-        straight = np.flatnonzero(is_first & ~np.isin(basis.input_of, list(process.numbers)))
+        left_out = (j for j in range(len(basis.marginals)) if j not in process.numbers)
+        offers = (basis.families_of_input(j, 1, runs) for j in left_out)
+        straight = np.array([number for offer in offers if offer for number in offer[0]], dtype=int)
         width = terms.shape[1]
         terms = np.vstack([terms, np.pad(alone(straight)[:, :1], ((0, 0), (0, width - 1)))])
         variances = np.r_[variances, np.full(len(straight), self.noise / max(len(straight), 1))]

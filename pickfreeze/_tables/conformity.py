@@ -20,6 +20,8 @@ LEAST_DISTANCE, LEAST_MOMENT, LEAST_GAP, LEAST_CORRELATION = 0.03, 0.1, 0.01, 0.
 ROUNDING = 0.005  # of an input's middle range, by which a value may lie outside its own
 USUAL_DRAWS = 2**14
 MOST_CAVEATS = 5
+OWN_SEED = 0x9E3779B97F4A7C15  # with a usual one, its draws might be those of the rows themselves
+GAP_ALARM = 40  # times as readily, since an empty end is unchecked whatever its cause
 CONSEQUENCE = (
     "The indices are those under the stated inputs, but these rows cannot check the surrogate "
     "there, so the intervals may not hold. Correct the inputs, or the columns' names or order."
@@ -28,7 +30,7 @@ CONSEQUENCE = (
 
 def conformity_caveats(law: Law, x: Array, n_units: int) -> list[str]:
     """``x`` holds ``(rows, columns)`` numbers."""
-    rng, marginals = np.random.default_rng(0), law.marginals_for_surrogates
+    rng, marginals = np.random.default_rng(OWN_SEED), law.marginals_for_surrogates
     u = np.column_stack([_ranks(m, own, rng) for m, own in zip(marginals, x.T, strict=True)])
     level, faults = FALSE_ALARM / 4 / len(marginals), {}
     for name, marginal, own, ranks in zip(law.names, marginals, x.T, u.T, strict=True):
@@ -47,14 +49,15 @@ def _ranks(marginal: Marginal, x: Array, rng: np.random.Generator) -> Array:
     """Uniform if the rows follow the marginal. A discrete value takes any rank in its range."""
     if not marginal.discrete:
         return rank_of(marginal, x)
-    low, high = marginal.cell(x)
+    atoms = atoms_of(marginal)
+    low, high = marginal.cell(x) if atoms is None else atoms.cell(atoms.nearest(x))
     return low + (high - low) * rng.random(len(x))
 
 
 def _impossible(marginal: Marginal, x: Array) -> str:
     atoms = atoms_of(marginal)
     if atoms is not None and (not isinstance(marginal, Atoms) or len(atoms.values) <= 20):
-        nearest = atoms.values[np.searchsorted((atoms.values[1:] + atoms.values[:-1]) / 2, x)]
+        nearest = atoms.nearest(x)
         wrong = np.abs(x - nearest) > ROUNDING * (np.ptp(atoms.values[:2]) or np.abs(nearest))
     elif isinstance(marginal, Atoms):  # observed values, of which these may be further ones
         return ""
@@ -79,7 +82,7 @@ def _unlikely(marginal: Marginal, x: Array, u: Array, n: int, level: float) -> s
             np.abs(moments).max() > LEAST_MOMENT
             and stats.chi2.sf(n * moments @ moments, 4) < level / 10
         )
-        or (gap > LEAST_GAP and 2 * (1 - gap) ** n < level)
+        or (gap > LEAST_GAP and 2 * (1 - gap) ** n < GAP_ALARM * level)
         or (not marginal.bounded and not marginal.discrete and _has_outlier(marginal, x, level))
     )
     if not is_off:

@@ -243,3 +243,31 @@ def test_design_and_fit_runs(tmp_path):
 def test_bad_options_cost_no_run(options, error, message):
     with pytest.raises(error, match=message):
         indices(cube(3), lambda x: pytest.fail("was run"), **options)
+
+
+@pytest.mark.parametrize("seed", [2, 4, 5])
+def test_an_input_that_never_varied_gets_no_credit(seed):
+    inputs = {**cube(2), "storms": stats.poisson(0.002)}
+    with pytest.warns(pf.PickFreezeWarning, match="'storms' had one value"):
+        result = indices(inputs, lambda x: x[:, 0] + 0.5 * x[:, 1], 24, random_state=seed)
+    assert_holds(result.total_order, [0.8, 0.2, 0], 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:The output has a few runs")
+@pytest.mark.parametrize("heavy", [stats.lognorm(2), stats.pareto(2.5)])
+def test_a_straight_effect_of_a_very_long_tail(heavy):
+    inputs = {"a": heavy, "b": stats.norm(0, heavy.std())}
+    results = [indices(inputs, lambda x: x.sum(axis=1), 40, random_state=s) for s in range(3)]
+    assert all(covers(result.first_order, 0.5).all() for result in results)
+
+
+@poor
+def test_values_of_a_count_that_no_run_had_do_not_swamp_the_variance():
+    inputs = {"a": stats.bernoulli(0.5), "b": stats.poisson(0.7), "c": stats.bernoulli(0.2)}
+    a, b, c = np.meshgrid([0, 1], np.arange(20), [0, 1], indexing="ij")
+    weights, f = 0.5 * inputs["b"].pmf(b) * inputs["c"].pmf(c), a + b + 3 * c * (b >= 2)
+    variance = np.sum(weights * f**2) - np.sum(weights * f) ** 2
+    result = indices(
+        inputs, lambda x: x[:, 0] + x[:, 1] + 3 * x[:, 2] * (x[:, 1] >= 2), 40, random_state=5
+    )
+    assert covers(result.first_order.loc[["a"]], 0.25 / variance).all()

@@ -147,3 +147,19 @@ def test_noise_without_replications_stays_in_the_bracket():
         result = from_data(x, x[:, 0] + rng.normal(0, 0.1, 400), cube(2), stochastic=True)
     low, high = result.noise_share.iloc[0, 2:]
     assert low == 0 and 0.12 / 1.12 < high < 0.2
+
+
+def test_a_range_or_an_option_that_the_rows_lack():
+    x = stats.qmc.LatinHypercube(3, seed=0).random(40) * [1, 1, 0.8]
+    with pytest.warns(pf.PickFreezeWarning, match="'x3' runs from"):
+        from_data(x, x[:, 0], cube(3))
+    inputs = {"a": stats.uniform(), "k": pf.Categorical([1, 2, 5], [0.47, 0.47, 0.06])}
+    with pytest.warns(pf.PickFreezeWarning, match="'k' was never 5"):
+        from_data(np.c_[x[:, 0], [1, 2] * 20], x[:, 0], inputs)
+
+
+def test_a_usual_seed_and_rounded_options_cause_no_caveat():
+    inputs = pf.Inputs({"k": pf.Categorical([1 / 3, 2 / 3, 1]), "a": stats.uniform()})
+    rng = np.random.default_rng(0)
+    x = np.c_[np.ceil(3 * rng.random(200)) / 3, rng.random(200)].round(4)
+    assert not from_data(x, x.sum(axis=1), inputs).caveats
