@@ -2,7 +2,7 @@
 
 The published functions and their inputs' ranges are those of the named sources, or of Surjanovic
 and Bingham's library of simulation experiments. Their indices are computed here, without
-pickfreeze: by quadrature, or for rough functions from 2^21 Sobol' points, good to about 1e-4.
+pickfreeze: by quadrature, or for rough functions from 2^21 Sobol' points, good to 1e-4 or better.
 """
 
 import functions
@@ -35,6 +35,10 @@ def by_grid(marginals, func, nodes):
     return problems.IndexProblem(_inputs(marginals), func, *by_tensor_grid(func, rules))
 
 
+class Sampled(problems.IndexProblem):
+    known_to = 3e-5
+
+
 def by_sampling(marginals, func, bits=21):
     d, n = len(marginals), 2**14
     engine, sums = stats.qmc.Sobol(2 * d, bits=40, rng=0), np.zeros((2, d + 1))
@@ -49,9 +53,8 @@ def by_sampling(marginals, func, bits=21):
         sums[:, :d] += (f_b * step).mean(axis=1), (step**2).mean(axis=1) / 2
         sums[:, d] += np.mean([f_a, f_b]), np.mean([f_a**2, f_b**2])
     means = sums / (2**bits // n)
-    return problems.IndexProblem(
-        _inputs(marginals), func, *means[:, :d] / (means[1, d] - means[0, d] ** 2)
-    )
+    indices = means[:, :d] / (means[1, d] - means[0, d] ** 2)
+    return Sampled(_inputs(marginals), func, *indices)
 
 
 # For setting constants.

@@ -31,6 +31,15 @@ def salib(problem, n, seed=0, second_order=False, resamples=100):
     return np.concatenate([found["S1"], found["ST"]])
 
 
+def salib_shapley(problem, runs, seed):
+    from SALib.analyze.shapley import analyze
+    from SALib.sample.shapley import sample
+
+    spec, func = _for_salib(problem)
+    x = sample(spec, runs // (len(problem.inputs) + 1), seed=seed)
+    return np.asarray(analyze(spec, x, func(x))["shapley_normalized"])
+
+
 def salib_morris(problem, trajectories, seed):
     """Each input's mean absolute elementary effect."""
     from SALib.analyze.morris import analyze

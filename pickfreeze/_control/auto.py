@@ -15,7 +15,7 @@ from .._formulas.tails import POWER_TAIL
 from .._surrogates.expansion import MAX_ALONE, sets_that_share_terms
 from .._surrogates.selection import MAX_TERMS
 from .._types import Array
-from .choosing import FIRST_ROWS, Search, Trial, Way, among_recipes
+from .choosing import FIRST_ROWS, Search, Trial, Way, worth_trying
 from .crossfit import HEAD_ROWS, ByOutput, Control, Folds, NoControl, Plain
 from .expansion import ExpansionLearner
 from .integrated import Exceeds, integrated_controls
@@ -72,7 +72,10 @@ class AutoControl:
         ran = ~np.isnan(head.values).any(axis=1)
         if ran[:, :FIRST_ROWS].mean() < LEAST_SUCCESS or not root_mean_square(head.values).any():
             return NoControl(self.formula)
-        recipes = Recipes(self.book, target.offset[outputs])
+        level = None if target.level is None else target.level[outputs]
+        search = Search(head) if level is None else Search(head, partial(_near, level))
+        enough = search.enough / 2 * float(np.nanvar(head.values))
+        recipes = Recipes(self.book, target.offset[outputs], enough)
         if expansions is None:
             first = Way(recipes.stepwise)
         else:
@@ -81,12 +84,10 @@ class AutoControl:
                 lambda lesson, control: control.predict(lesson),
                 EXPANSION_HANDICAP,
             )
-        level = None if target.level is None else target.level[outputs]
-        search = Search(head) if level is None else Search(head, partial(_near, level))
         all_sampled = self.integrator.rules is None or level is not None
         sampled = 0.0 if all_sampled else len(rows) / SAMPLED_ROWS
         with_stepwise = expansions is not None and self._has_joint()
-        best = search.best(first, partial(among_recipes, recipes, with_stepwise, sampled))
+        best = search.best(first, worth_trying(recipes, search, with_stepwise, sampled))
         last_rows, fitted = _folds(best, head, many=best.way is first and expansions is not None)
         if expansions is not None and best.way is first:
             return Folds(last_rows, fitted)

@@ -7,7 +7,8 @@ as many rows, again and again, for as long as there are any and that pays.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,11 +18,12 @@ from .._types import Array
 from .recipes import Recipes
 from .rows import Lesson
 
-FIRST_ROWS, GROWTH = 512, 4
+FIRST_ROWS, GROWTH, MOST_ROWS = 512, 4, 8192
+RIVAL = 10.0  # the runner-up goes on too, if it is at most so many times worse
+BENEFIT_OF_DOUBT = 3.0  # for the logarithm, whose additive fit is not made for the output's errors
 GOOD_ENOUGH = 1e-7  # an error of the indices at which no further time is spent
 NEARLY_EXACT = 1e-7  # a residual share of the variance that leaves no kink or product to find
 PROGRESS, POOR = 0.67, 0.01  # more rows must cut the residuals to this share, unless they are large
-MOST_INPUTS = 64  # for the learners that start from a Gaussian process
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,8 @@ class Search:
 
     def __init__(self, head: Lesson, weight_of: Callable[[Array], Array] = np.ones_like) -> None:
         self.head, self.weight_of = head, weight_of
+        self.enough = GOOD_ENOUGH**2 * len(head.rows)  # as a misfit
+        self.trials: dict[Callable[[Lesson], Any], Trial] = {}  # on the first rows
         self._lessons: dict[int, tuple[Lesson, Lesson]] = {}
 
     def trial(self, way: Way, n_rows: int) -> Trial:
@@ -72,42 +76,51 @@ class Search:
         return Trial(way, n_rows, fitted, float(np.nan_to_num(misfit, nan=np.inf)))
 
     def is_settled(self, trial: Trial) -> bool:
-        return trial.cost <= GOOD_ENOUGH**2 * len(self.head.rows)
+        return trial.cost <= self.enough
 
-    def best(self, first: Way, others: Callable[[Search, Trial], Trial]) -> Trial:
-        """``others`` tries what may beat a trial of the ``first`` way, on the same rows."""
-        n_rows = len(self.head.rows)
-        best = self.trial(first, min(n_rows, FIRST_ROWS))
-        best = best if self.is_settled(best) else others(self, best)
-        while best.n_rows < n_rows and not self.is_settled(best):
-            before, more = best, min(GROWTH * best.n_rows, n_rows)
-            ways = [best.way, first] if best.misfit > POOR and best.way is not first else [best.way]
-            best = min((self.trial(way, more) for way in ways), key=lambda trial: trial.cost)
-            if PROGRESS * before.misfit < best.misfit < POOR:
+    def best(self, first: Way, others: Iterator[Way]) -> Trial:
+        """``others`` may look at the `trials` so far, to say what else is worth trying."""
+        n_rows = min(len(self.head.rows), MOST_ROWS)
+        for way in itertools.chain([first], others):
+            self.trials[way.learn] = self.trial(way, min(n_rows, FIRST_ROWS))
+            if self.is_settled(self.leader):
                 break
-        return best
+        rivals = sorted(self.trials.values(), key=lambda trial: trial.cost)
+        while (best := rivals[0]).n_rows < n_rows and not self.is_settled(best):
+            ways = [each.way for each in rivals[:2] if each.cost <= RIVAL * best.cost]
+            if best.misfit > POOR and first not in ways:
+                ways.append(first)
+            more = min(GROWTH * best.n_rows, n_rows)
+            rivals = sorted((self.trial(way, more) for way in ways), key=lambda trial: trial.cost)
+            if rivals[0].misfit > PROGRESS * best.misfit and best.misfit < POOR:
+                return best if more > 2048 else rivals[0]
+        return rivals[0]
+
+    @property
+    def leader(self) -> Trial:
+        return min(self.trials.values(), key=lambda trial: trial.cost)
 
 
-def among_recipes(
-    recipes: Recipes, with_stepwise: bool, sampled: float, search: Search, best: Trial
-) -> Trial:
+def worth_trying(
+    recipes: Recipes, search: Search, with_stepwise: bool, sampled: float
+) -> Iterator[Way]:
     """``sampled`` is the `Way.floor` of a surrogate that has no quadrature where the others do."""
-
-    def tried(learn: Callable[[Lesson], Any], floor: float = 0.0) -> float:
-        nonlocal best
-        if search.is_settled(best):
-            return np.inf
-        trial = search.trial(Way(learn, floor=floor), best.n_rows)
-        best = min(best, trial, key=lambda each: each.cost)
-        return trial.misfit
-
-    plain = min(best.misfit, tried(recipes.stepwise)) if with_stepwise else best.misfit
-    scaled = tried(recipes.scaled_stepwise) if recipes.has_logarithm(search.head) else np.inf
-    if len(search.head.source.marginals) > MOST_INPUTS:
-        return best
-    tried(recipes.scaled_sparse if scaled < plain / 2 else recipes.sparse)
-    if recipes.has_shapes() and best.misfit > NEARLY_EXACT:
-        tried(recipes.product)
-        if best.cost > sampled:
-            tried(recipes.ridge, sampled)
-    return best
+    if with_stepwise:
+        yield Way(recipes.stepwise)
+    is_product_like = False
+    if recipes.has_logarithm(search.head):
+        yield Way(recipes.multiplicative)
+        yield Way(recipes.additive)
+        as_product, as_sum = (
+            search.trials[r].misfit for r in (recipes.multiplicative, recipes.additive)
+        )
+        if is_product_like := as_product < BENEFIT_OF_DOUBT * as_sum:
+            yield Way(recipes.scaled)
+    if recipes.book.has_many_inputs:
+        return
+    if not is_product_like or search.leader.misfit > NEARLY_EXACT:
+        yield Way(recipes.sparse)
+    if recipes.has_shapes() and search.leader.misfit > NEARLY_EXACT:
+        yield Way(recipes.product)
+        if search.leader.cost > sampled:
+            yield Way(recipes.ridge, floor=sampled)

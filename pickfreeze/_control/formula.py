@@ -20,6 +20,7 @@ from .weights import STRETCHES, choose_weights, side_by_side, widening_for_few_r
 HEAD_VALUES = 2**20  # wide rows get a shorter head, down to a quarter
 KEPT_VALUES = 2**22  # up to this size, the head's adjusted terms are kept between passes
 MIN_ROWS = 16
+TUNE = [0.0]
 # Far out in a heavy tail, f² is off by twice f times the residual, which grows faster than f does.
 MISFIT_IN_TAILS = 6.0
 FOLLOWED_INDICES = (0.45, 0.6)  # from where polynomials start to lose a tail, to where they have
@@ -181,7 +182,9 @@ class FittedControl(ControlToFit):
         tail, misfit = seen.tails["f"], MISFIT_IN_TAILS * residuals.output.size / seen.output.size
         missed = np.fmin(misfit, 1.0) * tail.heavy
         if self.learner.follows_tails:
-            return missed * np.interp(tail.index, FOLLOWED_INDICES, (0, 1))
+            missed = missed * np.interp(tail.index, FOLLOWED_INDICES, (0, 1))
+        if not self.design.law.bounded:
+            missed = np.fmax(missed, np.fmin(TUNE[0] * misfit / MISFIT_IN_TAILS, 1.0))
         return missed
 
     def hidden_error(self, quantity: Quantity | Share, n_rows: int) -> Array | float:

@@ -19,6 +19,7 @@ from .._types import Array
 
 LEAST_WEIGHT = 0.1  # a candidate with less is not worth its time
 RUNS_AT_ONCE = 2048
+FOLDS = ((80, 12), (128, 8), (512, 6), (np.inf, 4))  # up to so many independent runs, so many
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Sample:
 
 def fold_count(n_units: int) -> int:
     """Few runs get more folds, so that each surrogate has most of them."""
-    return min(8 if n_units <= 128 else 6 if n_units <= 512 else 4, n_units)
+    return min(next(count for most, count in FOLDS if n_units <= most), n_units)
 
 
 @dataclass(frozen=True)

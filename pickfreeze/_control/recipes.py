@@ -7,6 +7,7 @@ terms out by themselves. One kernel serves all folds, since it only says which t
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -15,13 +16,15 @@ from .._designs.mixing import SobolDesign
 from .._surrogates.exponential import MainFactors, Scaled, logarithm_of
 from .._surrogates.forms import Polynomial, Surrogate
 from .._surrogates.learners import AutoLearner
-from .._surrogates.process import Process
+from .._surrogates.process import MOST_INPUTS, Process
+from .._surrogates.runs import Runs
 from .._surrogates.views import BlockBasis
 from .._types import Array
 from .rows import Lesson, RowRuns
 
-KERNEL_RUNS_AN_INPUT, FEWEST_KERNEL_RUNS, MOST_KERNEL_RUNS = 8, 96, 160
+KERNEL_RUNS_AN_INPUT, FEWEST_KERNEL_RUNS, MOST_KERNEL_RUNS = 8, 112, 160
 RUNS_A_TERM, FEWEST_TERMS, MOST_TERMS = 8, 400, 1000
+RUNS_FOR_FACTORS = 768
 RUNS_FOR_SHAPES = 1024  # or a quarter of all, if that is more
 
 Recipe = Callable[[Lesson], Surrogate]
@@ -32,6 +35,7 @@ class Cookbook:
 
     def __init__(self, source: RowRuns) -> None:
         self.source, self.design = source, source.design
+        self.has_many_inputs = len(source.marginals) > MOST_INPUTS  # for a Gaussian process
 
     @cached_property
     def learner(self) -> AutoLearner:
@@ -48,8 +52,9 @@ class Cookbook:
 class Recipes:
     """For one output, or for many that share their terms. ``offset`` was taken off their values."""
 
-    def __init__(self, book: Cookbook, offset: Array) -> None:
-        self.book, self.offset = book, offset
+    def __init__(self, book: Cookbook, offset: Array, enough: float) -> None:
+        """No time is spent on bringing the residuals' variance below ``enough``."""
+        self.book, self.offset, self.enough = book, offset, enough
         self._processes: dict[str, Process] = {}
 
     def has_logarithm(self, lesson: Lesson) -> bool:
@@ -59,45 +64,66 @@ class Recipes:
         """Whether a product or a ridge can be fitted, once `sparse` has been."""
         return len(self.offset) == 1 and all(each.numbers for each in self._processes.values())
 
-    def stepwise(self, lesson: Lesson, values: Array | None = None) -> Polynomial:
-        values, learner = lesson.values if values is None else values, self.book.learner
+    def stepwise(self, lesson: Lesson) -> Polynomial:
+        return self._stepwise(lesson, lesson.values)
+
+    def additive(self, lesson: Lesson) -> Polynomial:
+        return self._stepwise(lesson, lesson.values, additive=True)
+
+    def _stepwise(self, lesson: Lesson, values: Array, additive: bool = False) -> Polynomial:
+        learner = self.book.learner
         if (basis := self.book.in_views) is None:
-            return learner.stepwise(lesson.runs, lesson.singly(values))
-        return learner.stepwise_in_views(basis, lesson.source.sides(lesson.rows), values)
+            return learner.stepwise(lesson.runs, lesson.singly(values), additive)
+        return learner.stepwise_in_views(basis, lesson.source.sides(lesson.rows), values, additive)
 
-    def sparse(self, lesson: Lesson, values: Array | None = None) -> Polynomial:
-        y = lesson.singly(lesson.values if values is None else values)
-        process = self._process("output" if values is None else "ratio", lesson, y)
-        count = int(np.clip(lesson.runs.size // RUNS_A_TERM, FEWEST_TERMS, MOST_TERMS))
-        return self.book.learner.expansions(process, lesson.runs, y, count)[1]
+    def sparse(self, lesson: Lesson) -> Polynomial:
+        return self._sparse("output", lesson.runs, lesson.singly(lesson.values), self.enough)
 
-    def scaled_stepwise(self, lesson: Lesson) -> Scaled:
-        return self._scaled(lesson, self.stepwise)
+    def _sparse(
+        self, of: str, runs: Runs, y: Array, enough: float = 0.0, sizes: Array | None = None
+    ) -> Polynomial:
+        count = int(np.clip(runs.size // RUNS_A_TERM, FEWEST_TERMS, MOST_TERMS))
+        process = self._process(of, runs, y)
+        return self.book.learner.expansions(process, runs, y, count, enough, sizes)[1]
 
-    def scaled_sparse(self, lesson: Lesson) -> Scaled:
-        return self._scaled(lesson, self.sparse)
+    def multiplicative(self, lesson: Lesson) -> Scaled:
+        """From an additive fit to the logarithm."""
+        exponent = self._stepwise(
+            lesson, np.log(np.abs(lesson.values + self.offset)), additive=True
+        )
+        one = replace(exponent.only(np.zeros(0, dtype=int)), constant=np.ones(1))
+        return Scaled(self._factors(lesson, exponent), one, -self.offset.item())
 
-    def _scaled(self, lesson: Lesson, fit: Callable[[Lesson, Array], Polynomial]) -> Scaled:
-        """The main factors from the logarithm, times a polynomial that is fitted to what is left."""
+    def scaled(self, lesson: Lesson) -> Scaled:
+        """The main factors of a fit to the logarithm, times a polynomial for what they leave."""
         y = lesson.values + self.offset
-        exponent = self.stepwise(lesson, np.log(np.abs(y)))
-        factors = MainFactors(exponent, np.sign(np.nanmean(y)), lesson.runs)
-        return Scaled(factors, fit(lesson, y / lesson.predicted(factors)), -self.offset.item())
+        if self.book.has_many_inputs:
+            factors = self.multiplicative(lesson).factors
+            rest = self._stepwise(lesson, y / lesson.predicted(factors))
+            return Scaled(factors, rest, -self.offset.item())
+        y, some = lesson.singly(y), lesson.runs.first(RUNS_FOR_FACTORS)
+        factors = self._factors(lesson, self._sparse("logarithm", some, np.log(np.abs(y))))
+        sizes = factors(lesson.runs)
+        rest = self._sparse("ratio", lesson.runs, y / sizes, self.enough / np.mean(y**2), sizes)
+        return Scaled(factors, rest, -self.offset.item())
+
+    def _factors(self, lesson: Lesson, exponent: Polynomial) -> MainFactors:
+        return MainFactors(exponent, np.sign(np.nanmean(lesson.values + self.offset)), lesson.runs)
 
     def product(self, lesson: Lesson) -> Surrogate:
         y = lesson.singly(lesson.values)
-        numbers = self._process("output", lesson, y).numbers
+        numbers = self._process("output", lesson.runs, y).numbers
         return self.book.learner.product(numbers, lesson.runs.first(_for_shapes(y)), y)
 
     def ridge(self, lesson: Lesson) -> Surrogate:
         y = lesson.singly(lesson.values)
-        inputs = list(self._process("output", lesson, y).numbers)
+        inputs = list(self._process("output", lesson.runs, y).numbers)
         return self.book.learner.ridge(inputs, lesson.runs.first(_for_shapes(y)), y)
 
-    def _process(self, of: str, lesson: Lesson, y: Array) -> Process:
+    def _process(self, of: str, runs: Runs, y: Array) -> Process:
         if of not in self._processes:
-            count = KERNEL_RUNS_AN_INPUT * len(lesson.source.marginals)
-            runs = lesson.runs.first(int(np.clip(count, FEWEST_KERNEL_RUNS, MOST_KERNEL_RUNS)))
+            count = KERNEL_RUNS_AN_INPUT * len(runs.values)
+            runs = runs.first(int(np.clip(count, FEWEST_KERNEL_RUNS, MOST_KERNEL_RUNS)))
             self._processes[of] = self.book.learner.process(runs, y)
         return self._processes[of]
 

@@ -13,7 +13,7 @@ from scipy import linalg
 
 from .._types import Array
 from .basis import CONSTANT, first_occurrences, in_order
-from .selection import MAX_TERMS, select_terms
+from .selection import MAX_TERMS, select_lone_terms, select_terms
 from .training import Fit, Training
 from .views import BlockBasis
 
@@ -39,9 +39,12 @@ def fit_expansions(
     ]
 
 
-def fit_expansion(basis: BlockBasis, table: Array, values: Array, scales: Array) -> Expansion:
-    """The same, with one set of terms for all the outputs."""
-    fit = _fit(Training(basis, table, values / np.where(scales > 0, scales, 1.0)[:, None]))
+def fit_expansion(
+    basis: BlockBasis, table: Array, values: Array, scales: Array, additive: bool = False
+) -> Expansion:
+    """The same, with one set of terms for all the outputs. Only one output can be ``additive``."""
+    training = Training(basis, table, values / np.where(scales > 0, scales, 1.0)[:, None])
+    fit = select_lone_terms(training) if additive else _fit(training)
     coefficients = fit.solution.coefficients * scales
     return Expansion(np.arange(len(scales)), fit.terms, coefficients, fit.variances)
 

@@ -102,22 +102,42 @@ class AutoLearner:
             self.basis, runs, _main_components(_Scale.of(y).apply(y[:, : runs.size]))
         )
 
-    def expansions(self, process: Process, runs: Runs, y: Array, n_terms: int) -> list[Polynomial]:
-        """The process's mean, and the sparse expansion."""
+    def expansions(
+        self,
+        process: Process,
+        runs: Runs,
+        y: Array,
+        n_terms: int,
+        enough: float = 0.0,
+        sizes: Array | None = None,
+    ) -> list[Polynomial]:
+        """The process's mean, and the sparse expansion. A residual variance of ``enough`` will do.
+
+        ``sizes`` says what each run will be multiplied by, and its error with it.
+        """
         scale, (runs, y) = _Scale.of(y), _first(FOR_TERMS, runs, y)
+        weights = np.ones(1) if sizes is None else np.abs(sizes[0, : runs.size])
+        weights = weights / np.sqrt(np.mean(weights**2))
         z, expanded = scale.apply(y), Expanded(self.basis, process, runs, n_terms)
-        return [scale.undo(each) for each in expanded.fit(z, _main_components(z))]
+        return [
+            scale.undo(each)
+            for each in expanded.fit(
+                z, _main_components(z), enough / scale.spread.max() ** 2, weights
+            )
+        ]
 
-    def stepwise(self, runs: Runs, y: Array) -> Polynomial:
+    def stepwise(self, runs: Runs, y: Array, additive: bool = False) -> Polynomial:
         runs, y = _first(FOR_STEPWISE, runs, y)
-        return self.stepwise_in_views(self.single_runs, [runs], y[None])
+        return self.stepwise_in_views(self.single_runs, [runs], y[None], additive)
 
-    def stepwise_in_views(self, basis: BlockBasis, sides: list[Runs], values: Array) -> Polynomial:
+    def stepwise_in_views(
+        self, basis: BlockBasis, sides: list[Runs], values: Array, additive: bool = False
+    ) -> Polynomial:
         """From ``(blocks, outputs, rows)`` values, with NaN for a failed run."""
         by_output = values.swapaxes(0, 1).reshape(values.shape[1], -1)
         scale = _Scale.of(by_output[:, ~np.isnan(by_output).any(axis=0)])
         found = fit_expansion(
-            basis, basis.table(sides), scale.apply(values), np.ones(len(by_output))
+            basis, basis.table(sides), scale.apply(values), np.ones(len(by_output)), additive
         )
         return scale.undo(Polynomial.of(self.basis, found.terms, found.coefficients))
 

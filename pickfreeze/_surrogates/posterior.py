@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from functools import cached_property
 from typing import NamedTuple
 
@@ -29,6 +30,17 @@ class Regression:
     def _gram(self) -> Array:
         return self.features @ self.features.T
 
+    @cached_property
+    def _right(self) -> Array:
+        return self.features @ self.y.T
+
+    def for_outputs(self, y: Array) -> Regression:
+        """With the same features, and what has been computed from them."""
+        twin = copy.copy(self)
+        twin.y = y
+        vars(twin).pop("_right", None)
+        return twin
+
     def solve(self, variances: Array, noise: float) -> Posterior:
         """With those prior variances. A feature that could not show above the noise is left out."""
         n_runs = self.y.shape[1]
@@ -52,7 +64,7 @@ class Regression:
         matrix = self._gram[np.ix_(used, used)] * scale * scale.T
         ridge = noise + JITTER * len(used) ** 0.5 * matrix.diagonal()
         root = _inverse_root(matrix, ridge)
-        right = (self.features @ self.y.T)[used] * scale
+        right = self._right[used] * scale
         return Posterior(root.T @ (root @ right), 1 - ridge * np.einsum("qp,qp->p", root, root))
 
     def _by_runs(self, used: Array, scale: Array, noise: float) -> Posterior:

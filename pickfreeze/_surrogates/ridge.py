@@ -1,8 +1,9 @@
 """Learning a kink or a jump that runs across several inputs, as a threshold on a margin does.
 
-The form is b · bend(h) + a, where h and a are each a sum of one curve for each input, and the bend
-is a rounded kink or a rounded step, whose sharpness is fitted too. Polynomials need ever more terms
-for such a model, and this form a few dozen parameters.
+The form is b · bend(h) + a, where h and a are each a sum of one curve for each input. The bend is a
+rounded step, a rounded kink, or a kink that grows exponentially, as the excess of a product does.
+Its sharpness is fitted too. Polynomials need ever more terms for such a model, and this form a few
+dozen parameters.
 """
 
 from __future__ import annotations
@@ -16,14 +17,15 @@ from scipy import linalg, special
 from .._types import Array
 from .basis import Basis, Curves
 from .forms import Surrogate
-from .newton import Descent, Model, additive_fit
+from .newton import Descent, additive_fit
 from .posterior import Regression
 from .runs import Runs
 
-MAX_DEGREE = 5
+MAX_DEGREE, START_DEGREE = 4, 2
 FIRST_SHARPNESS, GREATEST_SHARPNESS = 4.0, 1e4  # for an h of unit variance
 PLACES = np.linspace(0.05, 0.95, 13)  # the quantiles of h at which a bend is tried
-TRIAL_STEPS, STEPS = 4, 40
+FIRST_GROWTH, GREATEST_EXPONENT = 0.3, 8.0
+TRIAL_STEPS, STEPS = 5, 40
 
 Bend = Callable[[Array, float], tuple[Array, Array, Array]]
 """From h and the sharpness to the bend, and its slopes in h and in the sharpness's logarithm."""
@@ -34,6 +36,12 @@ def _kink(h: Array, sharpness: float) -> tuple[Array, Array, Array]:
     value = np.maximum(h, 0) + np.log1p(tail) / sharpness
     slope = np.where(h > 0, 1.0, tail) / (1 + tail)
     return value, slope, h * slope - value
+
+
+def _growing_kink(h: Array, sharpness: float) -> tuple[Array, Array, Array]:
+    kink, slope, by_sharpness = _kink(h, sharpness)
+    grown = np.exp(np.minimum(kink, GREATEST_EXPONENT))
+    return grown - 1, grown * slope, grown * by_sharpness
 
 
 def _step(h: Array, sharpness: float) -> tuple[Array, Array, Array]:
@@ -59,33 +67,69 @@ class Ridge(Surrogate):
 
 
 def fit_ridge(basis: Basis, inputs: Sequence[int], runs: Runs, y: Array) -> Ridge:
-    """``y`` has unit variance. Both bends are tried along two directions, and the best goes on."""
+    """``y`` has unit variance. Each bend is tried along two directions, and the best goes on."""
     numbers, is_straight = _numbers(basis, inputs, runs)
     features, degrees = basis.at(runs, numbers), basis.roughness_of(numbers)
-    effects = np.r_[0.0, additive_fit(features[1:], degrees[1:], y)]
-    sizes = np.bincount(basis.input_of[numbers] + 1, effects**2)[basis.input_of[numbers] + 1] + 0.01
-    usual = np.r_[4.0, sizes[1:] / degrees[1:] ** 6.0] * np.where(
-        is_straight | (degrees > 1), 1, 0.05
-    )
-    groups = np.r_[degrees, degrees + MAX_DEGREE + 1, 2 * MAX_DEGREE + 2, 2 * MAX_DEGREE + 3]
-    straight = features[is_straight]
-    trials = []
-    for direction in (effects, _most_curved(features, is_straight, y)):
-        direction = direction / max(np.std(direction @ features), 1e-9)
-        variances = np.r_[usual + direction**2, 0.3 * usual, 4.0, 25.0]
-        for bend in (_kink, _step):
-            place, height, slopes = _best_place(direction @ features, bend, straight, y)
-            h, a = direction.copy(), np.zeros(len(numbers))
-            h[0], a[is_straight] = -place, slopes
-            start = np.r_[h, a, height, np.log(FIRST_SHARPNESS)]
-            descent = Descent(_model(features, bend), start, variances, groups, y)
-            trials.append((descent.go_on(TRIAL_STEPS), bend))
-    descent, bend = min(trials, key=lambda trial: trial[0].error)
-    found = descent.go_on(STEPS).parameters
-    both = found[:-2].reshape(2, -1)
+    effects, owner = np.r_[0.0, additive_fit(features[1:], degrees[1:], y)], basis.input_of[numbers]
+    sizes = np.bincount(owner + 1, effects**2)[owner + 1] + 0.01
+    usual = np.where(owner < 0, 4.0, sizes * np.where(is_straight, 1, 1 / degrees.clip(1) ** 6.0))
+    directions = effects * (degrees <= START_DEGREE), _most_curved(features, is_straight, y)
+    trials = [
+        _Trial(features, degrees, is_straight, usual, direction, bend, y)
+        for direction in directions
+        for bend in (_kink, _step, _growing_kink)
+    ]
+    best = min(trials, key=lambda trial: trial.descent.go_on(TRIAL_STEPS).error)
+    both, height, sharpness = best.unpacked(best.descent.go_on(STEPS).parameters)
     used = (np.abs(both) > 1e-13).any(axis=0)
     curves = basis.by_input(numbers[used], both[:, used])
-    return Ridge(curves, both[:, :1], bend, _sharpness(found[-1]), found[-2])
+    return Ridge(curves, both[:, :1], best.bend, sharpness, height)
+
+
+class _Trial:
+    """One bend, from one direction. The parameters are those of h and a, b, and log sharpness."""
+
+    def __init__(
+        self,
+        features: Array,
+        degrees: Array,
+        is_straight: Array,
+        usual: Array,
+        direction: Array,
+        bend: Bend,
+        y: Array,
+    ) -> None:
+        self.features, self.bend, grows = features, bend, bend is _growing_kink
+        spread = FIRST_GROWTH if grows else 1.0
+        h, a = direction * spread / max(np.std(direction @ features), 1e-9), np.zeros(len(features))
+        sharpness = FIRST_SHARPNESS / spread
+        place, height, a[is_straight] = _best_place(
+            h @ features, bend, sharpness, features[is_straight], y
+        )
+        # Unless the bend grows, the scale of h is redundant. So its greatest coefficient stays.
+        self.is_free = (np.arange(len(h)) != np.abs(h).argmax()) | grows
+        self.fixed = np.where(self.is_free, 0.0, h)
+        variances = np.r_[usual + h**2, 0.3 * usual, 25.0, 25.0]
+        groups = np.r_[degrees, degrees + MAX_DEGREE + 1, 2 * MAX_DEGREE + 2, 2 * MAX_DEGREE + 3]
+        start = np.r_[-place, (h - self.fixed)[1:], a, height, np.log(sharpness)]
+        self.descent = Descent(self._model, start, variances, groups, y)
+
+    def unpacked(self, parameters: Array) -> tuple[Array, float, float]:
+        """The ``(2, features)`` coefficients of h and a, the height b, and the sharpness."""
+        h, a = parameters[:-2].reshape(2, -1)
+        sharpness = np.exp(np.clip(parameters[-1], -3, np.log(GREATEST_SHARPNESS)))
+        return np.array([h * self.is_free + self.fixed, a]), parameters[-2], sharpness
+
+    def _model(self, parameters: Array) -> tuple[Array, Callable[[], Array]]:
+        (both, height, sharpness), features = self.unpacked(parameters), self.features
+        h, a = both @ features
+        value, by_h, by_sharpness = self.bend(h, sharpness)
+
+        def slopes() -> Array:
+            in_h = features * self.is_free[:, None] * (height * by_h)
+            return np.vstack([in_h, features, value, height * by_sharpness])
+
+        return height * value + a, slopes
 
 
 def _numbers(basis: Basis, inputs: Sequence[int], runs: Runs) -> tuple[Array, Array]:
@@ -114,28 +158,15 @@ def _most_curved(features: Array, is_straight: Array, y: Array) -> Array:
     return direction
 
 
-def _best_place(h: Array, bend: Bend, straight: Array, y: Array) -> tuple[float, float, Array]:
+def _best_place(
+    h: Array, bend: Bend, sharpness: float, straight: Array, y: Array
+) -> tuple[float, float, Array]:
     """Where along h a bend adds most to a straight fit; its height; and that fit's slopes."""
     places = np.quantile(h, PLACES)
-    both = np.vstack([y, bend(h - places[:, None], FIRST_SHARPNESS)[0]])
+    both = np.vstack([y, bend(h - places[:, None], sharpness)[0]])
     slopes = Regression(straight, both).solve(np.ones(len(straight)), 0.01).coefficients.T
     left = both - slopes @ straight
     inner, norms = left[1:] @ left[0], np.sum(left[1:] ** 2, axis=1) + 0.01
     best = np.argmax(inner**2 / norms)
     height = inner[best] / norms[best]
     return places[best], height, slopes[0] - height * slopes[1 + best]
-
-
-def _sharpness(logarithm: float) -> float:
-    return float(np.exp(np.clip(logarithm, -3, np.log(GREATEST_SHARPNESS))))
-
-
-def _model(features: Array, bend: Bend) -> Model:
-    def model(parameters: Array) -> tuple[Array, Callable[[], Array]]:
-        (h, a), height = parameters[:-2].reshape(2, -1) @ features, parameters[-2]
-        value, by_h, by_sharpness = bend(h, _sharpness(parameters[-1]))
-        return height * value + a, lambda: np.vstack(
-            [features * (height * by_h), features, value, height * by_sharpness]
-        )
-
-    return model

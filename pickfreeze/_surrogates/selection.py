@@ -26,6 +26,7 @@ from .views import BlockBasis, View
 
 MAX_TERMS = 256  # and up to twice that for many inputs
 MAX_ROUNDS, PRELIMINARY_ROUNDS = 10, 2
+LONE_DEGREE, LONE_STRICTNESS = 12, 8.0  # the interactions that are left out pass for ripples
 MAX_PARENTS, MAX_LONE_PARENTS = 96, 24
 AKAIKE = 2.0  # the squared t-statistic that the plainest term must reach
 HARMLESS_KURTOSIS = 5.0
@@ -42,6 +43,17 @@ def select_terms(training: Training) -> Fit:
         still_offered = np.isin(fit.terms, np.concatenate([[0], *offer.values()])).all(axis=1)
         fit = training.solve(fit.terms[still_offered], fit.variances)
     return _stepwise(training, fit, offer, MAX_ROUNDS)
+
+
+def select_lone_terms(training: Training) -> Fit:
+    """A sum of one curve for each input. With no interactions to search for, it is quick."""
+    basis, offer = training.basis, offered_polynomials(training, CONSTANT)
+    numbers = np.concatenate([[0], *offer.values()])
+    numbers = numbers[basis.roughness_of(numbers) <= LONE_DEGREE]
+    lowest = numbers[np.argsort(basis.roughness_of(numbers), kind="stable")]
+    terms = in_order(alone(lowest[: max(_most_terms(training), 1)]))
+    fit = _backward(training, terms, training.solve(terms).variances, LONE_STRICTNESS)
+    return _backward(training, fit.terms, fit.variances, LONE_STRICTNESS)
 
 
 def _stepwise(training: Training, fit: Fit, offer: Offer, rounds: int) -> Fit:
@@ -67,13 +79,14 @@ def _threshold(basis: BlockBasis, terms: Array) -> Array:
     return AKAIKE + log_degrees + further_inputs * np.log(len(basis.marginals))
 
 
-def _backward(training: Training, terms: Array, variances: Array) -> Fit:
+def _backward(training: Training, terms: Array, variances: Array, strictness: float = 1.0) -> Fit:
     """Fit ``terms``, then again without those that miss their threshold."""
     basis, equations = training.basis, training.equations(terms, variances)
     fit = training.fit(equations)
     # A term that is large in the tails must earn more: no row has checked it there.
     tail_penalty = 1 + basis.kurtosis_of[terms].prod(axis=-1) / HARMLESS_KURTOSIS
     threshold = _threshold(basis, terms) * tail_penalty * np.median(fit.variances / variances)
+    threshold *= strictness
     keep = significant_terms(
         equations.gram, equations.right, fit.solution, threshold, _most_terms(training)
     )

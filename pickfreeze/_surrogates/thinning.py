@@ -41,14 +41,16 @@ class Expanded:
         numbers = np.unique(self.terms)
         self.features = products_of(basis.at(runs, numbers), np.searchsorted(numbers, self.terms))
 
-    def fit(self, y: Array, main: Array) -> tuple[Polynomial, Polynomial]:
-        """The process's mean and the sparse expansion. ``main`` sums up many outputs in a few."""
-        regression = Regression(self.features, main)
-        thinned = self._thinned(regression)
-        regression.y = y
-        return self._polynomial(regression, self.variances, self.noise), self._polynomial(
-            regression, *thinned
-        )
+    def fit(self, y: Array, main: Array, enough: float, weights: Array) -> list[Polynomial]:
+        """The process's mean and the sparse expansion. ``main`` sums up many outputs in a few.
+
+        Each run's residual is multiplied by its weight.
+        """
+        self.features *= weights
+        regression = Regression(self.features, main * weights)
+        priors = [(self.variances, self.noise), self._thinned(regression)]
+        regression = regression.for_outputs(y * weights)
+        return [self._polynomial(regression, *prior, enough) for prior in priors]
 
     def _thinned(self, regression: Regression) -> tuple[Array, float]:
         """The terms' variances, and the noise's."""
@@ -78,12 +80,14 @@ class Expanded:
         each = of_terms.repeat(self.terms.shape[1])
         return np.bincount(self.terms.ravel(), each, len(self.basis.input_of))
 
-    def _polynomial(self, regression: Regression, variances: Array, noise: float) -> Polynomial:
+    def _polynomial(
+        self, regression: Regression, variances: Array, noise: float, enough: float
+    ) -> Polynomial:
         coefficients, determined = regression.solve(variances, noise)
         error = noise + variances @ (1 - determined)
         sizes = np.max(coefficients**2, axis=1)
         smallest_first = np.argsort(sizes)
-        keep = smallest_first[np.cumsum(sizes[smallest_first]) > NEGLIGIBLE * error]
+        keep = smallest_first[np.cumsum(sizes[smallest_first]) > max(NEGLIGIBLE * error, enough)]
         return Polynomial.of(self.basis, self.terms[keep], coefficients[keep])
 
 
