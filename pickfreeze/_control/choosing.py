@@ -21,7 +21,7 @@ from .rows import Lesson
 FIRST_ROWS, GROWTH, MOST_ROWS = 512, 4, 8192
 RIVAL = 10.0  # the runner-up goes on too, if it is at most so many times worse
 BENEFIT_OF_DOUBT = 3.0  # for the logarithm, whose additive fit is not made for the output's errors
-GOOD_ENOUGH = 1e-7  # an error of the indices at which no further time is spent
+GOOD_ENOUGH = 3e-7  # residuals' spread over √rows; the indices' error is about a fifth of that
 NEARLY_EXACT = 1e-7  # a residual share of the variance that leaves no kink or product to find
 PROGRESS, POOR = 0.67, 0.01  # more rows must cut the residuals to this share, unless they are large
 

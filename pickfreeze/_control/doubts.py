@@ -21,6 +21,7 @@ from .quadrature import Quadrature, Rule, marginal_rules
 # A tail is long if this share of a variance lies beyond the runs: a tenth, and with few runs four
 # times what a normal input has there.
 LONG_TAIL, TIMES_PROBABILITY = 0.1, 15.0
+BLUR, MOST_BLUR = 8.0, 0.3  # set on the tuning functions with unbounded inputs
 
 
 class Doubts:
@@ -55,7 +56,7 @@ class Doubts:
 
         If its tail is long, the model may be flat out there: a cap would leave no trace in the
         runs. If not, the surrogate is still less sure there than between them. Continuing a smooth
-        function keeps only some of the digits that were right, and half are taken to stay.
+        function keeps only some of the digits that were right, and two thirds are taken to stay.
         ``misfit`` is each output's residual variance, over its own.
         """
         ordered = [j for j, marginal in enumerate(self.marginals) if marginal.ordered]
@@ -68,21 +69,16 @@ class Doubts:
         is_long[MEAN] = in_long_tails > 0
         capped = np.where(is_long, lost, 0.0)
         capped[WHOLE] = np.minimum(lost[WHOLE], in_long_tails)
-        blurred = lost * np.minimum(np.nan_to_num(misfit), 1.0) ** 0.25
-        return np.maximum(capped, blurred + self._of_counts(x))
+        blur = np.minimum(BLUR * np.cbrt(np.nan_to_num(misfit)), MOST_BLUR)
+        return np.maximum(capped, lost * blur + self._of_counts(x))
 
     def _of_counts(self, x: Array) -> Array | float:
         """A polynomial passes through all the values that a count has had, whatever comes next.
 
         So if the surrogate levels off beyond them, the model may yet go straight on.
         """
-        counts = [
-            j
-            for j, marginal in enumerate(self.marginals)
-            if marginal.discrete
-            and marginal.ordered
-            and np.ptp(x[:, j]) < np.ptp(self.rules[j].nodes[j].x)
-        ]
+        counts = [j for j, m in enumerate(self.marginals) if m.discrete and m.ordered]
+        counts = [j for j in counts if np.ptp(x[:, j]) < np.ptp(self.rules[j].nodes[j].x)]
         if not counts:
             return 0.0
         flat, mirrored = (self._with_tails(x, counts, way) for way in (_flat, _mirrored))

@@ -11,6 +11,7 @@ from .._designs.mixing import MixingDesign
 from .._formulas.estimates import ControlReport, Estimate
 from .._formulas.formula import Formula, Quantities, Quantity, Seen, Share, Unseen
 from .._formulas.indices import IndexFormula
+from .._formulas.sizes import NORMAL_KURTOSIS
 from .._formulas.sums import Sums, Terms, map_terms, merge
 from .._types import Array
 from .crossfit import HEAD_ROWS, Adjusted, Learner, Plain
@@ -20,10 +21,10 @@ from .weights import STRETCHES, choose_weights, side_by_side, widening_for_few_r
 HEAD_VALUES = 2**20  # wide rows get a shorter head, down to a quarter
 KEPT_VALUES = 2**22  # up to this size, the head's adjusted terms are kept between passes
 MIN_ROWS = 16
-TUNE = [0.0]
 # Far out in a heavy tail, f² is off by twice f times the residual, which grows faster than f does.
 MISFIT_IN_TAILS = 6.0
 FOLLOWED_INDICES = (0.45, 0.6)  # from where polynomials start to lose a tail, to where they have
+PRODUCTS = ("part", "a·step")  # the terms that multiply two runs
 RESIDUAL = "residual "  # before the name of a factor, marks that of the surrogate's residuals
 
 
@@ -91,7 +92,7 @@ class FittedControl(ControlToFit):
         with np.errstate(all="ignore"):  # failed runs may leave an estimate no rows
             self._mostly_noise = self._are_mostly_noise(values, rows)
             sums, squares = self._compare_on_head(values, rows)
-            self.weights = choose_weights(plain, sums, offset, design.balanced)
+            self.weights = choose_weights(plain, sums, offset, design.balanced, self._mostly_noise)
         spread = np.nansum(values**2, axis=(0, 2))
         r2 = 1 - squares / np.where(spread > 0, spread, np.nan)
         self.control_report = ControlReport(r2, self.weights.gain, self.weights.mean)
@@ -176,16 +177,33 @@ class FittedControl(ControlToFit):
             self.plain.rare_rows(residuals),
             of_output,
         )
+        if self._mostly_noise.any():
+            adjusted = self._with_ordinary_partners(adjusted, usual, residuals)
         return self.weights.for_rare_rows().blend(adjusted, of_output)
 
+    def _with_ordinary_partners(
+        self, rare: dict[str, Terms], usual: dict[str, Terms], residuals: Seen
+    ) -> dict[str, Terms]:
+        """The noise of two runs is independent. So in a product, just one of them is extreme."""
+        ordinary = np.sqrt(NORMAL_KURTOSIS * residuals.output.central_moments[0])
+        share = np.fmin(ordinary / np.abs(residuals.far()).max(axis=-1), 1.0)
+        share = np.where(self._mostly_noise, share, 1.0)[:, None]
+        scaled = map_terms(lambda term, mean: mean + share * (term - mean), rare, usual)
+        return {
+            table: {
+                name: scaled[table][name] if table != "noise" and name in PRODUCTS else term
+                for name, term in terms.items()
+            }
+            for table, terms in rare.items()
+        }
+
     def _missed_in_tails(self, seen: Seen, residuals: Seen) -> Array:
-        tail, misfit = seen.tails["f"], MISFIT_IN_TAILS * residuals.output.size / seen.output.size
-        missed = np.fmin(misfit, 1.0) * tail.heavy
+        """The largest residuals lie where an unbounded input makes the output extreme too."""
+        tail, misfit = seen.tails["f"], residuals.output.size / seen.output.size
+        missed = np.fmin(MISFIT_IN_TAILS * misfit, 1.0) * tail.heavy
         if self.learner.follows_tails:
-            missed = missed * np.interp(tail.index, FOLLOWED_INDICES, (0, 1))
-        if not self.design.law.bounded:
-            missed = np.fmax(missed, np.fmin(TUNE[0] * misfit / MISFIT_IN_TAILS, 1.0))
-        return missed
+            missed *= np.interp(tail.index, FOLLOWED_INDICES, (0, 1))
+        return missed if self.design.law.bounded else np.fmax(missed, np.fmin(misfit, 1.0))
 
     def hidden_error(self, quantity: Quantity | Share, n_rows: int) -> Array | float:
         if n_rows not in self._unseen:

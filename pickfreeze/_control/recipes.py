@@ -23,7 +23,7 @@ from .._types import Array
 from .rows import Lesson, RowRuns
 
 KERNEL_RUNS_AN_INPUT, FEWEST_KERNEL_RUNS, MOST_KERNEL_RUNS = 8, 112, 160
-RUNS_A_TERM, FEWEST_TERMS, MOST_TERMS = 8, 400, 1000
+RUNS_A_TERM, FEWEST_TERMS, MOST_TERMS = 12, 384, 1000
 RUNS_FOR_FACTORS = 768
 RUNS_FOR_SHAPES = 1024  # or a quarter of all, if that is more
 

@@ -69,14 +69,14 @@ class Weights:
 class _Blend:
     """One table's main estimate, as a function of its `side_by_side` terms."""
 
-    def __init__(self, sums: Sums, estimate: Linearized) -> None:
+    def __init__(self, sums: Sums, estimate: Linearized, certain: Array) -> None:
         self.sums = sums
         self.slope = slope = np.nan_to_num(estimate.gradient, posinf=0, neginf=0)
         zero = np.zeros(slope.shape[:-1])
         adjusted = Linearized(zero, np.concatenate([slope, 0 * slope], axis=-1))
         gap = Linearized(zero, np.concatenate([0 * slope, slope], axis=-1))
         best_share_of_gap = _ratio(-sums.covariance(adjusted, gap), sums.covariance(gap, gap), 1.0)
-        self.best_weight = 1 - np.clip(best_share_of_gap, 0, 1)
+        self.best_weight = np.where(certain, 1.0, 1 - np.clip(best_share_of_gap, 0, 1))
         self._plain, self._removed = adjusted + gap, gap * self.best_weight
         self.is_idle = sums.covariance(self._plain, self._plain) <= ROUNDING
 
@@ -93,15 +93,18 @@ class _Blend:
 
 
 def choose_weights(
-    formula: Formula, sums: Mapping[str, Sums], offset: Array, balanced: bool
+    formula: Formula, sums: Mapping[str, Sums], offset: Array, balanced: bool, certain: Array
 ) -> Weights:
-    """From sums of `side_by_side` terms, labelled by their stretch of the sequence."""
+    """From sums of `side_by_side` terms, labelled by their stretch of the sequence.
+
+    ``certain`` flags the outputs whose adjusted terms are known to be the better ones.
+    """
     quantities = formula.quantities({t: _adjusted_half(s) for t, s in sums.items()}, offset)
     shares = [share for share in quantities.values() if isinstance(share, Share) and share.is_main]
-    blends = {share.table: _Blend(sums[share.table], share.value) for share in shares}
+    blends = {share.table: _Blend(sums[share.table], share.value, certain) for share in shares}
     indices = list(blends.values())
-    blends["all"] = _Blend(sums["all"], quantities["total_variance"].value)
-    trust = _trust(indices, sums["all"].n, balanced)
+    blends["all"] = _Blend(sums["all"], quantities["total_variance"].value, certain)
+    trust = np.where(certain, 1.0, _trust(indices, sums["all"].n, balanced))
     return Weights(
         by_table={table: blend.best_weight * trust for table, blend in blends.items()},
         slopes={table: blend.slope for table, blend in blends.items()},

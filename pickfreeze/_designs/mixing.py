@@ -93,7 +93,7 @@ class MixingDesign:
         u, copula = self.unit_points(start, stop), self.law.copula
         if copula is None:
             a, b = self.law.quantiles(u)
-            return np.where(kept == keeps_b[:, None, None], b, a)
+            return _mixed(kept == keeps_b[:, None, None], a, b)
         z = copula.scores(u)
         x = self.law.quantiles(to_unit(z))
         cells = [copula.cells(draw, copula.confined) for draw in x]
@@ -178,6 +178,19 @@ class MixingDesign:
         twin = copy.copy(self)
         twin.family, twin.n_scrambles = (CHEAP,), n_scrambles
         return twin
+
+
+def _mixed(from_b: Array, a: Array, b: Array) -> Array:
+    """``np.where(from_b, b, a)``. Copying whole blocks and then single columns is quicker."""
+    if from_b.shape[1] > 1 or len(a) < 64:
+        return np.where(from_b, b, a)
+    runs = np.empty((len(from_b), *a.shape))
+    for block, (mask,) in zip(runs, from_b, strict=True):
+        most, rest, at = (b, a, ~mask) if mask.mean() > 0.5 else (a, b, mask)
+        block[:] = most
+        for j in np.flatnonzero(at):
+            block[:, j] = rest[:, j]
+    return runs
 
 
 def sobol_labels(blocks: Sequence[str], n_factors: int) -> list[str]:

@@ -67,7 +67,10 @@ class Family:
         p = np.empty((degree + 2, *t.shape))
         p[0], p[1] = 0.0, 1.0
         for k in range(degree):
-            p[k + 2] = ((t - self.a[k]) * p[k + 1] - self.b[k - 1] * p[k]) / self.b[k]
+            following = np.subtract(t, self.a[k], out=p[k + 2, ...])
+            following *= p[k + 1]
+            following -= self.b[k - 1] * p[k]
+            following *= 1 / self.b[k]
         return p[2:]
 
     def up_to(self, degree: int) -> Family:
