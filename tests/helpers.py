@@ -39,7 +39,7 @@ ESTIMATORS = {
     "Z-auto": partial(pf.ConditionalMoment, 3, n_inner="auto"),
     "Sobol": partial(pf.SobolIndices, control=None),
     "Sobol-control": pf.SobolIndices,
-    "Shapley": pf.ShapleyEffects,
+    "Shapley": partial(pf.ShapleyEffects, control=None),
     "Surrogate": partial(pf.SurrogateIndices, surrogate=KnowsTheJump()),
 }
 

@@ -72,7 +72,7 @@ OPTIONS = {
     "second_order": {"second_order": True},
     "stochastic": {"stochastic": True},
     "regressor control": {"control": LinearRegression()},
-    "auto control": {"control": "auto"},
+    "auto control": {"control": "auto", "n_samples": 128},
     "method": {"method": "v2"},
     "n_replicates": {"n_replicates": 16},
     "tol": {"tol": 0.5},
@@ -90,9 +90,7 @@ def test_the_table_of_options(one, other, says, tmp_path):
     options |= {"checkpoint": tmp_path} if "checkpoint" in both else {}
     options |= OPTIONS.get(one, {}) | OPTIONS.get(other, {})
     shapley = one == "ShapleyEffects"
-    estimator = (
-        pf.ShapleyEffects(**options) if shapley else pf.SobolIndices(**{"control": None, **options})
-    )
+    estimator = (pf.ShapleyEffects if shapley else pf.SobolIndices)(**{"control": None, **options})
 
     def func(x, rng=None):
         runs.append(len(x))
@@ -123,4 +121,4 @@ def test_the_table_of_options(one, other, says, tmp_path):
     assert len(table)
     assert_near(table, 1 / 3, errors=5)
     if "auto control" in both:
-        assert (result.control_r2 is None) == (says == "unused")
+        assert result.control_r2 is not None

@@ -69,8 +69,10 @@ def test_pickled_estimators_and_inputs_of_version_1():
     dependent = stored.pop("inputs")
     models = [pf.Inputs(dependent.marginals), dependent, dependent.given("a")]
     for estimator, model in zip(stored.values(), models, strict=True):
-        old = estimator.result_.to_frame()["estimate"]
-        new = clone(estimator).fit(model, partial(np.prod, axis=1)).result_.to_frame()["estimate"]
+        old, twin = estimator.result_.to_frame()["estimate"], clone(estimator)
+        if model is dependent:  # these had no control
+            twin.set_params(control=None)
+        new = twin.fit(model, partial(np.prod, axis=1)).result_.to_frame()["estimate"]
         np.testing.assert_allclose(old, new, atol=1e-9)
         with pytest.raises(ValueError, match="0.1.0 has pickled"):
             estimator.set_params(warm_start=True).fit(model, partial(np.prod, axis=1))

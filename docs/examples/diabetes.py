@@ -28,7 +28,9 @@ with warnings.catch_warnings(action="ignore", category=pf.PickFreezeWarning):  #
 # what one input alone tells of the observed outcome, also by standing in for the others.
 scores = pd.DataFrame(stats.norm.ppf(X.rank() / (len(X) + 1)), columns=X.columns)
 inputs = pf.Inputs(X, correlation=scores.corr())
-shapley = pf.ShapleyEffects(n_samples=4096, random_state=0).fit(inputs, pipeline).result_
+shapley = (
+    pf.ShapleyEffects(n_samples=4096, control=None, random_state=0).fit(inputs, pipeline).result_
+)
 given = pf.GivenDataSobol().fit(X, y).result_
 tables = {
     "Shapley, of the predictions": shapley.shapley,

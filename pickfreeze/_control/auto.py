@@ -18,7 +18,7 @@ from .._types import Array
 from .choosing import FIRST_ROWS, Search, Trial, Way, worth_trying
 from .crossfit import HEAD_ROWS, ByOutput, Control, Folds, NoControl, Plain
 from .expansion import ExpansionLearner
-from .integrated import Exceeds, integrated_controls
+from .integrated import Exceeds, integrated_controls, most_cheap_runs
 from .integration import Integrator
 from .recipes import Cookbook, Recipes
 from .rows import Lesson, RowRuns
@@ -26,8 +26,8 @@ from .target import Target
 
 MOST_ROWS, MOST_VALUES = 2**14, 2**18  # that are learnt from
 EXPANSION_HANDICAP = 0.3  # every run of a row informs its cross terms, which saves about so much
-SAMPLED_ROWS = 1e5  # what sampling a surrogate is worth, in rows
 NEAR_THRESHOLD = 0.1  # the share of the runs by which a surrogate for an event is judged
+LEAST_CHEAP_ROWS = 4  # for each real one; if time allows fewer, a sampled surrogate gains little
 LEAST_SUCCESS = 0.3  # the share of the first runs that must have succeeded
 
 
@@ -76,6 +76,10 @@ class AutoControl:
         search = Search(head) if level is None else Search(head, partial(_near, level))
         enough = search.enough / 2 * float(np.nanvar(head.values))
         recipes = Recipes(self.book, target.offset[outputs], enough)
+        all_sampled = self.integrator.rules is None or level is not None
+        cheap_rows = self.integrator.most_rows(most_cheap_runs(head))
+        if expansions is None and all_sampled and cheap_rows < LEAST_CHEAP_ROWS * len(rows):
+            return NoControl(self.formula)
         if expansions is None:
             first = Way(recipes.stepwise)
         else:
@@ -84,8 +88,7 @@ class AutoControl:
                 lambda lesson, control: control.predict(lesson),
                 EXPANSION_HANDICAP,
             )
-        all_sampled = self.integrator.rules is None or level is not None
-        sampled = 0.0 if all_sampled else len(rows) / SAMPLED_ROWS
+        sampled = 0.0 if all_sampled else len(rows) / cheap_rows
         with_stepwise = expansions is not None and self._has_joint()
         best = search.best(first, worth_trying(recipes, search, with_stepwise, sampled))
         last_rows, fitted = _folds(best, head, many=best.way is first and expansions is not None)

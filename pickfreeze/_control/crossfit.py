@@ -101,7 +101,7 @@ class Folds:
             if (other := control.unseen(n_rows, with_doubts=False)) is not None:
                 scatter = scatter + (other.scatter - first.scatter) * min(count / n_rows, 1.0)
                 accuracy = np.maximum(accuracy, other.accuracy)
-        return first._replace(scatter=scatter, accuracy=accuracy)
+        return Unseen(first.doubt, scatter, first.flips, accuracy)
 
 
 @dataclass(frozen=True)

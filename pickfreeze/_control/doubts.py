@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from scipy import special
 
 from .._formulas.parts import MEAN, WHOLE, Parts
 from .._models.marginals import Marginal
@@ -21,7 +22,8 @@ from .quadrature import Quadrature, Rule, marginal_rules
 # A tail is long if this share of a variance lies beyond the runs: a tenth, and with few runs four
 # times what a normal input has there.
 LONG_TAIL, TIMES_PROBABILITY = 0.1, 15.0
-BLUR, MOST_BLUR = 8.0, 0.3  # set on the tuning functions with unbounded inputs
+# For the error of extrapolating, as set on the tuning functions. The reach is a normal score.
+FULL_REACH, MOST_DIGITS_KEPT, BLUR, MOST_BLUR = 4.0, 2 / 3, 8.0, 0.3
 
 
 class Doubts:
@@ -56,7 +58,7 @@ class Doubts:
 
         If its tail is long, the model may be flat out there: a cap would leave no trace in the
         runs. If not, the surrogate is still less sure there than between them. Continuing a smooth
-        function keeps only some of the digits that were right, and two thirds are taken to stay.
+        function keeps only some of the digits that were right, the more the further the runs reach.
         ``misfit`` is each output's residual variance, over its own.
         """
         ordered = [j for j, marginal in enumerate(self.marginals) if marginal.ordered]
@@ -69,7 +71,8 @@ class Doubts:
         is_long[MEAN] = in_long_tails > 0
         capped = np.where(is_long, lost, 0.0)
         capped[WHOLE] = np.minimum(lost[WHOLE], in_long_tails)
-        blur = np.minimum(BLUR * np.cbrt(np.nan_to_num(misfit)), MOST_BLUR)
+        digits_kept = min(-special.ndtri(1 / max(n_draws, 4)) / FULL_REACH, MOST_DIGITS_KEPT)
+        blur = np.minimum(BLUR * np.nan_to_num(misfit) ** (digits_kept / 2), MOST_BLUR)
         return np.maximum(capped, lost * blur + self._of_counts(x))
 
     def _of_counts(self, x: Array) -> Array | float:

@@ -177,6 +177,11 @@ class FittedControl(ControlToFit):
             self.plain.rare_rows(residuals),
             of_output,
         )
+        # The surrogate may also have a rare change that the model lacks, which pulls the other way.
+        adjusted = map_terms(
+            lambda rare, mean: np.concatenate([rare, 2 * mean - rare], axis=-1), adjusted, usual
+        )
+        of_output = map_terms(lambda rare: np.concatenate([rare, rare], axis=-1), of_output)
         if self._mostly_noise.any():
             adjusted = self._with_ordinary_partners(adjusted, usual, residuals)
         return self.weights.for_rare_rows().blend(adjusted, of_output)

@@ -89,6 +89,11 @@ class IntegratedControl:
         return Unseen(doubt, scatter, self.flips, np.full(len(self.flips), ROUNDING))
 
 
+def most_cheap_runs(head: Lesson) -> int:
+    wanted = CHEAP_RUNS_A_RUN * head.values[:, 0].size
+    return int(np.clip(wanted, FEWEST_CHEAP_RUNS, MOST_CHEAP_RUNS))
+
+
 def integrated_controls(
     integrator: Integrator, formula: Plain, head: Lesson, last_rows: Array, fitted: list[Surrogate]
 ) -> Folds:
@@ -96,9 +101,7 @@ def integrated_controls(
     main, n_rows, n_outputs = fitted[0], len(head.rows), head.values.shape[1]
     held, centre = head.only(head.rows <= last_rows[0]), np.zeros(n_outputs)
     spread, flips = np.nanvar(head.values, axis=(0, 2)), np.zeros(n_outputs)
-    most_runs = int(
-        np.clip(CHEAP_RUNS_A_RUN * head.values[:, 0].size, FEWEST_CHEAP_RUNS, MOST_CHEAP_RUNS)
-    )
+    most_runs = most_cheap_runs(head)
     if isinstance(main, Exceeds):
         misfit, flips, most_runs = np.zeros(n_outputs), main.chance_of_erring(held), 2 * most_runs
     else:

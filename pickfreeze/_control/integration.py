@@ -41,6 +41,10 @@ class Integrator:
             return None
         return Quadrature(surrogate, self.rules, self.parts)
 
+    def most_rows(self, most_runs: int) -> float:
+        """The cheap rows that take the time of so many runs of a surrogate."""
+        return most_runs / self.parts.count / self.sampling.redrawer.cost
+
     def variances(
         self, surrogate: Surrogate, centre: Array, wanted: Array, most_runs: int
     ) -> tuple[Array, float]:
@@ -57,7 +61,7 @@ class Integrator:
         if anchor is not None and anchor.surrogate is surrogate:
             return np.repeat([known], SCRAMBLES, axis=0), np.inf
         less, n = anchor and anchor.surrogate, FIRST_POINTS
-        most = most_runs // (SCRAMBLES * self.parts.count)
+        most = self.most_rows(most_runs) / SCRAMBLES
         sampled = self.sampling.variances(surrogate, less, centre, 0, n)
         while 2 * n <= most / (1 if less is None else 2) and np.any(
             sampled[:, WHOLE:].std(axis=0, ddof=1) > wanted * np.sqrt(SCRAMBLES)
@@ -76,7 +80,7 @@ class Integrator:
     def sampled_at(
         self, surrogate: Surrogate, x: Array, n_outputs: int, n_runs: int, key: int
     ) -> Array:
-        most = np.clip(RUNS_FOR_PARTS // (n_runs * self.parts.count), 1, MOST_REPEATS)
+        most = np.clip(self.most_rows(RUNS_FOR_PARTS) // n_runs, 1, MOST_REPEATS)
         return self.sampling.at(surrogate, x, n_outputs, 2 ** int(np.log2(most)), key)
 
     def doubts(self, surrogate: Surrogate, x: Array, n_draws: int, misfit: Array) -> Array:

@@ -21,12 +21,14 @@ class Redrawer:
         self.law, self.marginals = law.for_surrogates, marginals
         self.copula: Copula | None = None  # of the linked inputs alone
         self.width = len(law)  # the uniform numbers that one redraw takes
+        self.cost = 1.0  # of a redraw, over that for independent inputs
         if law.copula is not None:
             self.linked = np.flatnonzero(np.count_nonzero(law.copula.matrix, axis=0) > 1)
             self.columns = [law.names.index(law.owners[j]) for j in self.linked]
             matrix = law.copula.matrix[np.ix_(self.linked, self.linked)]
             self.copula = Copula(matrix, [law.marginals[j] for j in self.linked])
             self.width += self.copula.n_spare
+            self.cost += self.copula.n_spare / 2 + len(self.linked) ** 2 / 100
 
     def draws(self, u: Array) -> Runs:
         """From ``(runs, coordinates)`` independent uniform numbers."""

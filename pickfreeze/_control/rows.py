@@ -46,13 +46,17 @@ class Lesson:
     source: RowRuns
     rows: Array
     values: Array  # (runs of a row, outputs, rows), with NaN for a failed run
+    whole: Lesson | None = None  # that it is a part of
 
     def only(self, at: Array | slice) -> Lesson:
-        return Lesson(self.source, self.rows[at], self.values[..., at])
+        return Lesson(self.source, self.rows[at], self.values[..., at], self.whole or self)
 
     @cached_property
     def blocks(self) -> list[Runs]:
-        return self.source.blocks(self.rows)
+        if self.whole is None or self.source.design.law.copula is None:
+            return self.source.blocks(self.rows)
+        at = np.searchsorted(self.whole.rows, self.rows)  # conditional draws are slow to make again
+        return [Runs.at(self.source.marginals, block.x[at]) for block in self.whole.blocks]
 
     @cached_property
     def _order(self) -> Array:

@@ -138,6 +138,8 @@ class IndexEstimator(SamplingEstimator):
         as_designed, n_rows = self._as_designed(table.stamp, inputs), table.stamp.n_rows
         design = self._checked_design(table, inputs, complete=True)
         plan = as_designed._plan_for(inputs, design, n_rows)
+        if design.law is not law_of(inputs):  # drawn wrongly by 0.1.0, which no control can mend
+            plan = replace(plan, formula=plan.formula.without_control() or plan.formula)
         values, names = table.outputs(outputs, empty_is_failed=options.on_invalid == "drop")
         failed = ~np.isfinite(values)
         if failed.any() and options.on_invalid == "raise":

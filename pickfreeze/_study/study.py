@@ -190,7 +190,9 @@ class Study:
         if self.state.collector is None:
             pilot_runs = self.state.pilot[0] * self.state.pilot[1] if self.state.pilot else 0
             return Collector(
-                plan.formula,
+                plan.formula
+                if not self._on_rounding()
+                else plan.formula.without_control() or plan.formula,
                 self.options.keep_runs,
                 plan.n_replicates,
                 pilot_runs,
@@ -204,13 +206,22 @@ class Study:
             raise ValueError("warm_start=True needs on_invalid='drop': earlier runs have failed.")
         return collector
 
+    @property
+    def _inputs(self) -> Inputs | None:
+        inputs = self.model.inputs if isinstance(self.model, Given) else self.model
+        return inputs if isinstance(inputs, Inputs) else None
+
+    def _on_rounding(self) -> list[str]:
+        """The caveats on runs that release 0.1.0 drew wrongly. No control can mend those."""
+        if self._inputs is None or not self.checkpoint or self.checkpoint.exact_cells:
+            return []
+        return rounding_caveats(law_of(self._inputs))
+
     def _findings(self, collector: Collector, plan: Plan) -> Findings:
         findings = collector.findings(self.options.confidence_level, plan.design)
         caveats, notes, runs = list(self.caller.caveats), list(self._notes), findings.runs
-        exact_cells = not self.checkpoint or self.checkpoint.exact_cells
-        inputs = self.model.inputs if isinstance(self.model, Given) else self.model
-        if isinstance(inputs, Inputs):
-            on_rounding = [] if exact_cells else rounding_caveats(law_of(inputs))
+        if (inputs := self._inputs) is not None:
+            on_rounding = self._on_rounding()
             caveats += caveats_of_inputs(inputs) + on_rounding
             findings = replace(findings, exact_cells=not on_rounding)
         if self.checkpoint and collector.kept.reason:

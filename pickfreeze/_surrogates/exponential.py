@@ -19,6 +19,7 @@ from .runs import Runs, Values
 # A polynomial that strays beyond the runs would swamp the variance once it is an exponent. So its
 # parts may go only so far beyond the values that they had, in units of those values' range.
 TREND_REACH, DETAIL_REACH = 2.0, 0.5
+LEAST_MARGIN = 0.4  # a slight curve that is right must not be cut short
 TREND_DEGREE = 2
 LEAST_RANGE = 0.05  # of an output's logarithm, below which that is as good as the output itself
 
@@ -67,7 +68,8 @@ class MainFactors(Surrogate):
 
 def _limits(seen: Array, reach: Array | float) -> Array:
     low, high = seen.min(axis=-1, keepdims=True), seen.max(axis=-1, keepdims=True)
-    return np.clip([low - reach * (high - low), high + reach * (high - low)], -700, 30)
+    margin = np.maximum(reach * (high - low), LEAST_MARGIN)
+    return np.clip([low - margin, high + margin], -700, 30)
 
 
 class Scaled(SumOfProducts):

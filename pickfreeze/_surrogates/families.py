@@ -9,7 +9,7 @@ from scipy import linalg
 
 from .._types import Array
 from .basis import CONSTANT, descending, first_occurrences
-from .training import Training
+from .training import Fit, Training
 from .views import BlockBasis
 
 TRIED_DEGREES = 5
@@ -20,11 +20,13 @@ Offer = dict[int, Array]
 """For each view that shows some inputs most clearly, the numbers of their polynomials to try."""
 
 
-def offered_polynomials(training: Training, terms: Array) -> Offer:
-    """``terms``, greatest first, are those of an earlier fit to the one output.
+def offered_polynomials(training: Training, earlier: Fit | None = None) -> Offer:
+    """An ``earlier`` fit to the one output helps in two ways.
 
-    They tell what each input's polynomials will be multiplied by: its partners.
+    It tells what each input's polynomials will be multiplied by: its partners. And where a view
+    shows several inputs at once, it takes the others' effects away.
     """
+    terms = CONSTANT if earlier is None else earlier.by_size()
     basis, views = training.basis, training.views
     supported = basis.rows_needed <= training.table.shape[-1]
     offer: Offer = {}
@@ -42,9 +44,22 @@ def offered_polynomials(training: Training, terms: Array) -> Offer:
         families = np.unique(basis.family_of[own])
         options = [np.flatnonzero((basis.family_of == f) & supported) for f in families]
         if len(options) > 1:
-            options.sort(key=partial(_misfit, training, clearest, _partners(basis, terms, j)))
+            target = training.targets[clearest][0]
+            if earlier is not None and views[clearest].moved.sum() > 1:
+                target = target - _without_input(training, earlier, clearest, j)
+            options.sort(
+                key=partial(_misfit, training, clearest, target, _partners(basis, terms, j))
+            )
         offer[clearest] = np.concatenate([offer.get(clearest, families[:0]), options[0]])
     return offer
+
+
+def _without_input(training: Training, fit: Fit, v: int, j: int) -> Array:
+    """In view v, the fit's terms that do not have input j."""
+    others = ~(training.basis.input_of[fit.terms] == j).any(axis=1)
+    table = training.table[..., training.present[v]]
+    ((at, values),) = training.basis.in_views(table, fit.terms[others], [training.views[v]])
+    return fit.solution.coefficients[others, 0][at] @ values
 
 
 def _partners(basis: BlockBasis, terms: Array, j: int) -> Array:
@@ -54,12 +69,12 @@ def _partners(basis: BlockBasis, terms: Array, j: int) -> Array:
     return first_occurrences(np.vstack([CONSTANT, rest]))[:MAX_PARTNERS]
 
 
-def _misfit(training: Training, v: int, partners: Array, numbers: Array) -> float:
+def _misfit(training: Training, v: int, target: Array, partners: Array, numbers: Array) -> float:
     """The least leave-one-out error of the partners times the first one, two, ... polynomials.
 
     One QR decomposition gives all those nested fits.
     """
-    numbers, target = numbers[:TRIED_DEGREES], training.targets[v][0]
+    numbers = numbers[:TRIED_DEGREES]
     terms = np.column_stack(  # degree after degree, each with all the partners
         [numbers.repeat(len(partners)), np.tile(partners[:, :-1], (len(numbers), 1))]
     )

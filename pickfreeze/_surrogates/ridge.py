@@ -23,6 +23,8 @@ from .runs import Runs
 
 MAX_DEGREE, START_DEGREE = 4, 2
 FIRST_SHARPNESS, GREATEST_SHARPNESS = 4.0, 1e4  # for an h of unit variance
+SHARP = 30.0  # the sharpness from which a step has few runs on its slope
+RESOLUTION = 5.0  # n runs place such a step to about this over n^0.75, in units of h
 PLACES = np.linspace(0.05, 0.95, 13)  # the quantiles of h at which a bend is tried
 FIRST_GROWTH, GREATEST_EXPONENT = 0.3, 8.0
 TRIAL_STEPS, STEPS = 5, 40
@@ -80,7 +82,10 @@ def fit_ridge(basis: Basis, inputs: Sequence[int], runs: Runs, y: Array) -> Ridg
         for bend in (_kink, _step, _growing_kink)
     ]
     best = min(trials, key=lambda trial: trial.descent.go_on(TRIAL_STEPS).error)
-    both, height, sharpness = best.unpacked(best.descent.go_on(STEPS).parameters)
+    best.descent.go_on(STEPS)
+    if best.bend is _step:
+        best.drop_slight_tilts()
+    both, height, sharpness = best.unpacked(best.descent.parameters)
     used = (np.abs(both) > 1e-13).any(axis=0)
     curves = basis.by_input(numbers[used], both[:, used])
     return Ridge(curves, both[:, :1], best.bend, sharpness, height)
@@ -113,6 +118,17 @@ class _Trial:
         groups = np.r_[degrees, degrees + MAX_DEGREE + 1, 2 * MAX_DEGREE + 2, 2 * MAX_DEGREE + 3]
         start = np.r_[-place, (h - self.fixed)[1:], a, height, np.log(sharpness)]
         self.descent = Descent(self._model, start, variances, groups, y)
+
+    def drop_slight_tilts(self) -> None:
+        """A sharp step tilts any way that puts one more run on the right side. That is chance."""
+        descent = self.descent
+        (h, _), _, sharpness = self.unpacked(descent.parameters)
+        if sharpness < SHARP:
+            return
+        self.is_free[1:] &= np.abs(h[1:]) > RESOLUTION / len(descent.y) ** 0.75
+        start = np.r_[descent.parameters[:-1], np.log(SHARP)]
+        self.descent = Descent(self._model, start, descent.usual, descent.groups, descent.y)
+        self.descent.go_on(STEPS)
 
     def unpacked(self, parameters: Array) -> tuple[Array, float, float]:
         """The ``(2, features)`` coefficients of h and a, the height b, and the sharpness."""

@@ -35,11 +35,11 @@ PROGRESS = 0.8  # a round that leaves more than this of the residual variance is
 
 def select_terms(training: Training) -> Fit:
     """A short preliminary fit shows the interactions, by which each input's family is chosen."""
-    offer = offered_polynomials(training, CONSTANT)
+    offer = offered_polynomials(training)
     fit = training.solve(CONSTANT)
     if training.basis.has_choice:
         fit = _stepwise(training, fit, offer, PRELIMINARY_ROUNDS)
-        offer = offered_polynomials(training, fit.by_size())
+        offer = offered_polynomials(training, fit)
         still_offered = np.isin(fit.terms, np.concatenate([[0], *offer.values()])).all(axis=1)
         fit = training.solve(fit.terms[still_offered], fit.variances)
     return _stepwise(training, fit, offer, MAX_ROUNDS)
@@ -47,7 +47,7 @@ def select_terms(training: Training) -> Fit:
 
 def select_lone_terms(training: Training) -> Fit:
     """A sum of one curve for each input. With no interactions to search for, it is quick."""
-    basis, offer = training.basis, offered_polynomials(training, CONSTANT)
+    basis, offer = training.basis, offered_polynomials(training)
     numbers = np.concatenate([[0], *offer.values()])
     numbers = numbers[basis.roughness_of(numbers) <= LONE_DEGREE]
     lowest = numbers[np.argsort(basis.roughness_of(numbers), kind="stable")]

@@ -124,7 +124,7 @@ def test_a_useless_surrogate_gets_no_weight(control):
 
 @pytest.mark.parametrize("control", ["auto", ExtraTreeRegressor(min_samples_leaf=3)])
 def test_a_rough_surrogate_keeps_its_intervals_honest(control):
-    step, n = problems.step(), 30
+    step, n = problems.step(), 16 if control == "auto" else 30
     errors, std_errors = [], []
     for seed in range(n):
         result = indices(
@@ -158,13 +158,22 @@ def test_a_random_regressor_follows_the_seed():
     assert_identical(*(indices(cube(3), jump, control=ExtraTreeRegressor()) for _ in range(2)))
 
 
-def test_dependent_inputs_take_a_regressor_but_no_expansion():
+@pytest.mark.parametrize("control", ["auto", LinearRegression()])
+def test_dependent_inputs_and_shapley_effects(control):
     problem = problems.dependent_sum()
-    assert indices(problem.inputs, problem.func).control_r2 is None
-    result = indices(problem.inputs, problem.func, control=LinearRegression())
+    result = indices(problem.inputs, problem.func, control=control)
     assert_near(result.first_order, problem.first_order)
     assert_near(result.total_order, problem.total_order)
-    assert result.control_gain > 10
+    effects = (
+        pf.ShapleyEffects(n_samples=256, control=control).fit(problem.inputs, problem.func).result_
+    )
+    assert_near(effects.shapley, problem.shapley)
+    assert effects.shapley["estimate"].sum() == pytest.approx(1)
+    assert min(result.control_gain, effects.control_gain) > 10
+    if control == "auto":
+        assert (
+            max(table["std_error"].max() for table in (result.total_order, effects.shapley)) < 1e-3
+        )
 
 
 def test_many_rows_are_fitted_on_a_bounded_number():

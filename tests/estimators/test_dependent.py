@@ -106,7 +106,11 @@ def test_discrete_inputs_condition_on_their_values_not_on_their_scores():
     z = np.random.default_rng(0).multivariate_normal(np.zeros(3), matrix, 10**6)
     table = pd.DataFrame({"a": z[:, 0] > 0, "b": z[:, 1] > stats.norm.ppf(0.7), "z": z[:, 2]})
     a, b, both = (table.groupby(by)["z"].transform("mean").var() for by in ("a", "b", ["a", "b"]))
-    result = pf.SobolIndices(n_samples=2**15, random_state=0).fit(inputs, lambda x: x[:, 2]).result_
+    result = (
+        pf.SobolIndices(n_samples=2**15, control=None, random_state=0)
+        .fit(inputs, lambda x: x[:, 2])
+        .result_
+    )
     assert_near(result.first_order, [a, b, 1], slack=0.003)
     assert_near(result.total_order, [0, 0, 1 - both], slack=0.003)
     given = pf.PickFreezeVariance(n_samples=10**5, random_state=0).fit(
@@ -115,7 +119,7 @@ def test_discrete_inputs_condition_on_their_values_not_on_their_scores():
     assert_near(given.result_, both, slack=0.003)
     closed = {(): 0, (0,): a, (1,): b, (0, 1): both}
     truth = shapley_from(lambda u: closed.get(tuple(sorted(u)), 1), 3)
-    effects = pf.ShapleyEffects(n_samples=20_000, random_state=0).fit(inputs, lambda x: x[:, 2])
+    effects = pf.ShapleyEffects(n_samples=512, random_state=0).fit(inputs, lambda x: x[:, 2])
     assert_near(effects.result_.shapley, truth, slack=0.003)
 
 
@@ -134,7 +138,7 @@ def test_shapley_effects(problem):
 @pytest.mark.parametrize(("d", "runs"), [(4, 16), (6, 7)])
 def test_subsets_and_permutations_have_honest_errors(d, runs):
     inputs, func, closed = linear_gaussian(d)
-    estimator = pf.ShapleyEffects(n_samples=500, batch_size=500)
+    estimator = pf.ShapleyEffects(n_samples=500, batch_size=500, control=None)
     results = [estimator.set_params(random_state=s).fit(inputs, func).result_ for s in range(100)]
     assert results[0].n_evaluations == 500 * runs
     tables = [result.shapley for result in results]

@@ -48,7 +48,11 @@ def test_indices(name):
     for seed in range(100):
         sobol = pf.SobolIndices(control=None, sampling="random", random_state=seed, **options)
         result = sobol.fit(inputs, multiply).result_
-        effects = pf.ShapleyEffects(random_state=seed, **options).fit(inputs, multiply).result_
+        effects = (
+            pf.ShapleyEffects(control=None, random_state=seed, **options)
+            .fit(inputs, multiply)
+            .result_
+        )
         x = np.column_stack(
             [
                 m.rvs(2 * n, random_state=3 * seed + j)
@@ -139,7 +143,9 @@ def test_well_behaved_moments_keep_students_interval(order):
     assert (result.ci_high - result.ci_low) / result.std_error == pytest.approx(3.92, rel=0.1)
 
 
-@pytest.mark.parametrize("make", [partial(pf.SobolIndices, control=None), pf.ShapleyEffects])
+@pytest.mark.parametrize(
+    "make", [partial(each, control=None) for each in (pf.SobolIndices, pf.ShapleyEffects)]
+)
 def test_an_input_that_changed_nothing_is_not_known_to_be_idle(make):
     ends = []
     for n in (64, 4096):

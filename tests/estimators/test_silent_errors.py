@@ -138,7 +138,9 @@ def test_a_pipeline_whose_order_nobody_knows_warns_and_one_fitted_on_arrays_does
 def test_a_shift_of_a_correlated_discrete_input_changes_nothing(shifted, loc):
     def results(loc):
         inputs = pf.Inputs({"k": shifted(loc), "z": stats.norm()}, correlation=[[1, 0.8], [0.8, 1]])
-        yield pf.SobolIndices(n_samples=256, random_state=0).fit(inputs, lambda x: x[:, 1])
+        yield pf.SobolIndices(n_samples=256, control=None, random_state=0).fit(
+            inputs, lambda x: x[:, 1]
+        )
         yield pf.PickFreezeVariance(n_samples=256, random_state=0).fit(
             inputs.given("k"), lambda x: x[:, 1]
         )

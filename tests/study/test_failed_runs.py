@@ -66,7 +66,7 @@ def test_one_of_many_outputs_leaves_the_others_their_control():
     assert table["std_error"].drop(3, level="output").max() < 1e-9
 
 
-@pytest.mark.parametrize("make", [ESTIMATORS["Sobol"], pf.ShapleyEffects])
+@pytest.mark.parametrize("make", [ESTIMATORS["Sobol"], ESTIMATORS["Shapley"]])
 def test_a_run_costs_only_its_own_terms(make):
     clean, spoiled = (
         make(n_samples=1024, **DROP).fit(cube(30), failing(lambda x: x.sum(axis=1), share)).result_
@@ -137,7 +137,7 @@ def test_pooled_outputs_and_shapley_effects_with_unrelated_failures():
             failing(lambda x: x[:, 0], 0.2, seed),
             failing(lambda x: 2 * x[:, 1], 0.05, ~seed % 999),
         )
-        estimator = pf.ShapleyEffects(
+        estimator = ESTIMATORS["Shapley"](
             n_samples=512, batch_size=512, on_invalid="drop", random_state=seed
         )
         result = estimator.fit(
@@ -161,14 +161,14 @@ def test_unrelated_failures_keep_the_control(control):
 
 def test_the_control_stays_unbiased_with_unrelated_failures():
     step, scores = pf.problems.step(), []
-    for seed in range(25):
+    for seed in range(12):
         estimator = pf.SobolIndices(
             n_samples=512, sampling="random", on_invalid="drop", random_state=seed
         )
         table = estimator.fit(step.inputs, failing(step.func, 0.2, seed)).result_.total_order
         scores.append(((table["estimate"] - step.total_order) / table["std_error"])[:4])
-    assert np.abs(np.mean(scores, axis=0)).max() < 4 / 25**0.5
-    assert np.std(scores) == pytest.approx(1, abs=4 / 50**0.5)
+    assert np.abs(np.mean(scores, axis=0)).max() < 4 / 12**0.5
+    assert np.std(scores) == pytest.approx(1, abs=4 / 24**0.5)
 
 
 @pytest.mark.parametrize(

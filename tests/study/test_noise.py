@@ -28,9 +28,9 @@ def doubted(result):
         (partial(PLAIN, method="v3", total_order=False), cube(4)),
         (PLAIN, CORRELATED),
         (PLAIN, dict.fromkeys("abcd", stats.binom(3, 0.2))),
-        (pf.ShapleyEffects, cube(4)),
-        (pf.ShapleyEffects, CORRELATED),
-        (pf.ShapleyEffects, cube(6)),
+        (partial(pf.ShapleyEffects, control=None), cube(4)),
+        (partial(pf.ShapleyEffects, control=None), CORRELATED),
+        (partial(pf.ShapleyEffects, control=None), cube(6)),
     ],
 )
 def test_undeclared_noise_in_one_of_two_outputs(make, inputs):

@@ -17,8 +17,8 @@ STUDIES = {
     "random": (partial(pf.SobolIndices, sampling="random", second_order=True), pf.Inputs(cube(3))),
     "replicates": (partial(pf.SobolIndices, n_replicates=4, control=None), pf.Inputs(cube(3))),
     "dependent": (pf.SobolIndices, DEPENDENT),
-    "shapley": (pf.ShapleyEffects, DEPENDENT),
-    "permutations": (pf.ShapleyEffects, pf.Inputs(cube(9))),
+    "shapley": (partial(pf.ShapleyEffects, control=None), DEPENDENT),
+    "permutations": (partial(pf.ShapleyEffects, control=None), pf.Inputs(cube(9))),
 }
 
 
