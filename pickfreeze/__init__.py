@@ -10,6 +10,7 @@ from ._estimators.moment import ConditionalMoment
 from ._estimators.shapley import ShapleyEffects
 from ._estimators.sobol import SobolIndices
 from ._estimators.surrogate import SurrogateIndices
+from ._estimators.value import ValueOfInformation
 from ._estimators.variance import MauntzVariance, NestedVariance, PickFreezeVariance
 from ._execution.per_row import per_row
 from ._models.inputs import Inputs
@@ -19,6 +20,7 @@ from ._models.protocol import ConditionalModel, Model
 from ._results.base import Result
 from ._results.indices import IndexResult
 from ._results.scalar import MomentResult, VarianceResult
+from ._results.value import ValueResult
 from ._study.stored_runs import read_checkpoint
 from ._warnings import PickFreezeWarning
 
@@ -44,6 +46,8 @@ __all__ = [
     "ShapleyEffects",
     "SobolIndices",
     "SurrogateIndices",
+    "ValueOfInformation",
+    "ValueResult",
     "VarianceResult",
     "per_row",
     "problems",

@@ -23,7 +23,11 @@ def as_pandas(table: Any) -> Any:
 
 def keeping_text(table: pd.DataFrame) -> pd.DataFrame:
     """The table, as a `TextFrame` if it has text that a spreadsheet would take for a formula."""
-    return TextFrame(table) if any(map(_looks_like_formula, _labels(table))) else table
+    if not any(map(_looks_like_formula, _labels(table))):
+        return table
+    text = TextFrame(table)
+    text.attrs = table.attrs
+    return text
 
 
 def _labels(table: pd.DataFrame) -> Iterator[Any]:

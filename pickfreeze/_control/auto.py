@@ -27,6 +27,7 @@ from .target import Target
 MOST_ROWS, MOST_VALUES = 2**14, 2**18  # that are learnt from
 EXPANSION_HANDICAP = 0.3  # every run of a row informs its cross terms, which saves about so much
 NEAR_THRESHOLD = 0.1  # the share of the runs by which a surrogate for an event is judged
+SAMPLING_GAIN = 20.0  # of Sobol' points over random ones, in the variance of a sampled ridge
 LEAST_CHEAP_ROWS = 4  # for each real one; if time allows fewer, a sampled surrogate gains little
 LEAST_SUCCESS = 0.3  # the share of the first runs that must have succeeded
 
@@ -88,7 +89,7 @@ class AutoControl:
                 lambda lesson, control: control.predict(lesson),
                 EXPANSION_HANDICAP,
             )
-        sampled = 0.0 if all_sampled else len(rows) / cheap_rows
+        sampled = 0.0 if all_sampled else len(rows) / cheap_rows / SAMPLING_GAIN
         with_stepwise = expansions is not None and self._has_joint()
         best = search.best(first, worth_trying(recipes, search, with_stepwise, sampled))
         last_rows, fitted = _folds(best, head, many=best.way is first and expansions is not None)

@@ -7,6 +7,7 @@ as ``(parts, outputs)``.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -24,6 +25,17 @@ from .quadrature import Quadrature, Rule, marginal_rules
 LONG_TAIL, TIMES_PROBABILITY = 0.1, 15.0
 # For the error of extrapolating, as set on the tuning functions. The reach is a normal score.
 FULL_REACH, MOST_DIGITS_KEPT, BLUR, MOST_BLUR = 4.0, 2 / 3, 8.0, 0.3
+
+
+def is_long_tail(lost: Any, n_draws: int) -> Any:
+    """From the share of an estimate that rests on values beyond the runs."""
+    return lost > max(LONG_TAIL, TIMES_PROBABILITY / n_draws)
+
+
+def share_in_doubt(misfit: Array, n_draws: int) -> Array:
+    """Of what rests on them, even in a short tail. ``misfit`` is 1 − R²."""
+    digits_kept = min(-special.ndtri(1 / max(n_draws, 4)) / FULL_REACH, MOST_DIGITS_KEPT)
+    return np.minimum(BLUR * np.nan_to_num(misfit) ** (digits_kept / 2), MOST_BLUR)
 
 
 class Doubts:
@@ -63,7 +75,7 @@ class Doubts:
         """
         ordered = [j for j, marginal in enumerate(self.marginals) if marginal.ordered]
         lost = self._apart(self.usual, self._with_tails(x, ordered, _flat))
-        is_long = lost > max(LONG_TAIL, TIMES_PROBABILITY / n_draws)
+        is_long = is_long_tail(lost, n_draws)
         totals = self.parts.tables[
             "total_order" if "total_order" in self.parts.tables else "shapley"
         ]
@@ -71,8 +83,7 @@ class Doubts:
         is_long[MEAN] = in_long_tails > 0
         capped = np.where(is_long, lost, 0.0)
         capped[WHOLE] = np.minimum(lost[WHOLE], in_long_tails)
-        digits_kept = min(-special.ndtri(1 / max(n_draws, 4)) / FULL_REACH, MOST_DIGITS_KEPT)
-        blur = np.minimum(BLUR * np.nan_to_num(misfit) ** (digits_kept / 2), MOST_BLUR)
+        blur = share_in_doubt(misfit, n_draws)
         return np.maximum(capped, lost * blur + self._of_counts(x))
 
     def _of_counts(self, x: Array) -> Array | float:

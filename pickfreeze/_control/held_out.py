@@ -32,6 +32,9 @@ class Sample:
     def only(self, keep: Array) -> Sample:
         return Sample(self.x[keep], self.units[keep])
 
+    def first(self, count: int) -> Sample:
+        return self.only(np.arange(count))
+
 
 def fold_count(n_units: int) -> int:
     """Few runs get more folds, so that each surrogate has most of them."""

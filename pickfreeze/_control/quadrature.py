@@ -18,6 +18,7 @@ from scipy import special
 from .._formulas.parts import MEAN, WHOLE, Parts
 from .._models.law import Law
 from .._models.marginals import Marginal, RowNumbers, atoms_of
+from .._models.parts import Part
 from .._surrogates.forms import SumOfProducts
 from .._surrogates.polynomials import RULE, normal_rule, rule_of
 from .._surrogates.runs import Runs, Values
@@ -68,10 +69,17 @@ def rules_of(law: Law, by_column: list[Rule]) -> list[Rule] | None:
         rows = part.coordinates[0]
         if not isinstance(rows, RowNumbers) or len(rows.values) > LONGEST_TABLE:
             return None
-        columns = zip(at, part.columns, part.combine(rows.values[:, None]).T, strict=True)
-        nodes = {j: Values(column.marginal, x) for j, column, x in columns}
-        rules.append(Rule(Runs(nodes, len(rows.values)), rows.probabilities))
+        rules.append(rule_of_table(part, at))
     return rules
+
+
+def rule_of_table(joint: Part, at: list[int]) -> Rule:
+    """All the rows of a `Joint` table, whose columns are ``at`` those places."""
+    rows = joint.coordinates[0]
+    assert isinstance(rows, RowNumbers) and joint.combine is not None
+    columns = zip(at, joint.columns, joint.combine(rows.values[:, None]).T, strict=True)
+    nodes = {j: Values(column.marginal, x) for j, column, x in columns}
+    return Rule(Runs(nodes, len(rows.values)), rows.probabilities)
 
 
 class _Split(NamedTuple):

@@ -39,7 +39,7 @@ class SingleRuns(Analysis):
     stochastic: bool
     seed: int
 
-    min_rows = MIN_ROWS
+    min_rows, fills_gaps = MIN_ROWS, True
 
     def __post_init__(self) -> None:
         self.width = self.parts.count

@@ -276,5 +276,6 @@ class IndexEstimator(SamplingEstimator):
         if not dependent and not caveats:  # noise that a batch shares would explain these
             disjoint = bool(factors.members.sum(axis=0).max() == 1)
             caveats += impossible_sums(estimates, factors.names, outputs, disjoint)
-        caveats += rare_value_caveats(inputs, findings.n_samples, findings.n_draws or 0)
+        if estimates.surrogate is None:
+            caveats += rare_value_caveats(inputs, findings.n_samples)
         return index_result(findings.with_caveats(*caveats), title, factors.names, dependent)

@@ -7,9 +7,7 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any, Self
 
-import numpy as np
-
-from .._checks import check_count, check_flag
+from .._checks import check_flag
 from .._control.held_out import Sample
 from .._control.single_runs import MIN_ROWS, SingleRuns
 from .._designs.single import PAIRED_BLOCKS, SingleRunDesign
@@ -21,20 +19,19 @@ from .._results.base import Result
 from .._results.findings import Findings
 from .._results.indices import BY_INPUT
 from .._study.existing import Existing
-from .._study.identity import BLOCKS
 from .._study.options import Options
 from .._study.plan import Plan
-from .._study.rare_values import least_rows_to_stop, unrun_value_caveats
+from .._study.rare_values import least_rows_to_stop
 from .._study.record import plain
 from .._surrogates.learners import learner_for
 from .._tables.stamp import Stamp
-from .._types import Array, RandomStateLike, Record
+from .._types import RandomStateLike, Record
 from .indices import IndexEstimator
+from .single_runs import number_of_runs, rows_of, single_run_record, with_unrun_values
 
 TITLE = "Indices by a surrogate"
 FEWEST_DEFAULT_ROWS, ROWS_AN_INPUT = 128, 16
 LEAST_ROWS_TO_STOP = 32
-MAX_ROWS = 2**20
 
 
 class SurrogateIndices(IndexEstimator):
@@ -125,10 +122,10 @@ class SurrogateIndices(IndexEstimator):
         options, inputs = self._options_without_runs("fit_data"), as_inputs(inputs)
         self._warm_state, seed = None, resolve_seed(options.random_state)
         data = Existing.drawn_from(law_of(inputs), X, y, seed)
-        analysis = self._analysis(inputs, partial(_first_rows, Sample(data.x, data.units)), seed)
+        analysis = self._analysis(inputs, Sample(data.x, data.units).first, seed)
         findings = data.findings(analysis, options).with_caveats(*caveats_of_inputs(inputs))
         return self._publish(
-            self._index_result(TITLE, inputs, _with_unrun(findings, inputs, data.x))
+            self._index_result(TITLE, inputs, with_unrun_values(findings, inputs, data.x))
         )
 
     def _is_stochastic(self) -> bool:
@@ -138,12 +135,9 @@ class SurrogateIndices(IndexEstimator):
         return {"stochastic": stamp.blocks == PAIRED_BLOCKS}
 
     def _records(self, model: Any) -> tuple[Record, Record]:
-        """The same runs serve any groups."""
         rows, analysis = super()._records(model)
         analysis["the groups"] = plain(rows["groups"])
-        rows["groups"] = [[name] for name in law_of(model).factors(None).names]
-        rows[BLOCKS] = list(self._design(model, 0).blocks)
-        return rows, analysis
+        return rows | single_run_record(self._design(model, 0)), analysis
 
     def _design(self, inputs: Inputs, seed: int) -> SingleRunDesign:
         return SingleRunDesign(law_of(inputs), seed, self._is_stochastic())
@@ -151,20 +145,17 @@ class SurrogateIndices(IndexEstimator):
     def _rows(self, options: Options, design: SingleRunDesign) -> int:
         twice = 2 if design.paired else 1
         default = twice * max(FEWEST_DEFAULT_ROWS, ROWS_AN_INPUT * len(design.law))
-        n_rows = options.rows(1, twice * MIN_ROWS, default)
-        if options.tol is not None:  # a cap that is far too high is no mistake
-            return min(n_rows, MAX_ROWS)
-        return check_count("The number of runs", n_rows, high=MAX_ROWS)
+        return number_of_runs(options, twice * MIN_ROWS, default)
 
     def _plan_for(self, inputs: Inputs, design: SingleRunDesign, n_rows: int) -> Plan:
-        analysis = self._analysis(inputs, partial(_rows_of, design), design.seed)
+        analysis = self._analysis(inputs, partial(rows_of, design), design.seed)
         analysis.draws_per_row = 0.5 if design.paired else 1
         least = least_rows_to_stop(inputs, analysis.draws_per_row, LEAST_ROWS_TO_STOP)
         with_runs = self._builder(TITLE, inputs, design)
 
         def build(findings: Findings) -> Result:
-            x = _rows_of(design, findings.n_samples + findings.n_dropped).x
-            return with_runs(_with_unrun(findings, inputs, x))
+            x = rows_of(design, findings.n_samples + findings.n_dropped).x
+            return with_runs(with_unrun_values(findings, inputs, x))
 
         return Plan(design, analysis, n_rows, build, least, balanced=True)
 
@@ -174,15 +165,3 @@ class SurrogateIndices(IndexEstimator):
         parts = Parts(law.of_columns(factors.members), [*BY_INPUT, *pairs])
         learner = learner_for("surrogate", self.surrogate, law, seed)
         return SingleRuns(law, parts, learner, sample_of, self._is_stochastic(), seed)
-
-
-def _with_unrun(findings: Findings, inputs: Inputs, x: Array) -> Findings:
-    return findings.with_caveats(*unrun_value_caveats(inputs, x, findings.n_draws or 0))
-
-
-def _rows_of(design: SingleRunDesign, n_rows: int) -> Sample:
-    return Sample(design.columns_of(design.runs(0, n_rows)), design.point_of_rows(0, n_rows))
-
-
-def _first_rows(sample: Sample, n_rows: int) -> Sample:
-    return sample.only(np.arange(n_rows))

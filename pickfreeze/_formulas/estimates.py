@@ -137,6 +137,7 @@ class Estimates:
     pooled: dict[str, Any] = field(default_factory=dict)
     control: ControlReport | None = None
     surrogate: SurrogateReport | None = None
+    caveats: tuple[str, ...] = ()  # that only the analysis itself can word
 
     @classmethod
     def joined(cls, parts: Sequence[Estimates]) -> Estimates:

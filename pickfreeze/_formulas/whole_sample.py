@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -18,9 +20,14 @@ class Analysis(ABC):
     min_rows: int
     draws_per_row: float = 1
     value_columns = slice(None)
+    fills_gaps = False  # whether a surrogate stands in for the model, also where that fails
 
     def without_control(self) -> None:
         return None
+
+    def check_outputs(self, names: Sequence[Any]) -> None:
+        """Called with the outputs' names, as soon as they are known."""
+        return
 
     @abstractmethod
     def estimates(self, y: Array, rows: Array) -> Estimates:

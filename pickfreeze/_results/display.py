@@ -10,6 +10,8 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from .._types import Array
+
 MAX_ROWS = 60
 MARK = "~"
 CAVEAT_STYLE = "border-left:3px solid #e69f00;padding-left:.5em;"
@@ -22,6 +24,7 @@ class Section:
 
     tables: Mapping[str, pd.DataFrame]
     shares: bool = False  # shares get the same decimals throughout
+    marks_zero: bool = True
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,7 @@ def _grid(section: Section) -> Grid:
         previous = labels[0]
         for estimate, _, low, high in (table[i] for table in numbers):
             shown = _formatted((estimate, low, high), decimals)
-            mark = f"{MARK} " if low <= 0 <= high else ""
+            mark = f"{MARK} " if section.marks_zero and low <= 0 <= high else ""
             marked = marked or bool(mark)
             row += [mark + shown[0], f"[{shown[1]}, {shown[2]}]"]
         rows.append(row)
@@ -82,6 +85,12 @@ def _formatted(numbers: tuple[float, float, float], decimals: int | None) -> lis
     last = max(math.floor(math.log10(half)) - 1, lead - 12)
     form = f".{max(-last, 0)}f" if -5 <= lead < 12 else f".{max(lead - last, 1)}e"
     return [f"{number:z{form}}" for number in numbers]
+
+
+def with_interval_text(numbers: Array) -> str:
+    """From an estimate, its standard error and its bounds."""
+    estimate, low, high = _formatted((numbers[0], numbers[2], numbers[3]), None)
+    return f"{estimate} [{low}, {high}]"
 
 
 def _remarks(sheet: Sheet, grids: Sequence[Grid]) -> list[str]:

@@ -17,6 +17,7 @@ from .base import Result
 from .indices import BY_INPUT, IndexResult
 from .notes import notes_of
 from .scalar import MomentResult, VarianceResult
+from .value import ValueResult
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,27 @@ def index_result(
         _control=asdict(estimates.control) if estimates.control else {},
         _surrogate=_of_surrogate(estimates.surrogate, findings.confidence_level),
         **_shared_fields(findings),
+    )
+
+
+def value_result(
+    findings: Findings, options: Sequence[Any], inputs: tuple[Any, ...] = ()
+) -> ValueResult:
+    """The options have become the cells of one output."""
+    found = findings.estimates.pooled
+    labels = {name: list(options) for name in ("net_benefit", "shortfall", "chance_best")}
+    as_one = replace(
+        findings,
+        estimates=replace(findings.estimates, quantities=found),
+        outputs=("net benefit",),
+        events=None,
+    )
+    return ValueResult(
+        inputs=inputs,
+        _title="Value of information",
+        _labels=labels | ({"evppi": list(inputs)} if inputs else {}),
+        _headline=("evppi" if inputs else "evsi", "evpi"),
+        **_shared_fields(as_one),
     )
 
 

@@ -64,6 +64,9 @@ def _on_unseen(numbers: Mapping[str, Array], n_draws: int, level: float) -> list
     """What no run has seen matters once it is as large as the intervals are wide."""
     rare = 1 - (1 - level) ** (1 / n_draws)  # the probability that so many draws may all miss
     widths = [numbers[name][..., 3] - numbers[name][..., 2] for name in SHARES if name in numbers]
+    if "evpi" in numbers:  # a value's width counts against that of learning everything
+        evpi = numbers["evpi"][0, 0]
+        widths = [np.array((evpi[3] - evpi[2]) / evpi[0] if evpi[0] > 0 else 0.0)]
     if not any((width < rare).any() for width in widths):
         return []
     return [

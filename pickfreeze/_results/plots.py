@@ -129,6 +129,11 @@ def curves(
     return _tidy(ax, "y")
 
 
+def titled(ax: Axes, title: str) -> Axes:
+    ax.set_title(title, loc="left", **PLAIN)
+    return ax
+
+
 def count_axis(ax: Axes) -> Axes:
     """Make the x axis logarithmic, with plain counts for labels."""
     ax.set_xscale("log", base=2)

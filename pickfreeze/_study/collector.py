@@ -76,6 +76,8 @@ class Collector:
         succeeded = np.isfinite(outputs)
         if succeeded.any():  # failed runs may have any shape
             self.names = same_outputs(self.names, batch.names)
+            if isinstance(self.tally, WholeSample):
+                self.tally.formula.check_outputs(self.names)
         self.kept = self.kept.after(batch, self.names, self.keep_runs)
         if not succeeded.all():
             self.failures = self.failures.after(batch, design)
@@ -125,7 +127,7 @@ class Collector:
                 self.n_runs,
                 lost,
                 self.n_rows,
-                isinstance(self.tally, WholeSample),
+                isinstance(self.tally, WholeSample) and self.tally.formula.fills_gaps,
             )
         on_noise = self.noise.caveats(design, self.names)
         return Findings(

@@ -16,10 +16,11 @@ from .._execution.outputs import OutputNames, output_names
 from .._formulas.whole_sample import Analysis
 from .._frames import as_pandas
 from .._models.law import Law
+from .._models.observed_columns import ObservedColumns
 from .._results.findings import Findings
 from .._tables.conformity import conformity_caveats
 from .._tables.drawn import read_drawn
-from .._tables.units import units_of
+from .._tables.units import copies_in, units_of
 from .._types import Array
 from .collector import Collector
 from .failures import refuse_invalid
@@ -46,6 +47,16 @@ class Existing:
         caveats = conformity_caveats(law, x, units.max() + 1)
         names = output_names(y, values.shape[1])
         return cls(x, values, units, law.names, names, labels, caveats).shuffled(seed)
+
+    @classmethod
+    def observed(
+        cls, table: pd.DataFrame, values: Array, y: Any, seed: int
+    ) -> tuple[ObservedColumns, Existing]:
+        """For inputs of unknown distributions. ``values`` are the numbers in ``y``."""
+        columns, names = ObservedColumns.of(table), output_names(y, values.shape[1])
+        units = copies_in(np.column_stack([columns.x, np.nan_to_num(values)]))
+        data = cls(columns.x, values, units, tuple(columns.names), names, table.index, [])
+        return columns, data.shuffled(seed)
 
     def shuffled(self, seed: int) -> Existing:
         rng = np.random.default_rng(seed)

@@ -124,6 +124,18 @@ class Values:
 
 
 @dataclass(frozen=True)
+class Beside:
+    """Makes ``result.runs`` for a conditional model: its draws of Y, and the outputs."""
+
+    y: pd.DataFrame
+    outputs: Callable[[], Outputs]
+
+    def __call__(self) -> pd.DataFrame:
+        outputs = self.outputs()
+        return keeping_text(with_outputs(self.y, outputs.values, outputs.names))
+
+
+@dataclass(frozen=True)
 class Table:
     """Makes ``result.runs``."""
 

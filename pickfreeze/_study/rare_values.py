@@ -12,7 +12,7 @@ from .._types import Array
 
 LEAST_ROWS_TO_STOP = 128
 MOST_OPTIONS = 20  # a Joint's column with more texts than this holds names, not options
-ENOUGH_DRAWS, TOO_FEW_DRAWS = 10, 2  # of a value, as they are due
+ENOUGH_DRAWS = 10  # of a value
 
 
 def least_rows_to_stop(
@@ -23,23 +23,22 @@ def least_rows_to_stop(
     return max(least, round(ENOUGH_DRAWS / draws_per_row / rarest))
 
 
-def rare_value_caveats(inputs: Inputs, n_rows: int, n_draws: int) -> list[str]:
+def rare_value_caveats(inputs: Inputs, n_rows: int) -> list[str]:
+    """For rows with two draws each."""
     return [
         f"Input {name!r} has a value of probability {chance:.2g}, which {n_rows:,} rows hardly "
         f"draw, so the intervals may not allow for its effect. "
-        f"Use {ENOUGH_DRAWS * n_rows / max(n_draws, 1) / chance:,.0f} rows."
+        f"Use {ENOUGH_DRAWS / 2 / chance:,.0f} rows."
         for name, chance in _least_probabilities(inputs).items()
-        if n_draws * chance < TOO_FEW_DRAWS
+        if n_rows * chance < 1
     ]
 
 
-def unrun_value_caveats(inputs: Inputs, x: Array, n_draws: int) -> list[str]:
-    """For single runs at the ``(runs, columns)`` x, what `rare_value_caveats` has not told."""
+def unrun_value_caveats(inputs: Inputs, x: Array) -> list[str]:
+    """For single runs at the ``(runs, columns)`` x. A value that was run shows in the residuals."""
     law, options, caveats = law_of(inputs), _least_probabilities(inputs), []
     for column, own in zip(law.columns, x.T, strict=True):
         atoms = atoms_of(column.marginal)
-        if n_draws * options.get(column.name, 1.0) < TOO_FEW_DRAWS:
-            continue
         if atoms is not None and column.name in options:
             unrun = column.shown(np.setdiff1d(atoms.values, atoms.nearest(own)))
             what = f"was never {listing(unrun, 5)}" if len(unrun) else ""

@@ -67,13 +67,18 @@ def caveats_of(estimates: Estimates, outputs: Sequence[Any]) -> list[str]:
         if not name.endswith(OF_MEAN)
     ]
     unexplained = ~(flags["constant"] | flags["out_of_range"] | flags["too_few_rows"])
-    flags["undefined"] = np.vstack(missing).any(axis=0) & unexplained
+    flags["undefined"] = np.vstack([flags["constant"], *missing]).any(axis=0) & unexplained
     caveats = [
         message.format(subject_of(names, outputs))
         for kind, message in MESSAGES.items()
         if (names := _flagged(flags[kind], outputs))
     ]
-    return caveats + _out_of_bounds(estimates, outputs) + _poor_surrogate(estimates, outputs)
+    return (
+        caveats
+        + _out_of_bounds(estimates, outputs)
+        + _poor_surrogate(estimates, outputs)
+        + list(estimates.caveats)
+    )
 
 
 def _poor_surrogate(estimates: Estimates, outputs: Sequence[Any]) -> list[str]:

@@ -37,7 +37,7 @@ def is_met(result: Result, diagnosis: Diagnosis, tol: float, final: bool) -> boo
         return False
     if not final and not varies.all() and result.n_samples < CONSTANT_AFTER:
         return False
-    return bool(np.all(half[varies] <= tol))
+    return bool(np.all((half <= tol) | ~varies))
 
 
 def shortfall(result: Result, tol: float) -> str:

@@ -43,7 +43,7 @@ def cross_fit(
         held = fold_of_row == fold
         fitted = Regressors.fit(regressor, features[~held], y[:, ~held], y.std(axis=-1))
         residuals[:, held] = y[:, held] - fitted.predict(features[held], "regressor")
-        neighbour[held] = np.flatnonzero(held)[_nearest_other(places[held])]
+        neighbour[held] = np.flatnonzero(held)[nearest_other(places[held])]
     return residuals, neighbour
 
 
@@ -69,6 +69,6 @@ def _one_hot(codes: Array) -> Array:
     return np.eye(level.max() + 1)[level]
 
 
-def _nearest_other(places: Array) -> Array:
+def nearest_other(places: Array) -> Array:
     first, second = spatial.KDTree(places).query(places, k=2, eps=0.2)[1].T
     return np.where(first == np.arange(len(places)), second, first)

@@ -23,7 +23,7 @@ from .basis import Basis
 from .expansion import fit_expansion
 from .exponential import Exponential, logarithm_of
 from .forms import Anchored, Polynomial, Surrogate, blend
-from .process import Process
+from .process import MAX_DEGREE, Process
 from .product import fit_product
 from .regressors import Regressors, seeded, try_on_text
 from .ridge import fit_ridge
@@ -34,6 +34,8 @@ from .views import BlockBasis
 # The most runs that each part learns from. The kernel's time grows as their cube.
 FOR_KERNEL, FOR_SHAPES, FOR_STEPWISE, FOR_TERMS = 160, 2048, 8192, 2**14
 TERMS_A_RUN, FEWEST_TERMS, MOST_TERMS = 5, 300, 800
+FOR_NOISY = 2**16
+NOISY_PRIORS = {"values": (0, 6.0), "ranks": (-1, 3.0)}  # which family, and how its variances fall
 TREES_FROM = 1500  # runs; with fewer, boosted trees are no match for the others
 MAIN_COMPONENTS = 16  # that stand for many outputs
 
@@ -110,12 +112,13 @@ class AutoLearner:
         n_terms: int,
         enough: float = 0.0,
         sizes: Array | None = None,
+        most_runs: int = FOR_TERMS,
     ) -> list[Polynomial]:
         """The process's mean, and the sparse expansion. A residual variance of ``enough`` will do.
 
         ``sizes`` says what each run will be multiplied by, and its error with it.
         """
-        scale, (runs, y) = _Scale.of(y), _first(FOR_TERMS, runs, y)
+        scale, (runs, y) = _Scale.of(y), _first(most_runs, runs, y)
         weights = np.ones(1) if sizes is None else np.abs(sizes[0, : runs.size])
         weights = weights / np.sqrt(np.mean(weights**2))
         z, expanded = scale.apply(y), Expanded(self.basis, process, runs, n_terms)
@@ -159,6 +162,44 @@ class AutoLearner:
         trees = HistGradientBoostingRegressor(learning_rate=0.2, max_iter=60, early_stopping=False)
         with threadpool_limits(1, "openmp"):
             return Regressed.fit(seeded(trees, self.seed), np.asarray, runs, y)
+
+
+class NoisyLearner(AutoLearner):
+    """For few inputs and many runs, where most of the output is noise.
+
+    The few runs that a kernel can be fitted to would show nothing. So the terms start from a plain
+    prior: once for polynomials of the inputs' values, and once for those of their ranks.
+    """
+
+    def candidates(self, runs: Runs, y: Array, wanted: set[str] | None = None) -> Candidates:
+        found: Candidates = {"constant": self._constant(_Scale.of(y).centre)}
+        offers = {j: self.basis.families_of_input(j, MAX_DEGREE, runs) for j in runs.values}
+        for name, (family, decay) in NOISY_PRIORS.items():
+            numbers = {j: offer[family] for j, offer in offers.items() if offer}
+            if numbers and (wanted is None or name in wanted):
+                variances = {
+                    j: self.basis.roughness_of(n) ** -decay / len(numbers) / 4
+                    for j, n in numbers.items()
+                }
+                process = Process(numbers, variances, interactions=0.3, noise=1.0)
+                found[name] = self.expansions(process, runs, y, FEWEST_TERMS, most_runs=FOR_NOISY)[
+                    1
+                ]
+        return found
+
+
+@dataclass
+class Restricted:
+    """A learner with only some of its candidates."""
+
+    learner: Learner
+    names: set[str]
+
+    def __post_init__(self) -> None:
+        self.marginals, self.runs_user_code = self.learner.marginals, self.learner.runs_user_code
+
+    def candidates(self, runs: Runs, y: Array, wanted: set[str] | None = None) -> Candidates:
+        return self.learner.candidates(runs, y, wanted or self.names)
 
 
 def learner_for(argument: str, given: Any, law: Law, seed: int) -> Learner:

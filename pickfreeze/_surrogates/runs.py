@@ -36,6 +36,10 @@ class Values:
     def __len__(self) -> int:
         return len(self.u if self._x is None else self._x)
 
+    def repeated(self, some: slice, count: int) -> Values:
+        """Some of the runs, each so many times."""
+        return Values(self.marginal, self.x[some].repeat(count), self.u[some].repeat(count))
+
     def polynomials(self, family: Family, degree: int) -> Array:
         """The degrees from 1 to at least ``degree``: ``(degrees, runs)``."""
         if len(self._polynomials.get(family, ())) < degree:

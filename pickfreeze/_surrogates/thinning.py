@@ -84,7 +84,7 @@ class Expanded:
         self, regression: Regression, variances: Array, noise: float, enough: float
     ) -> Polynomial:
         coefficients, determined = regression.solve(variances, noise)
-        error = noise + variances @ (1 - determined)
+        error = noise * determined.sum() / regression.y.shape[1] + variances @ (1 - determined)
         sizes = np.max(coefficients**2, axis=1)
         smallest_first = np.argsort(sizes)
         keep = smallest_first[np.cumsum(sizes[smallest_first]) > max(NEGLIGIBLE * error, enough)]

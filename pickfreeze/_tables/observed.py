@@ -60,21 +60,21 @@ class Observed:
         return replace(self, table=self.table[keep], columns=columns, outputs=self.outputs[:, keep])
 
 
-def outputs_beside(X: Any, y: Any, n_rows: int) -> Array:
+def outputs_beside(X: Any, y: Any, n_rows: int, name: str = "y") -> Array:
     """``y`` as ``(rows, outputs)``, once its rows have been found to be those of X."""
     if y is None:
         raise ValueError("fit needs the outputs y as well as X, got y=None.")
-    outputs = as_floats("y", y)
+    outputs = as_floats(name, y)
     if outputs.ndim not in (1, 2) or len(outputs) != n_rows or not outputs.size:
         raise ValueError(
-            f"y must have the shape ({n_rows},) or ({n_rows}, k), to match X, got {outputs.shape}."
+            f"{name} must have the shape ({n_rows},) or ({n_rows}, k), to match X, got {outputs.shape}."
         )
     if n_rows < MIN_ROWS:
         raise ValueError(f"X must have at least {MIN_ROWS} rows, got {n_rows}.")
     both_indexed = all(isinstance(each, pd.Series | pd.DataFrame) for each in (X, y))
     if both_indexed and not X.index.equals(y.index):
         raise ValueError(
-            "X and y must have the same index, in the same order, or their rows may not belong "
+            f"X and {name} must have the same index, in the same order, or their rows may not belong "
             "together. Align them by y.loc[X.index], or pair by position with y.to_numpy()."
         )
     return outputs.reshape(n_rows, -1)

@@ -43,6 +43,15 @@ def units_of(x: Array, marginals: Sequence[Marginal]) -> Array:
     return np.arange(len(x))
 
 
+def copies_in(table: Array) -> Array:
+    """A number for each row, which copies share. Among few values, equal rows are no copies."""
+    kinds = np.unique(table, axis=0, return_inverse=True)[1].ravel()
+    is_natural = (
+        kinds.max() < 50 or np.mean([len(np.unique(c)) > kinds.max() / 2 for c in table.T]) < 0.5
+    )
+    return np.arange(len(table)) if is_natural else kinds
+
+
 def _block_size(x: Array) -> int | None:
     """That of blocks which mix their first and last row in one fixed way, as SALib's do."""
     n, d = x.shape

@@ -11,10 +11,11 @@ import pandas as pd
 from .._checks import check_count, listing
 from .._designs.mixing import MixingDesign
 from .._types import Array
-from .cells import KEYS, folded
+from .cells import KEYS, OUTPUTS, folded
 from .stamp import Stamp
 
 MAX_CELLS = 2**28
+MOST_NOTED = 1000  # outputs in the attrs, which pandas copies in every operation
 
 
 def key_columns(run_ids: Array, labels: Sequence[str], stamp: Stamp) -> pd.DataFrame:
@@ -44,4 +45,7 @@ def with_outputs(table: pd.DataFrame, outputs: Array, names: Sequence[Any]) -> p
     """With a column for each output. One that is named like another column gets a suffix."""
     taken = {folded(header) for header in table.columns}
     headers = [f"{name} (output)" if folded(name) in taken else name for name in names]
-    return pd.concat([table, pd.DataFrame(outputs, table.index, headers, copy=True)], axis=1)
+    runs = pd.concat([table, pd.DataFrame(outputs, table.index, headers, copy=True)], axis=1)
+    if len(headers) <= MOST_NOTED:
+        runs.attrs[OUTPUTS] = headers
+    return runs

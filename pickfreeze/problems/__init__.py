@@ -1,6 +1,7 @@
 """Models with known answers, for examples, tests and benchmarks."""
 
 from ._conditional import ConditionalProblem, example_1, example_2, example_3, queue, value_of_data
+from ._decisions import DecisionProblem, decision_tree, two_options, two_treatments
 from ._indices import (
     IndexProblem,
     borehole,
@@ -13,8 +14,10 @@ from ._indices import (
 
 __all__ = [
     "ConditionalProblem",
+    "DecisionProblem",
     "IndexProblem",
     "borehole",
+    "decision_tree",
     "dependent_sum",
     "example_1",
     "example_2",
@@ -23,6 +26,8 @@ __all__ = [
     "ishigami",
     "queue",
     "step",
+    "two_options",
+    "two_treatments",
     "value_of_data",
     "wing_weight",
 ]

@@ -1,0 +1,197 @@
+"""The value of learning inputs whose distributions are known, from one set of single runs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+
+from .._formulas.decision import Gains, Means, is_best, size_of, stacked
+from .._formulas.estimates import SHARE, Bracketed, Estimate
+from .._models.law import Law
+from .._surrogates.forms import SumOfProducts
+from .._surrogates.learners import AutoLearner, Restricted
+from .._surrogates.runs import Runs, Values
+from .._threads import one_blas_thread
+from .._types import Array
+from .deciding import Decision, Differences, Found, best_of
+from .doubts import is_long_tail, share_in_doubt
+from .held_out import HeldOut, Sample
+from .knowing import Blocks, Knowing
+from .sampling import SCRAMBLES
+
+SUMS_OF_PRODUCTS = {"Gaussian process", "sparse expansion", "stepwise expansion", "product"}
+DRAWS, FEWER_DRAWS = 2**16, 2**13  # of the known inputs; fewer where others must be drawn for each
+GOOD = 0.01  # a misfit below which a surrogate's own means are better than the corrected ones
+CHANCE = 2.0  # a correction counts as far as its square exceeds so many times its variance
+
+
+class DecisionByInputs(Decision):
+    fills_gaps = True
+
+    def __init__(
+        self,
+        law: Law,
+        members: Array,
+        sample_of: Callable[[int], Sample],
+        wanted: Sequence[Any] | None,
+        level: float,
+        seed: int,
+    ) -> None:
+        """``members`` has a mask of the columns for each input or group."""
+        super().__init__(wanted, level, seed)
+        self.law, self.members, self.sample_of = law, members, sample_of
+
+    def _analyse(self, f: Array, rows: Array) -> Found:
+        sample = self.sample_of(int(rows[-1]) + 1).only(rows)
+        sample = Sample(sample.x, np.unique(sample.units, return_inverse=True)[1])
+        with one_blas_thread():
+            learner = AutoLearner(self.law.marginals_for_surrogates, self.seed)
+            differences = Differences.fit(Restricted(learner, SUMS_OF_PRODUCTS), sample, f)
+            steadiest = int(f.var(axis=1).argmin())
+            common = HeldOut.fit(
+                Restricted(learner, {"stepwise expansion"}), sample, f[[steadiest]]
+            )
+            means = Means(sample.units, differences.fold_of_run, self.level)
+            study = _Study(differences, Blocks(self.law, self.seed), sample.x, means)
+            found = {
+                **study.expected(steadiest, common),
+                "chance_best": study.chances(f),
+                "evpi": study.value_of(np.ones(sample.x.shape[1], dtype=bool)),
+                "evppi": stacked([study.value_of(known) for known in self.members]),
+            }
+        return Found(found, differences.caveats())
+
+
+class _Study:
+    """Each estimate is a surrogate's own, plus a mean over the runs that it has not seen.
+
+    The folds' surrogates share one sequence of cheap draws, in proportion to their runs.
+    """
+
+    def __init__(self, differences: Differences, blocks: Blocks, x: Array, means: Means) -> None:
+        self.differences, self.blocks, self.x, self.means = differences, blocks, x, means
+        self.residuals, self.folds = differences.residuals, range(differences.n_folds)
+        self.knowing = {
+            fold: [Knowing(surrogate, blocks) for surrogate in differences.surrogates(fold)]
+            for fold in (None, *self.folds)
+        }
+        self.held = [differences.fold_of_run == fold for fold in self.folds]
+        self.runs = [Runs.at(blocks.marginals, x[held]) for held in self.held]
+        self._draws: dict[tuple[int, int], Runs] = {}
+        by_scramble = self._means_of(None)
+        self.rule_scatter = by_scramble - by_scramble.mean(axis=0)
+        self.step = size_of(self.residuals).max()
+
+    def _means_of(self, fold: int | None) -> Array:
+        """Of the differences: ``(scrambles, options)``."""
+        return self.differences.by_option([k.mean()[..., None] for k in self.knowing[fold]])[..., 0]
+
+    def _given(self, fold: int | None, known: Array, runs: Runs, key: int) -> Array:
+        return self.differences.by_option([k.given(known, runs, key) for k in self.knowing[fold]])
+
+    def _stretch(self, start: int, stop: int) -> Runs:
+        if (start, stop) not in self._draws:
+            self._draws[start, stop] = self.blocks.draws(start, stop)
+        return self._draws[start, stop]
+
+    def _cheap(self, known: Array, count: int) -> Iterator[Array]:
+        """Each fold's guesses at its stretch of the draws."""
+        shares = np.cumsum([0, *map(np.mean, self.held)])
+        ends = SCRAMBLES * np.rint(shares * count / SCRAMBLES).astype(int)
+        for fold in self.folds:
+            start, stop = int(ends[fold]), int(max(ends[fold + 1], ends[fold] + SCRAMBLES))
+            yield self._given(fold, known, self._stretch(start, stop), 2 * fold + 1)
+
+    def _mean(self, cheap: list[Array], by_run: list[Array], step: float) -> Estimate:
+        """Of each fold's terms at its cheap draws, plus its terms at its runs."""
+        joined = np.concatenate(cheap, axis=-1)
+        by_scramble = joined.reshape(len(joined), -1, SCRAMBLES).mean(axis=1).T
+        terms = np.empty_like(self.residuals)
+        for held, own in zip(self.held, by_run, strict=True):
+            terms[:, held] = own + by_scramble.mean(axis=0)[:, None]
+        scatter = by_scramble - by_scramble.mean(axis=0)
+        return self.means.of(
+            terms, np.hypot(scatter, np.abs(self.rule_scatter).max(axis=1, keepdims=True)), step
+        )
+
+    def value_of(self, known: Array) -> Bracketed:
+        count = FEWER_DRAWS if self.blocks.splits_linked(known) else DRAWS
+        cheap = [Gains.of_guess(halves) for halves in self._cheap(known, count)]
+        by_run = [
+            Gains.of_residuals(
+                self._given(fold, known, runs, 2 * fold + 2), self.residuals[:, held]
+            )
+            for fold, runs, held in zip(self.folds, self.runs, self.held, strict=True)
+        ]
+        high = self._mean([g.high for g in cheap], [g.high for g in by_run], self.step)
+        low = self._mean([g.low for g in cheap], [g.low for g in by_run], self.step)
+        if known[np.ptp(self.x, axis=0) > 0].all():
+            low = high  # nothing is left to average over, so Jensen's bound is exact
+        draws = self._stretch(0, count)
+        own = Gains.of_guess(self._given(None, known, draws, 0)).middle().mean(axis=1)
+        # The final surrogate's own gains are the best guess, unless the runs clearly say otherwise.
+        shift = np.clip(own, low.value[:, 0], np.maximum(low.value, high.value)[:, 0]) - own
+        trust = np.clip(1 - CHANCE * low.std_error[:, 0] ** 2 / np.maximum(shift**2, 1e-300), 0, 1)
+        doubt = self._beyond_runs(known, draws, own.min())
+        return self.means.least_gain(low, high, own + trust * shift, doubt)
+
+    def _beyond_runs(self, known: Array, draws: Runs, value: float) -> Array:
+        """How far down and up the value may be off, by what rests on inputs that no run has had."""
+        within = dict(draws.values)
+        for j in np.flatnonzero(known).tolist():
+            if (marginal := self.blocks.marginals[j]).ordered:
+                within[j] = Values(
+                    marginal, np.clip(draws[j].x, self.x[:, j].min(), self.x[:, j].max())
+                )
+        flat = Gains.of_guess(self._given(None, known, Runs(within, draws.size), 0))
+        lost, n_draws = abs(value - flat.middle().mean(axis=1).min()), self.means.units.max() + 1
+        blurred = lost * share_in_doubt(np.array(self.differences.misfit), n_draws)
+        return np.array(
+            [lost if is_long_tail(lost / max(value, 1e-300), n_draws) else blurred, blurred]
+        )
+
+    def chances(self, f: Array) -> Bracketed:
+        """Of each option being the best."""
+        every = np.ones(self.x.shape[1], dtype=bool)
+        cheap = [is_best(halves[0]) for halves in self._cheap(every, DRAWS)]
+        differences = f - f[best_of(f)]
+        wrong = is_best(differences) - is_best(differences - self.residuals)
+        # A run on the wrong side is about as likely as the residuals are large beside the spread.
+        step = min(f.shape[1] * np.sqrt(self.differences.misfit), 1.0)
+        step = max(step, f.shape[1] / DRAWS) if self.differences.spread.any() else 0.0
+        mean = self._mean(cheap, [wrong[:, held] for held in self.held], step)
+        own = is_best(self._given(None, every, self._stretch(0, DRAWS), 0)[0]).mean(axis=1)
+        return self.means.around(
+            own if self.differences.misfit < GOOD else mean.value[:, 0], mean, SHARE
+        )
+
+    def expected(self, steadiest: int, common: HeldOut) -> dict[str, Bracketed]:
+        """Each option's net benefit, and its shortfall. ``common`` is the ``steadiest`` one's own."""
+        ahead, level = self.residuals.copy(), common.residuals.copy()
+        for fold, held in zip(self.folds, self.held, strict=True):
+            ahead[:, held] += self._means_of(fold).mean(axis=0)[:, None]
+            by_scramble = Knowing(cast(SumOfProducts, common.by_fold[fold]), self.blocks).mean()
+            level[:, held] += by_scramble.mean()
+        own = (
+            self._means_of(None).mean(axis=0)
+            if self.differences.misfit < GOOD
+            else ahead.mean(axis=1)
+        )
+
+        def over(option: int, start: Array | float, scatter: Array | float) -> Estimate:
+            terms = start + ahead - ahead[option]
+            scatter = np.hypot(scatter, self.rule_scatter - self.rule_scatter[:, [option]])
+            return self.means.of(terms, scatter, size_of(terms))
+
+        best = int(own.argmax())
+        leads, benefits = (
+            over(best, 0.0, 0.0),
+            over(steadiest, level, by_scramble - by_scramble.mean()),
+        )
+        return {
+            "net_benefit": self.means.around(level.mean() + own - own[steadiest], benefits),
+            "shortfall": self.means.around(own[best] - own, replace(leads, value=-leads.value)),
+        }

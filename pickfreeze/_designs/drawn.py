@@ -1,0 +1,97 @@
+"""Single runs of a conditional model, whose draws can be made again from the seed."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._models.observed_columns import ObservedColumns
+from .._models.protocol import Sampler, join, take
+from .._types import Array
+from .conditional import Draw
+
+BLOCK = 256  # rows that are drawn at once, whatever the batches are
+Y, X, MORE_X = 10, 11, 12  # streams of the seed; see `mixing`
+
+
+class DrawnDesign:
+    """A row is one draw of Y, and one of X given it.
+
+    With ``fixes_x``, X follows from the seed too, which costs further calls of its sampler.
+    """
+
+    follows_from_seed = False
+    runs_per_row, min_batch, max_batch = 1, 2, 2**15
+
+    def __init__(self, model: Any, seed: int, fixes_x: bool) -> None:
+        self.sample_y, self.sample_x_given_y = (
+            Sampler(model, "sample_y"),
+            Sampler(model, "sample_x_given_y"),
+        )
+        self.seed, self.fixes_x = seed, fixes_x
+
+    def check(self) -> None:
+        """Refuse now what could not be analysed after the runs."""
+        if ObservedColumns.of_draws(self.y(0, BLOCK), "Y") is None:
+            raise ValueError(
+                "sample_y must return finite numbers or text, in an array or a table with a row for "
+                "each draw. Sum up the planned data in a few such columns."
+            )
+        for name, draws in (("sample_y", self.y), ("sample_x_given_y", self.x))[: 1 + self.fixes_x]:
+            if repr(np.asarray(draws(0, 8)).tolist()) != repr(np.asarray(draws(0, 8)).tolist()):
+                raise ValueError(
+                    f"{name} must draw from the rng that it is given, so that its draws can be made "
+                    f"again; it gave other draws from the same one."
+                )
+            if (
+                repr(np.asarray(draws(0, BLOCK)).tolist())
+                == repr(np.asarray(draws(BLOCK, 2 * BLOCK)).tolist())
+                and name == "sample_x_given_y"
+            ):
+                raise ValueError(
+                    f"{name} must draw from the rng that it is given; it gave the same draws from another one."
+                )
+
+    def _rng(self, stream: int, block: int) -> np.random.Generator:
+        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(stream, block)))
+
+    def _y_of_block(self, block: int) -> Any:
+        return self.sample_y(BLOCK, self._rng(Y, block))
+
+    def _x_of_block(self, block: int) -> Any:
+        return self.sample_x_given_y(self._y_of_block(block), self._rng(X, block))
+
+    def y(self, start: int, stop: int) -> Any:
+        return _rows(self._y_of_block, start, stop)
+
+    def x(self, start: int, stop: int) -> Any:
+        return _rows(self._x_of_block, start, stop)
+
+    def more_x(self, start: int, stop: int, count: int) -> Any:
+        """So many new draws for each row's Y, row after row."""
+        given = take(self.y(start, stop), np.arange(stop - start).repeat(count))
+        return self.sample_x_given_y(given, self._rng(MORE_X, start))
+
+    def n_runs(self, start: int, stop: int) -> int:
+        return stop - start
+
+    def row_sizes(self, start: int, stop: int) -> None:
+        return None
+
+    def draw(self, start: int, stop: int, draw: Draw) -> Any:
+        return (
+            self.x(start, stop)
+            if self.fixes_x
+            else draw(self.sample_x_given_y, self.y(start, stop))
+        )
+
+    def arrange(self, outputs: Array, start: int, stop: int) -> Array:
+        return outputs.T[None]
+
+
+def _rows(of_block: Callable[[int], Any], start: int, stop: int) -> Any:
+    first = start // BLOCK
+    blocks = join([of_block(block) for block in range(first, -(-stop // BLOCK))])
+    return take(blocks, np.arange(start, stop) - first * BLOCK)

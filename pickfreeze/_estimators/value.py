@@ -1,0 +1,224 @@
+"""The estimator of the value of information."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from .._control.deciding import MIN_ROWS, Decision
+from .._control.decision_by_inputs import DecisionByInputs
+from .._control.decision_by_model import DecisionByModel
+from .._control.decision_by_regression import DecisionByTable
+from .._control.held_out import Sample
+from .._designs.drawn import DrawnDesign
+from .._designs.single import SingleRunDesign
+from .._execution.seeds import resolve_seed
+from .._frames import as_pandas
+from .._models.groups import Groups, factors_of
+from .._models.inputs import Given, Inputs, as_inputs, caveats_of_inputs, law_of
+from .._models.observed_columns import as_table
+from .._models.protocol import ConditionalModel
+from .._results.findings import Findings, value_result
+from .._results.value import ValueResult
+from .._study.existing import Existing
+from .._study.kept_runs import Beside, Table
+from .._study.plan import Plan
+from .._study.rare_values import least_rows_to_stop
+from .._study.record import plain
+from .._study.study import Study
+from .._tables.analysis_table import read_analysis, split_outputs
+from .._tables.stamp import Stamp
+from .._types import RandomStateLike, Record
+from .base import SamplingEstimator, caller_for
+from .single_runs import number_of_runs, rows_of, single_run_record, with_unrun_values
+
+DEFAULT_RUNS, LEAST_ROWS_TO_STOP = 1024, 64
+
+
+class ValueOfInformation(SamplingEstimator):
+    r"""What it is worth to learn something before choosing among options.
+
+    .. math::
+
+        E \max_k E[f_k \mid Y] - \max_k E f_k
+
+    Here f_k is the net benefit of option k. Y is all the inputs (EVPI), one input or group (EVPPI),
+    or data that are not yet collected (EVSI). All come from one set of runs, with no nested loops.
+
+    Parameters
+    ----------
+    groups : mapping of name to input names, optional
+        Inputs that would be learnt together. They may overlap. Inputs in no group stand alone.
+    outputs : list, optional
+        The outputs that are the options' net benefits; by default all. Others, such as costs and
+        effects, are only kept in the result's ``runs``.
+    {shared}
+
+    Attributes
+    ----------
+    result_ : ValueResult
+        A row is one run. Unless a size is given, there are 1,024.
+
+    Examples
+    --------
+    >>> from pickfreeze import ValueOfInformation, problems
+    >>> problem = problems.two_options()
+    >>> estimator = ValueOfInformation(budget=32, random_state=0)
+    >>> result = estimator.fit(problem.inputs, problem.func).result_
+    >>> result.summary()["estimate"].round(2).tolist()
+    [0.56, 0.4, 0.4]
+    """
+
+    result_: ValueResult
+    groups: Groups | None
+    outputs: Sequence[Any] | None
+    _analysis_options = ("outputs", "confidence_level")
+
+    def __init__(
+        self,
+        *,
+        groups: Groups | None = None,
+        outputs: Sequence[Any] | None = None,
+        n_samples: int | None = None,
+        budget: int | None = None,
+        confidence_level: float = 0.95,
+        random_state: RandomStateLike = None,
+        batch_size: int | str = "auto",
+        on_invalid: str = "raise",
+        n_jobs: int | None = None,
+        tol: float | None = None,
+        warm_start: bool = False,
+        checkpoint: str | os.PathLike[str] | None = None,
+        progress: bool | str = "auto",
+        keep_runs: bool | str = "auto",
+    ) -> None:
+        self._store(locals())
+
+    def fit(self, model: Inputs | Mapping[str, Any] | ConditionalModel, func: Any = None) -> Self:
+        """Draw from ``model``, run ``func``, and set ``result_``.
+
+        Parameters
+        ----------
+        model : Inputs, mapping or ConditionalModel
+            Inputs give ``evppi``. Any object with ``sample_y`` and ``sample_x_given_y`` gives
+            ``evsi``; its samplers then make about two million draws more, which ``func`` does not
+            get. Without a ``func``, X is the net benefits, and is drawn only for the runs.
+        func : callable, optional
+            Maps n draws to the net benefits: a DataFrame, a dict or an ``(n, k)`` array with a
+            column for each option. By default a conditional model's ``f``.
+        """
+        self._forget()
+        self._options_named()
+        if isinstance(model, Inputs | Mapping | pd.DataFrame):
+            model = as_inputs(model)
+            return self._fit(model, caller_for(func, model))
+        DrawnDesign(model, 0, False)  # refuses what is not a model
+        if self.groups is not None:
+            raise ValueError("groups needs Inputs. With a conditional model, Y is what is learnt.")
+        func = getattr(model, "f", None) if func is None else func
+        return self._fit(
+            model, caller_for(func, model.inputs if isinstance(model, Given) else None)
+        )
+
+    def fit_data(
+        self, X: Any, net_benefits: Any = None, inputs: Inputs | Mapping[str, Any] | None = None
+    ) -> Self:
+        """Set ``result_`` from the table of a probabilistic analysis, or from a result's ``runs``.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n, d)
+            The inputs of each run. They may depend on one another in any way.
+        net_benefits : DataFrame, dict or array of shape (n, k), or a list of X's columns
+            One for each option. It may be left out if X is the ``runs`` of a result.
+        inputs : Inputs or mapping, optional
+            What the rows were drawn from. With it, they give far more accurate values.
+        """
+        self._forget()
+        options = self._options_without_runs("fit_data")
+        self._warm_state, seed = None, resolve_seed(options.random_state)
+        X, y = split_outputs(as_pandas(X), as_pandas(net_benefits))
+        shared = self._options_named(), options.confidence_level, seed
+        analysis: Decision
+        if inputs is None:
+            columns, data = Existing.observed(*read_analysis(X, y), seed)
+            factors = factors_of(columns.names, self.groups)
+            groups = dict(zip(factors.names, map(np.flatnonzero, factors.members), strict=True))
+            analysis = DecisionByTable(
+                Sample(data.x, data.units), columns.marginals, groups, *shared
+            )
+            findings = data.findings(analysis, options)
+            return self._publish(value_result(findings, analysis.options, factors.names))
+        inputs = as_inputs(inputs)
+        data = Existing.drawn_from(law_of(inputs), X, y, seed)
+        analysis, names = self._by_inputs(inputs, Sample(data.x, data.units).first, *shared)
+        findings = with_unrun_values(data.findings(analysis, options), inputs, data.x)
+        findings = findings.with_caveats(*caveats_of_inputs(inputs))
+        return self._publish(value_result(findings, analysis.options, names))
+
+    def _options_named(self) -> list[Any] | None:
+        if self.outputs is None:
+            return None
+        if isinstance(self.outputs, str) or not np.iterable(self.outputs):
+            raise TypeError(f"outputs must be a list of the options' names, got {self.outputs!r}.")
+        if len(set(names := list(self.outputs))) < max(len(names), 2):
+            raise ValueError(f"outputs must name two or more distinct options, got {names!r}.")
+        return names
+
+    def _by_inputs(
+        self, inputs: Inputs, sample_of: Any, *shared: Any
+    ) -> tuple[Decision, tuple[Any, ...]]:
+        law = law_of(inputs)
+        factors = law.factors(inputs.groups if self.groups is None else self.groups)
+        return DecisionByInputs(
+            law, law.of_columns(factors.members), sample_of, *shared
+        ), factors.names
+
+    def _records(self, model: Any) -> tuple[Record, Record]:
+        rows, analysis = super()._records(model)
+        if isinstance(model, Inputs):
+            rows |= single_run_record(SingleRunDesign(law_of(model), 0, paired=False))
+        return rows, {**analysis, "groups": plain(self.groups)}
+
+    def _plan(self, study: Study) -> Plan:
+        n_rows = number_of_runs(study.options, MIN_ROWS, DEFAULT_RUNS)
+        if isinstance(study.model, Inputs):
+            return self._plan_for_inputs(study, n_rows)
+        design = DrawnDesign(study.model, study.state.seed, fixes_x=study.caller.func is not None)
+        design.check()
+        analysis = DecisionByModel(design, self._options_named(), study.options.confidence_level)
+
+        def build(findings: Findings) -> ValueResult:
+            y = as_table(design.y(0, findings.n_samples + findings.n_dropped), "Y")
+            findings = replace(findings, runs=Beside(y, findings.runs))
+            return value_result(findings, self._options_in(findings))
+
+        return Plan(design, analysis, n_rows, build, 16 * LEAST_ROWS_TO_STOP, balanced=True)
+
+    def _plan_for_inputs(self, study: Study, n_rows: int) -> Plan:
+        inputs, seed = study.model, study.state.seed
+        design = SingleRunDesign(law_of(inputs), seed, paired=False)
+        shared = self._options_named(), study.options.confidence_level, seed
+        analysis, names = self._by_inputs(inputs, partial(rows_of, design), *shared)
+
+        def build(findings: Findings) -> ValueResult:
+            n_made = findings.n_samples + findings.n_dropped
+            runs = Table(
+                findings.runs, inputs, design.factors.members, str(Stamp.of(design, n_made))
+            )
+            findings = with_unrun_values(
+                replace(findings, runs=runs), inputs, rows_of(design, n_made).x
+            )
+            return value_result(findings, self._options_in(findings), names)
+
+        least = least_rows_to_stop(inputs, 1, LEAST_ROWS_TO_STOP)
+        return Plan(design, analysis, n_rows, build, least, balanced=True)
+
+    def _options_in(self, findings: Findings) -> list[Any]:
+        return self._options_named() or list(findings.outputs)

@@ -1,0 +1,135 @@
+"""What it is worth to learn Y before choosing among options.
+
+With g_k = E[f_k | Y], that is E max_k g_k − max_k E f_k: the least, over the options j, of what the
+best option given Y *gains* over j. For any guess h of g, with f = h + e, single runs bound each gain:
+
+- from below by that of choosing by h, since no rule beats the best one;
+- from above by that of max_k (h_k + e_k), by Jensen's inequality, if e makes up for all that h lacks.
+
+Arrays have the options along their first axis, and runs or draws along their last.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from .._types import Array
+from .estimates import ANY, NOT_NEGATIVE, Bounds, Bracketed, Estimate
+from .evidence import sums_by
+from .intervals import reach
+from .unit_ratios import between_scrambles, ratio_of_sums
+
+ROUNDING = 1e-12  # of the largest net benefit
+
+
+def gains(by: Array, values: Array) -> Array:
+    """What the option that is best ``by`` one array has in ``values``, over each option."""
+    return np.take_along_axis(values, by.argmax(axis=0)[None], axis=0) - values
+
+
+def is_best(values: Array) -> Array:
+    """Options that tie share the 1."""
+    best = values == values.max(axis=0)
+    return best / best.sum(axis=0)
+
+
+class Gains(NamedTuple):
+    """Terms whose means lie below and above each option's gain."""
+
+    low: Array
+    high: Array
+
+    @classmethod
+    def of_guess(cls, halves: Array) -> Gains:
+        """From two guesses of g, each unbiased, whose errors are independent. They may be equal."""
+        one, other = halves
+        return cls((gains(one, other) + gains(other, one)) / 2, gains(one + other, one + other) / 2)
+
+    @classmethod
+    def of_residuals(cls, halves: Array, residuals: Array) -> Gains:
+        """What runs add to `of_guess`, if the guesses are a surrogate's means given Y."""
+        guess = halves.mean(axis=0)
+        low = np.mean([gains(half, residuals) for half in halves], axis=0)
+        return cls(low, (guess + residuals).max(axis=0) - guess.max(axis=0) - residuals)
+
+    def middle(self) -> Array:
+        """Where the truth lies, as far as the errors of `of_guess` set the ends apart.
+
+        A choice by half the draws loses twice what the best of their mean flatters.
+        """
+        return (self.low + 2 * self.high) / 3
+
+
+@dataclass(frozen=True)
+class Means:
+    """Takes means over the runs. Those of one unit count once."""
+
+    units: Array
+    fold_of_run: Array
+    level: float  # of the intervals
+
+    def of(self, terms: Array, scatter: Array | None = None, step: Array | float = 0.0) -> Estimate:
+        """``scatter`` holds the deviations of a part of them that was sampled apart, in replicates.
+
+        ``step`` is the size of a term that may be too rare to have occurred.
+        """
+        count, folds = (
+            np.bincount(self.units)[None] * 1.0,
+            np.zeros(self.units.max() + 1, dtype=int),
+        )
+        folds[self.units] = self.fold_of_run
+        with np.errstate(all="ignore"):  # the terms may all be 0
+            found = ratio_of_sums(sums_by(self.units, terms)[:, None], count, count, folds)
+        sampled = 0.0 if scatter is None else between_scrambles(scatter)[:, None]
+        rounding = ROUNDING * terms.any(axis=1, keepdims=True)
+        steps = found.steps + np.reshape(step, (-1, 1)) / count.size
+        return replace(found, std_error=np.hypot(found.std_error, sampled + rounding), steps=steps)
+
+    def around(self, guess: Array, mean: Estimate, bounds: Bounds = ANY) -> Bracketed:
+        return Bracketed(guess[:, None], mean, mean, bounds)
+
+    def least_gain(
+        self, low: Estimate, high: Estimate, guess: Array, doubt: Array | None = None
+    ) -> Bracketed:
+        """The value of information, from each option's gain. ``doubt`` widens it down and up.
+
+        The least of the lower limits holds as it is. The least of the upper ones is too often the
+        luckiest, so they are stretched by Bonferroni's rule for the options that may be the best.
+        """
+        floors = (low.value - reach(low, self.level)[0])[:, 0]
+        ceilings = (high.value + reach(high, self.level)[1])[:, 0]
+        tail = (1 - self.level) / 2
+        n_rivals = max(np.count_nonzero(floors <= ceilings.min()), 1)
+        stretch = special.ndtri(tail / n_rivals) / special.ndtri(tail)
+        high = replace(high, std_error=high.std_error * stretch)
+        down, up = np.zeros(2) if doubt is None else doubt
+        ends = _of_option(low, floors.argmin(), -down), _of_option(high, ceilings.argmin(), up)
+        return Bracketed(guess.min(keepdims=True)[None], *ends, NOT_NEGATIVE)
+
+
+def _of_option(gain: Estimate, j: int | np.intp, shift: float) -> Estimate:
+    value, error, freedom = (
+        np.asarray(each)[[j]] for each in (gain.value, gain.std_error, gain.degrees_of_freedom)
+    )
+    return Estimate(value + shift, error, freedom, gain.steps[:, [j]])
+
+
+def size_of(terms: Array) -> Array:
+    """That of the terms which carry their variance, along the last axis: see `sizes`."""
+    squares = (terms - terms.mean(axis=-1, keepdims=True)) ** 2
+    return np.sqrt(np.sum(squares**2, axis=-1) / np.maximum(squares.sum(axis=-1), 1e-300))
+
+
+def stacked(parts: list[Bracketed]) -> Bracketed:
+    """Cells of one output, one after another."""
+    joined = Bracketed.joined(parts)
+
+    def turned(end: Estimate) -> Estimate:
+        arrays = {n: np.swapaxes(a, -1, -2) for n, a in vars(end).items() if np.ndim(a) > 1}
+        return replace(end, **arrays)
+
+    return Bracketed(joined.value.T, turned(joined.low), turned(joined.high), joined.bounds)
