@@ -17,6 +17,7 @@ from .._formulas.formula import Unseen
 from .._formulas.indices import IndexFormula
 from .._formulas.shapley import ShapleyFormula
 from .._formulas.sums import Terms, join_terms, map_terms
+from .._surrogates.expansion import MAX_ALONE
 from .._types import Array
 
 HEAD_ROWS = 2048  # that every control learns from, and is judged on
@@ -93,15 +94,20 @@ class Folds:
         return Adjusted(join_terms([part.terms for part in parts], axis=-1), residuals)
 
     def unseen(self, n_rows: int, with_doubts: bool = True) -> Unseen | None:
-        """The first fold's doubts stand for all. Each fold's sample counts by its rows."""
+        """Each fold's counts by its rows. With many outputs, the first one's doubts stand for all."""
         if (first := self.controls[0].unseen(n_rows, with_doubts)) is None:
             return None
-        scatter, accuracy = first.scatter, first.accuracy
+        (doubt, scatter, flips, accuracy), each_doubts = (
+            first,
+            with_doubts and len(first.flips) <= MAX_ALONE,
+        )
         for control, count in zip(self.controls[1:], np.diff(self.last_rows), strict=True):
-            if (other := control.unseen(n_rows, with_doubts=False)) is not None:
-                scatter = scatter + (other.scatter - first.scatter) * min(count / n_rows, 1.0)
+            if (other := control.unseen(n_rows, each_doubts)) is not None:
+                share = min(count / n_rows, 1.0)
+                doubt = doubt + (other.doubt - first.doubt) * (share if each_doubts else 0.0)
+                scatter = scatter + (other.scatter - first.scatter) * share
                 accuracy = np.maximum(accuracy, other.accuracy)
-        return Unseen(first.doubt, scatter, first.flips, accuracy)
+        return Unseen(doubt, scatter, flips, accuracy)
 
 
 @dataclass(frozen=True)

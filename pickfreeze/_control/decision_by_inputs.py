@@ -12,7 +12,7 @@ from .._formulas.decision import Gains, Means, is_best, size_of, stacked
 from .._formulas.estimates import SHARE, Bracketed, Estimate
 from .._models.law import Law
 from .._surrogates.forms import SumOfProducts
-from .._surrogates.learners import AutoLearner, Restricted
+from .._surrogates.learners import SUMS_OF_PRODUCTS, AutoLearner, Restricted
 from .._surrogates.runs import Runs, Values
 from .._threads import one_blas_thread
 from .._types import Array
@@ -22,7 +22,6 @@ from .held_out import HeldOut, Sample
 from .knowing import Blocks, Knowing
 from .sampling import SCRAMBLES
 
-SUMS_OF_PRODUCTS = {"Gaussian process", "sparse expansion", "stepwise expansion", "product"}
 DRAWS, FEWER_DRAWS = 2**16, 2**13  # of the known inputs; fewer where others must be drawn for each
 GOOD = 0.01  # a misfit below which a surrogate's own means are better than the corrected ones
 CHANCE = 2.0  # a correction counts as far as its square exceeds so many times its variance

@@ -16,7 +16,7 @@ from .._designs.drawn import DrawnDesign
 from .._formulas.decision import Gains, Means, size_of
 from .._formulas.estimates import Bracketed
 from .._models.observed_columns import ObservedColumns
-from .._surrogates.learners import AutoLearner
+from .._surrogates.learners import SUMS_OF_PRODUCTS, AutoLearner, Restricted
 from .._surrogates.process import MOST_INPUTS
 from .._threads import one_blas_thread
 from .._types import Array
@@ -52,8 +52,9 @@ class DecisionByModel(Decision):
     def _by_surrogate(
         self, x: ObservedColumns, rows: Array, f: Array
     ) -> tuple[Bracketed, list[str]]:
-        learner, units = AutoLearner(x.marginals, self.seed), np.arange(len(rows))
+        units = np.arange(len(rows))
         with one_blas_thread():
+            learner = Restricted(AutoLearner(x.marginals, self.seed), {*SUMS_OF_PRODUCTS, "ridge"})
             differences = Differences.fit(learner, Sample(x.x[rows], units), f)
         # The first draws of Y are the runs' own. The others go to the folds in the same proportion.
         n_outer = -(-max(int(rows[-1]) + 1, FEWEST_OUTER) // OUTER_AT_ONCE) * OUTER_AT_ONCE

@@ -75,8 +75,9 @@ def by_regression(
     sample: Sample, marginals: Sequence[Atoms], f: Array, means: Means, seed: int
 ) -> tuple[Bracketed, bool]:
     """The value of learning the sample's inputs, and whether the regression visibly falls short."""
-    learner, f = NoisyLearner(marginals, seed), f - f[best_of(f)]
+    f = f - f[best_of(f)]
     with one_blas_thread():
+        learner = NoisyLearner(marginals, seed)
         differences = Differences.fit(learner, sample, f)
         fitted = differences.by_option(
             [predicted([s], learner, sample.x)[0] for s in differences.surrogates(None)]

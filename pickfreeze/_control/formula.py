@@ -24,6 +24,7 @@ MIN_ROWS = 16
 # Far out in a heavy tail, f² is off by twice f times the residual, which grows faster than f does.
 MISFIT_IN_TAILS = 6.0
 FOLLOWED_INDICES = (0.45, 0.6)  # from where polynomials start to lose a tail, to where they have
+NEXT_RECORD = 1.5  # how much further than a lone exponential value those that carry its square lie
 PRODUCTS = ("part", "a·step")  # the terms that multiply two runs
 RESIDUAL = "residual "  # before the name of a factor, marks that of the surrogate's residuals
 
@@ -162,7 +163,7 @@ class FittedControl(ControlToFit):
             for name, size in seen.sizes.items()
             if name.startswith(RESIDUAL)
         }
-        residuals = replace(seen, sizes=sizes)
+        residuals = self._with_longer_tail(replace(seen, sizes=sizes))
         usual: dict[str, Terms] = {
             table: {name: sums[name].value[..., None] for name in sums.names}
             for table, sums in seen.sums.items()
@@ -185,6 +186,14 @@ class FittedControl(ControlToFit):
         if self._mostly_noise.any():
             adjusted = self._with_ordinary_partners(adjusted, usual, residuals)
         return self.weights.for_rare_rows().blend(adjusted, of_output)
+
+    def _with_longer_tail(self, residuals: Seen) -> Seen:
+        """If few residuals stand out, and the inputs have no end, larger ones are still to come."""
+        if self.design.law.bounded:
+            return residuals
+        tail, count = residuals.tails["f"], np.maximum(residuals.output.effective_count, 1)
+        stretch = np.fmax(tail.stretch, 1 + NEXT_RECORD / count)
+        return replace(residuals, tails={"f": replace(tail, stretch=stretch)})
 
     def _with_ordinary_partners(
         self, rare: dict[str, Terms], usual: dict[str, Terms], residuals: Seen

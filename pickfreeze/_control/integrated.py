@@ -8,6 +8,7 @@ sampled, their error is added to the intervals.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
@@ -26,6 +27,7 @@ from .sampling import SCRAMBLES
 CHEAP_RUNS_A_RUN, FEWEST_CHEAP_RUNS, MOST_CHEAP_RUNS = 128, 2**20, 2**22
 CHEAP_ROWS_A_ROW = 8  # to compare the other folds' surrogates with the first one's
 SAMPLING_SHARE = 0.2  # of the error that the residuals leave, which sampling may add
+FEW_VALUES = 4
 NEAREST_RUNS = 32  # to a threshold, which show how often a surrogate errs across it
 
 
@@ -42,16 +44,37 @@ class Exceeds(Surrogate):
     def __call__(self, runs: Runs) -> Array:
         return (self.surrogate(runs) > self.level[:, None]) - self.offset[:, None]
 
-    def chance_of_erring(self, held: Lesson) -> Array:
-        """For a run, on the wrong side: the density at the level, times the usual residual there."""
-        predicted, y = held.singly(held.predicted(self.surrogate)), held.singly(held.values)
-        if not y.size:
-            return np.ones(len(y))
-        distances = np.abs(predicted - self.level[:, None])
-        nearest = np.argsort(distances, axis=1)[:, :NEAREST_RUNS]
-        window = np.take_along_axis(distances, nearest[:, -1:], axis=1)[:, 0]
-        residuals = np.take_along_axis(np.abs(y - predicted), nearest, axis=1)
-        return residuals.sum(axis=1) / np.maximum(2 * window * y.shape[1], 1e-300)
+
+def chance_of_erring(fitted: list[Exceeds], head: Lesson, last_rows: Array) -> Array:
+    """For a run, of lying on the wrong side of the threshold, from all the held-out runs.
+
+    That is the density there, times the usual residual there. A few large residuals further off may
+    stand for a region that reaches it, so each also counts by the square of how far it gets. And
+    nothing is known of a count's other values, if the runs have had only a few.
+    """
+    fold_of_row, pairs = np.searchsorted(last_rows, head.rows), []
+    for fold, event in enumerate(fitted):
+        held = head.only(fold_of_row == fold)
+        predicted = held.singly(held.predicted(event.surrogate))
+        pairs.append([predicted - event.level[:, None], predicted - held.singly(held.values)])
+    distances, residuals = np.abs(np.concatenate(pairs, axis=-1))
+    nearest = np.argsort(distances, axis=1)[:, :NEAREST_RUNS]
+    window = np.take_along_axis(distances, nearest[:, -1:], axis=1)[:, 0]
+    near = np.take_along_axis(residuals, nearest, axis=1).sum(axis=1) / np.maximum(
+        2 * window, 1e-300
+    )
+    further = np.sum((residuals / np.maximum(distances, residuals + 1e-300)) ** 2, axis=1) / 4
+    return np.maximum(near, further) / distances.shape[1] + _unrun_mass(head.runs)
+
+
+def _unrun_mass(runs: Runs) -> float:
+    """The probability of the values that no run had, of the inputs that had only a few."""
+    mass = 0.0
+    for values in runs.values.values():
+        if values.marginal.discrete and len(seen := np.unique(values.x)) <= FEW_VALUES:
+            low, high = values.marginal.cell(seen)
+            mass += max(1 - float(np.sum(high - low)), 0.0)
+    return mass
 
 
 @dataclass(frozen=True)
@@ -103,7 +126,11 @@ def integrated_controls(
     spread, flips = np.nanvar(head.values, axis=(0, 2)), np.zeros(n_outputs)
     most_runs = most_cheap_runs(head)
     if isinstance(main, Exceeds):
-        misfit, flips, most_runs = np.zeros(n_outputs), main.chance_of_erring(held), 2 * most_runs
+        misfit, flips, most_runs = (
+            np.zeros(n_outputs),
+            chance_of_erring(cast(list[Exceeds], fitted), head, last_rows),
+            2 * most_runs,
+        )
     else:
         squares = (held.values - held.predicted(main)) ** 2
         mean_square = np.nansum(squares, axis=(0, 2)) / np.maximum(

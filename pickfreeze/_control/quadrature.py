@@ -50,8 +50,8 @@ def marginal_rules(marginals: Sequence[Marginal], size: tuple[float, int] = RULE
             x, weights = rule_of(marginal, size[0], 16 * size[1])
             values = Values(marginal, x)
         else:
-            u, weights = normal_rule(*size)
-            values = Values(marginal, u=u)
+            x, weights = rule_of(marginal, *size)
+            values = Values(marginal, x, normal_rule(*size)[0])
         rules.append(Rule(Runs({j: values}, len(weights)), weights))
     return rules
 

@@ -37,4 +37,13 @@ class Target:
         scale = np.fmax.reduce(np.abs(own - centre[:, None]), axis=(0, 2), initial=1e-300)
         scaled = (own - centre[:, None]) / scale[:, None]
         with np.errstate(over="ignore"):  # a constant output has no scale
-            return cls(scaled, centre / scale, (threshold - centre) / scale, offset)
+            return cls(
+                scaled, centre / scale, (_clear_of_ties(threshold, own) - centre) / scale, offset
+            )
+
+
+def _clear_of_ties(threshold: float, values: Array) -> Array:
+    """For each output. If runs lie right at it, as counts do, it moves half way to the next value."""
+    above = np.min(values, axis=(0, 2), where=values > threshold, initial=np.inf)
+    has_ties = (values == threshold).any(axis=(0, 2)) & np.isfinite(above)
+    return np.where(has_ties, threshold / 2 + above / 2, threshold)

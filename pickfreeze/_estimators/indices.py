@@ -272,7 +272,7 @@ class IndexEstimator(SamplingEstimator):
         """With the caveats that only the inputs can show."""
         factors, dependent = self._factors(inputs), law_of(inputs).copula is not None
         estimates, outputs = findings.estimates, findings.outputs
-        caveats = no_noise_seen(estimates)
+        caveats = no_noise_seen(estimates) if findings.threshold is None else []
         if not dependent and not caveats:  # noise that a batch shares would explain these
             disjoint = bool(factors.members.sum(axis=0).max() == 1)
             caveats += impossible_sums(estimates, factors.names, outputs, disjoint)

@@ -122,7 +122,9 @@ class _Estimation:
             2 * self.seen.sums[share.table].std_error(share.whole) / share.whole.value
         )
         return replace(
-            estimate, std_error=np.minimum(estimate.std_error * factor, 1.0), bounds=SHARE
+            estimate,
+            std_error=np.minimum(estimate.std_error * factor, 1 + np.abs(estimate.value)),
+            bounds=SHARE,
         )
 
     def floor_of(self, share: Share) -> Array:

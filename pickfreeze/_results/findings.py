@@ -110,6 +110,8 @@ def _of_surrogate(report: SurrogateReport | None, level: float) -> dict[str, Arr
 def _shared_fields(findings: Findings) -> dict[str, Any]:
     level = findings.confidence_level
     numbers = _numbers(findings.estimates.quantities, level)
+    if findings.threshold is not None:
+        numbers["mean"] = _as_probability(numbers, findings.n_draws or 1, level)
     notes = notes_of(
         numbers, findings.outputs, findings.events, findings.n_draws, level, findings.threshold
     )
@@ -124,6 +126,18 @@ def _shared_fields(findings: Findings) -> dict[str, Any]:
         "_runs": findings.runs,
         "_notes": (*findings.notes, *notes),
     }
+
+
+def _as_probability(numbers: Mapping[str, Array], n_draws: int, level: float) -> Array:
+    """An event's mean. If the draws never or always had it, the interval is the binomial one."""
+    found = numbers["mean"].copy()
+    found[..., 2:] = np.clip(
+        found[..., 2:], np.minimum(found[..., :1], 0), np.maximum(found[..., :1], 1)
+    )
+    rare = 1 - ((1 - level) / 2) ** (1 / n_draws)
+    never, always = [0, rare / 2, 0, rare], [1, rare / 2, 1 - rare, 1]
+    one_sided = numbers["total_variance"][..., :1] == 0
+    return np.where(one_sided, np.where(found[..., :1] < 0.5, never, always), found)
 
 
 def _numbers(estimates: Mapping[str, AnyEstimate], level: float) -> dict[str, Array]:

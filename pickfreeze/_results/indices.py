@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 BY_INPUT = ("first_order", "total_order", "shapley")
 MAX_PRINTED_OUTPUTS = 6
+LOST_IN_NOISE = "The variance of a mean response cannot be told from zero in these runs, so its indices are NaN."
 DEPENDENT = (
     "The inputs are dependent. First order is what an input explains, also through the inputs it "
     "is correlated with; total is what is left unexplained when all the others are known. So "
@@ -107,8 +108,10 @@ class IndexResult(Result):
                 if q == "mean" or q.removesuffix("_variance") in own.keys() - {q}
             }
 
+        is_unknown = np.isnan(self._numbers["first_order" + OF_MEAN]).any()
         return replace(
             self,
+            caveats=(*self.caveats, *([LOST_IN_NOISE] if is_unknown else [])),
             _title=f"{self._title}, of the mean response",
             _numbers=renamed(self._numbers),
             _pooled=renamed(self._pooled),

@@ -137,7 +137,11 @@ class Collector:
             n_samples=self.n_rows - n_dropped,
             n_evaluations=self.n_runs + self.runs_spent,
             n_dropped=n_dropped,
-            caveats=(*caveats_of(estimates, self.names), *on_failures, *on_noise),
+            caveats=(
+                *caveats_of(estimates, self.names, self.threshold is not None),
+                *on_failures,
+                *on_noise,
+            ),
             events=self.events,
             runs=self.kept,
             threshold=self.threshold,

@@ -45,6 +45,10 @@ MESSAGES = {
     ),
     "too_few_rows": "{} has too few runs that succeeded for some estimates, which are NaN.",
 }
+TOO_FEW_EVENTS = (
+    "{} lies on one side of the threshold in all or nearly all of these runs, so some indices of the "
+    "event are NaN. Use more rows: at least ten over its probability."
+)
 
 
 def subject_of(names: Sequence[Any], outputs: Sequence[Any], always_named: bool = False) -> str:
@@ -59,7 +63,7 @@ def _flagged(flags: Array, outputs: Sequence[Any]) -> list[Any]:
     return flagged(outputs, flags.reshape(-1, len(outputs)).any(axis=0))
 
 
-def caveats_of(estimates: Estimates, outputs: Sequence[Any]) -> list[str]:
+def caveats_of(estimates: Estimates, outputs: Sequence[Any], of_event: bool = False) -> list[str]:
     flags = dict(vars(estimates.diagnosis))
     missing = [
         np.isnan(e.value).reshape(-1, len(outputs))
@@ -68,9 +72,12 @@ def caveats_of(estimates: Estimates, outputs: Sequence[Any]) -> list[str]:
     ]
     unexplained = ~(flags["constant"] | flags["out_of_range"] | flags["too_few_rows"])
     flags["undefined"] = np.vstack([flags["constant"], *missing]).any(axis=0) & unexplained
+    messages = MESSAGES | (
+        {"constant": TOO_FEW_EVENTS, "undefined": TOO_FEW_EVENTS} if of_event else {}
+    )
     caveats = [
         message.format(subject_of(names, outputs))
-        for kind, message in MESSAGES.items()
+        for kind, message in messages.items()
         if (names := _flagged(flags[kind], outputs))
     ]
     return (
@@ -105,7 +112,8 @@ def _out_of_bounds(estimates: Estimates, outputs: Sequence[Any]) -> list[str]:
     found = {
         name: names
         for name, estimate in estimates.quantities.items()
-        if name.removesuffix("_variance") not in estimates.quantities.keys() - {name}
+        if not name.endswith(OF_MEAN)
+        and name.removesuffix("_variance") not in estimates.quantities.keys() - {name}
         and (names := _flagged(ruled_out(estimate), outputs))
     }
     if not found:

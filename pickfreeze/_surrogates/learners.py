@@ -38,6 +38,7 @@ FOR_NOISY = 2**16
 NOISY_PRIORS = {"values": (0, 6.0), "ranks": (-1, 3.0)}  # which family, and how its variances fall
 TREES_FROM = 1500  # runs; with fewer, boosted trees are no match for the others
 MAIN_COMPONENTS = 16  # that stand for many outputs
+SUMS_OF_PRODUCTS = {"Gaussian process", "sparse expansion", "stepwise expansion", "product"}
 
 Candidates = dict[str, Surrogate]
 

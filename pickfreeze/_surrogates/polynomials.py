@@ -8,6 +8,7 @@ data choose between them. Text has no order, and gets contrasts between its valu
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
@@ -183,7 +184,8 @@ def normal_rule(reach: float, panels: int) -> tuple[Array, Array]:
 
 def rule_of(marginal: Marginal, reach: float, panels: int) -> tuple[Array, Array]:
     u, weights = normal_rule(reach, panels)
-    return marginal.quantile(u), weights
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # SciPy's, far out
+        return marginal.quantile(u), weights
 
 
 def _of_x(
@@ -210,9 +212,10 @@ def _by_stieltjes(x: Array, w: Array) -> Family:
         if not 0 < norm < np.inf:
             break
         before, p = p, following / norm
-        if degree > 1 and w @ p**4 > MAX_KURTOSIS:
+        fourth_moment = w @ (p * p) ** 2
+        if degree > 1 and fourth_moment > MAX_KURTOSIS:
             break
         a.append(centre)
         b.append(norm)
-        kurtosis.append(w @ p**4)
+        kurtosis.append(fourth_moment)
     return Family("x", np.array(a), np.array(b[1:]), np.array(kurtosis))

@@ -1,5 +1,7 @@
 """The default control on what polynomials of the output do not learn."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -162,7 +164,7 @@ def test_an_event_that_the_surrogate_misplaces():
 
 
 def test_events_of_several_outputs_and_one_that_never_occurs():
-    with pytest.warns(pf.PickFreezeWarning, match="'never' is constant"):
+    with pytest.warns(pf.PickFreezeWarning, match="'never' lies on one side"):
         result = indices(
             cube(2), lambda x: {"often": x.sum(axis=1), "never": -x[:, 0]}, threshold=1
         )
@@ -191,3 +193,36 @@ def test_noise_with_a_long_tail():
         assert "total order of mean" in repr(each)
     with pytest.raises(ValueError, match="stochastic=True"):
         indices(cube(1), None, control=None).of_mean_response()
+
+
+def test_a_threshold_at_a_value_of_a_count():
+    counts = {name: stats.randint(0, 4) for name in "ab"}
+    result = indices(counts, lambda x: x.sum(axis=1), threshold=4)
+    assert_near(result.probability, 3 / 16)
+    assert result.control_r2 == pytest.approx(1)
+
+
+def test_a_second_mode_that_few_runs_show():
+    """The event needs both a + b and c to be large enough, but c is seldom too small."""
+    chance, hits = stats.norm.sf(2.4 / 5**0.5 * 2) * stats.norm.cdf(1.8), []
+    for seed in range(8):
+        estimator = pf.SobolIndices(n_samples=256, threshold=2.4, random_state=seed)
+        with warnings.catch_warnings(action="ignore", category=pf.PickFreezeWarning):
+            estimator.fit(NORMAL, lambda x: np.minimum(x[:, 0] + x[:, 1] / 4, 4.2 + x[:, 2]))
+        hits.append(covers(estimator.result_.probability, chance))
+    assert_coverage(hits)
+
+
+@pytest.mark.parametrize("control", ["auto", None])
+def test_an_event_that_no_run_had(control):
+    with pytest.warns(pf.PickFreezeWarning, match="one side of the threshold"):
+        result = indices(NORMAL, growth, threshold=100, control=control)
+    assert result.probability.iloc[0, [0, 2, 3]].tolist() == pytest.approx(
+        [0, 0, 1 - 0.025 ** (1 / 256)]
+    )
+
+
+def test_quadrature_far_out_in_a_tail_is_quiet():
+    mix = stats.dirichlet([0.3, 0.5, 2])
+    result = indices({"mix": pf.Joint(mix), "z": stats.norm()}, lambda x: x[:, 1] + x[:, 3])
+    assert_near(result.total_order, np.array([mix.var()[1], 1]) / (mix.var()[1] + 1))
