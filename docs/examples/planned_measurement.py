@@ -1,8 +1,12 @@
-"""What is a measurement worth before it is made?
+"""How much will a measurement tell, before it is made?
 
 A batch of 1,000 parts has an unknown share of faulty ones, and each faulty part costs 40. Y is the
 number of faults that testing n parts would find. Var E[cost | Y] is how much the test is expected
 to lower the variance of the cost.
+
+That share of variance is not what the test is worth. It is worth something only if it can change a
+choice, such as whether to send the batch back. For that value in money, see `ValueOfInformation`
+in docs/decisions.md.
 """
 
 import pandas as pd

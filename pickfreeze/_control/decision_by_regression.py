@@ -1,9 +1,10 @@
 """The value of learning some columns of a table, by a regression on just those columns.
 
 Nothing is assumed of the other columns, so they may depend on these in any way. What they do is
-noise to the regression. The lower end is what choosing by it gains on rows that it has not seen. For
-the upper end, the rows are also cut into cells, each of which gets its own mean residual: the best
-of such noisy means flatters, as in Jensen's bound, and shows what a smooth fit has missed.
+noise to the regression. The estimate is what the regression itself promises. The lower end is what
+choosing by it gains on rows that it has not seen. For the upper end, the rows are also cut into
+cells, each of which gets its own mean residual: the best of such noisy means flatters, as in
+Jensen's bound, and shows what a smooth fit has missed.
 """
 
 from __future__ import annotations
@@ -15,7 +16,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from .._formulas.decision import Means, gains, size_of, stacked
+from .._formulas.decision import ROUNDING, Means, gains, size_of, stacked
 from .._formulas.estimates import Bracketed
 from .._formulas.evidence import sums_by
 from .._models.marginals import Atoms
@@ -28,6 +29,7 @@ from .held_out import Sample, predicted
 
 MOST_CELLS, FEWEST_IN_CELL = 32, 12
 MISSED = 4.0  # standard errors, by which neighbours' residuals must agree to show a miss
+SLIGHT = 1e-3  # of the residuals' variance: a smaller miss is not worth a caveat
 MOST_NEIGHBOURS = 20_000
 
 
@@ -97,11 +99,8 @@ def by_regression(
         blurred = fitted + missed[:, None] * np.random.default_rng(seed).standard_normal(f.shape)
         ceilings.append(gains(blurred, blurred).mean(axis=1))
     high = replace(high, value=np.max(ceilings, axis=0)[:, None])
-    return means.least_gain(low, high, GUESS(unseen, fitted, f)), bool(missed.any())
-
-
-def GUESS(unseen, fitted, f):
-    return (unseen.mean(axis=1) + gains(fitted, f).mean(axis=1)) / 2
+    guess = gains(fitted, fitted).mean(axis=1)
+    return means.least_gain(low, high, guess), bool(missed.any())
 
 
 def _cells(x: Array, marginals: Sequence[Atoms]) -> Array:
@@ -126,9 +125,6 @@ def _missed(sample: Sample, marginals: Sequence[Atoms], residuals: Array, seed: 
     jitter = np.random.default_rng(seed).random(x.shape) * 1e-3 / len(x)
     products = residuals * residuals[:, nearest_other(places + jitter)]
     shared, error = products.mean(axis=1), products.std(axis=1) * np.sqrt(2 / len(x))
-    is_clear = (
-        (shared > MISSED * error)
-        & (shared > 1e-3 * np.var(residuals + 0, axis=1).max())
-        & (shared > 1e-20)
-    )
+    slight = max(SLIGHT * residuals.var(axis=1).max(), ROUNDING**2)
+    is_clear = shared > np.maximum(MISSED * error, slight)
     return np.sqrt(np.where(is_clear, shared + 2 * error, 0.0))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+import joblib
 import numpy as np
 
 from .._models.observed_columns import ObservedColumns
@@ -39,20 +40,18 @@ class DrawnDesign:
                 "sample_y must return finite numbers or text, in an array or a table with a row for "
                 "each draw. Sum up the planned data in a few such columns."
             )
-        for name, draws in (("sample_y", self.y), ("sample_x_given_y", self.x))[: 1 + self.fixes_x]:
-            if repr(np.asarray(draws(0, 8)).tolist()) != repr(np.asarray(draws(0, 8)).tolist()):
+        samplers = {"sample_y": self.y} | ({"sample_x_given_y": self.x} if self.fixes_x else {})
+        for name, draws in samplers.items():
+            if not _same(draws(0, BLOCK), draws(0, BLOCK)):
                 raise ValueError(
-                    f"{name} must draw from the rng that it is given, so that its draws can be made "
-                    f"again; it gave other draws from the same one."
+                    f"{name} must draw from the rng that it is given, so that its draws can be "
+                    f"made again; it gave other draws from the same one."
                 )
-            if (
-                repr(np.asarray(draws(0, BLOCK)).tolist())
-                == repr(np.asarray(draws(BLOCK, 2 * BLOCK)).tolist())
-                and name == "sample_x_given_y"
-            ):
-                raise ValueError(
-                    f"{name} must draw from the rng that it is given; it gave the same draws from another one."
-                )
+        if self.fixes_x and _same(self.x(0, BLOCK), self.x(BLOCK, 2 * BLOCK)):
+            raise ValueError(
+                "sample_x_given_y must draw from the rng that it is given; it gave the same draws "
+                "from another one."
+            )
 
     def _rng(self, stream: int, block: int) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(stream, block)))
@@ -89,6 +88,10 @@ class DrawnDesign:
 
     def arrange(self, outputs: Array, start: int, stop: int) -> Array:
         return outputs.T[None]
+
+
+def _same(draws: Any, others: Any) -> bool:
+    return bool(joblib.hash(draws) == joblib.hash(others))
 
 
 def _rows(of_block: Callable[[int], Any], start: int, stop: int) -> Any:
