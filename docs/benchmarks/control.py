@@ -91,7 +91,7 @@ def functions():
 
 
 def correlated(correlation=0.5):
-    """A sum of power laws of five lognormal inputs. Its conditional variances have a closed form."""
+    """A sum of power laws of five lognormal inputs. Its indices have a closed form."""
     spreads = np.array([0.3, 0.2, 0.25, 0.3, 0.2])
     powers = np.array([[1, 1.5, -1, 0, 0], [0, 0, 0, 1, 0.5], [0.5, 0, 0, 0, 2]])
     matrix = correlation ** np.abs(np.subtract.outer(range(5), range(5)))

@@ -247,7 +247,7 @@ def fifty_normal():
 
 
 def aerosol():
-    """A product of nine lognormal factors, like the forcing by sulfate (Penner and others, 1994)."""
+    """A product of nine lognormal factors, like sulfate's forcing (Penner and others, 1994)."""
     spreads = np.log([1.2, 1.1, 1.1, 1.3, 1.4, 1.2, 1.15, 1.5, 1.5])
     factors = {j: power(2 if j in (0, 2) else 1) for j in range(9)}
     return sum_of_products([stats.lognorm(s) for s in spreads], factors)

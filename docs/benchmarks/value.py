@@ -87,7 +87,7 @@ def nested():
 
 
 def spline_regression(x, difference):
-    """Strong, Oakley and Brennan's method: tensor splines, smoothed by generalised cross-validation."""
+    """Tensor splines, smoothed by generalised cross-validation (Strong, Oakley and Brennan)."""
     size = {1: 10, 2: 5}.get(x.shape[1], 4)
     basis, bends = np.ones((len(x), 1)), np.zeros((1, 1))
     bend = np.diff(np.eye(size), 2, axis=0)

@@ -70,7 +70,7 @@ class AutoControl:
         self, outputs: Array, target: Target, rows: Array, expansions: ExpansionLearner | None
     ) -> Control:
         head = Lesson(self.source, rows, target.values[:, outputs])
-        ran = ~np.isnan(head.values).any(axis=1)
+        ran = ~np.isnan(head.values).max(axis=1)
         if ran[:, :FIRST_ROWS].mean() < LEAST_SUCCESS or not root_mean_square(head.values).any():
             return NoControl(self.formula)
         level = None if target.level is None else target.level[outputs]

@@ -1,7 +1,7 @@
 """Which surrogate an output's control gets, and from how many rows it learns.
 
-The candidates learn from three quarters of the first rows, the quickest first, and are judged on the
-other quarter. The search ends once one is as good as exact. The winner then learns from four times
+The candidates learn from three quarters of the first rows, the quickest first, and are judged on
+the rest. The search ends once one is as good as exact. The winner then learns from four times
 as many rows, again and again, for as long as there are any and that pays.
 """
 

@@ -94,7 +94,7 @@ class Folds:
         return Adjusted(join_terms([part.terms for part in parts], axis=-1), residuals)
 
     def unseen(self, n_rows: int, with_doubts: bool = True) -> Unseen | None:
-        """Each fold's counts by its rows. With many outputs, the first one's doubts stand for all."""
+        """Each fold's counts by its rows. With many outputs, the first fold's doubts serve all."""
         if (first := self.controls[0].unseen(n_rows, with_doubts)) is None:
             return None
         (doubt, scatter, flips, accuracy), each_doubts = (

@@ -26,7 +26,7 @@ POOR = 0.7  # a held-out R² below which a surrogate gets a caveat
 
 @dataclass
 class Found:
-    """Estimates by name, each with one output. Those of `options_of` have a cell for each option."""
+    """Estimates by name, each with one output. A cell is an option, or something to learn."""
 
     estimates: dict[str, Bracketed]
     caveats: list[str] = field(default_factory=list)
@@ -48,9 +48,9 @@ class Decision(Analysis):
             raise ValueError(f"outputs must be among {listing(names)}, got {listing(missing)}.")
         if not 2 <= len(self.options) <= MAX_OPTIONS:
             raise ValueError(
-                f"A decision needs a net benefit for each of 2 to {MAX_OPTIONS} options, in a column "
-                f"each; got {len(self.options)}. If that is what one option gains over another, add "
-                f"a column of zeros for the other."
+                f"A decision needs a net benefit for each of 2 to {MAX_OPTIONS} options, in a "
+                f"column each; got {len(self.options)}. If that is what one option gains over "
+                f"another, add a column of zeros for the other."
             )
         self._places = [list(names).index(name) for name in self.options]
 
@@ -160,6 +160,6 @@ class Differences:
             return []
         return [
             f"The differences between the options are poorly predicted by the surrogate: its "
-            f"held-out R² is {1 - self.misfit:z.2f}. The intervals allow for that, and are wide. Use "
-            f"more runs."
+            f"held-out R² is {1 - self.misfit:z.2f}. The intervals allow for that, and are wide. "
+            f"Use more runs."
         ]

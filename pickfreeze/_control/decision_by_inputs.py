@@ -168,7 +168,7 @@ class _Study:
         )
 
     def expected(self, steadiest: int, common: HeldOut) -> dict[str, Bracketed]:
-        """Each option's net benefit, and its shortfall. ``common`` is the ``steadiest`` one's own."""
+        """Each option's net benefit and shortfall. ``common`` is the ``steadiest`` one's fit."""
         ahead, level = self.residuals.copy(), common.residuals.copy()
         for fold, held in zip(self.folds, self.held, strict=True):
             ahead[:, held] += self._means_of(fold).mean(axis=0)[:, None]

@@ -1,8 +1,8 @@
 """The value of data Y that are not yet collected, for any conditional model.
 
-A surrogate of ``func`` is fitted to single runs. Its mean given Y comes from the model's own sampler,
-which is taken to be cheap beside ``func``. If there is no ``func``, or X is no short list of
-numbers, the net benefits are regressed on Y instead.
+A surrogate of ``func`` is fitted to single runs. Its mean given Y comes from the model's own
+sampler, which is taken to be cheap beside ``func``. If there is no ``func``, or X is no short list
+of numbers, the net benefits are regressed on Y instead.
 """
 
 from __future__ import annotations

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from .._formulas.decision import ROUNDING, Means, gains, size_of, stacked
+from .._formulas.decision import ROUNDING, Means, gains, most_added, size_of, stacked
 from .._formulas.estimates import Bracketed
 from .._formulas.evidence import sums_by
 from .._models.marginals import Atoms
@@ -95,9 +95,8 @@ def by_regression(
         gains(fitted, f).mean(axis=1),
         gains(by_cell, by_cell).mean(axis=1),
     ]
-    if missed.any():  # as if it were a normal variable that the choice could follow too
-        blurred = fitted + missed[:, None] * np.random.default_rng(seed).standard_normal(f.shape)
-        ceilings.append(gains(blurred, blurred).mean(axis=1))
+    if missed.any():
+        ceilings.append((gains(fitted, fitted) + most_added(fitted, missed)).mean(axis=1))
     high = replace(high, value=np.max(ceilings, axis=0)[:, None])
     guess = gains(fitted, fitted).mean(axis=1)
     return means.least_gain(low, high, guess), bool(missed.any())

@@ -52,7 +52,7 @@ class HeldOut:
     @classmethod
     def fit(cls, learner: Learner, sample: Sample, y: Array) -> HeldOut:
         """``y`` is ``(outputs, runs)``. A run that has failed for any output is not learnt from."""
-        ran, (_, units) = ~np.isnan(y).any(axis=0), np.unique(sample.units, return_inverse=True)
+        ran, units = ~np.isnan(y).max(axis=0), np.unique(sample.units, return_inverse=True)[1]
         n_folds = fold_count(units.max() + 1)
         fold_of_run = units * n_folds // (units.max() + 1)
         folds = [fold_of_run == fold for fold in range(n_folds)]
@@ -106,7 +106,7 @@ def predicted(surrogates: list[Surrogate], learner: Learner, x: Array) -> Array:
 
 
 def _weights(errors: Array, floors: Array) -> Array:
-    """Those that sum to 1, are not negative, and minimise the blend's error (Breiman's stacking)."""
+    """The shares that minimise the blend's error (Breiman's stacking)."""
     errors = np.clip(errors.reshape(len(errors), -1), -1e100, 1e100)
     products = errors @ errors.T / errors.shape[1] + np.diag(floors)
     sizes = np.sqrt(products.diagonal())

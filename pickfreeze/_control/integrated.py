@@ -1,7 +1,7 @@
 """Any of our surrogates as the control variate.
 
-A row's terms are those of f, less those of the surrogate s, plus what the terms of s are expected to
-be. That is known from the variances of its parts, which `Integrator` gives. As far as they were
+A row's terms are those of f, less those of the surrogate s, plus what the terms of s are expected
+to be. That is known from the variances of its parts, which `Integrator` gives. As far as they were
 sampled, their error is added to the intervals.
 """
 

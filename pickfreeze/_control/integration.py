@@ -60,7 +60,7 @@ class Integrator:
         known = 0.0 if anchor is None else anchor.variances()
         if anchor is not None and anchor.surrogate is surrogate:
             return np.repeat([known], SCRAMBLES, axis=0), np.inf
-        less, n = anchor and anchor.surrogate, FIRST_POINTS
+        less, n = None if anchor is None else anchor.surrogate, FIRST_POINTS
         most = self.most_rows(most_runs) / SCRAMBLES
         sampled = self.sampling.variances(surrogate, less, centre, 0, n)
         while 2 * n <= most / (1 if less is None else 2) and np.any(
@@ -84,7 +84,7 @@ class Integrator:
         return self.sampling.at(surrogate, x, n_outputs, 2 ** int(np.log2(most)), key)
 
     def doubts(self, surrogate: Surrogate, x: Array, n_draws: int, misfit: Array) -> Array:
-        """The shares of its parts that `Doubts` gives: for the quadrature, and beyond the runs x."""
+        """`Doubts` as shares of its parts: for the quadrature, and beyond the runs x."""
         if (anchor := surrogate.anchor) is None:
             return np.zeros((2, self.parts.count, len(misfit)))
         doubts = Doubts(anchor, self.marginals, self.by_column, self.parts)

@@ -9,7 +9,7 @@ means and their covariances. So one routine, `_add_parts`, gives both.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import cache, reduce
+from functools import cache, partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -133,7 +133,7 @@ class Quadrature:
                 _Split(np.outer(mean[some], mean), covariance[of_term[some]][:, of_term])
                 for mean, (_, covariance, of_term) in zip(means, self.moments, strict=True)
             ]
-            self._add_parts(found, splits, lambda m, some=some: ((m @ c) * c[some]).sum(axis=-2))
+            self._add_parts(found, splits, partial(_quadratic_form, c, some))
         found[MEAN] = self.surrogate.constant + reduce(np.multiply, means, np.ones(len(c))) @ c
         return found
 
@@ -191,9 +191,9 @@ class Quadrature:
             place = np.zeros((len(self.members),) * 2, dtype=int)
             place[self.parts.pairs] = np.arange(len(self.parts.pairs[0]))
             for i, f in enumerate(active[:-1]):
-                rest = _others(np.delete(off, i, axis=0))[i:]
+                others = _others(np.delete(off, i, axis=0))[i:]
                 tables["second_order"][place[f, active[i + 1 :]]] += summed(
-                    step[i] * step[i + 1 :] * rest
+                    step[i] * step[i + 1 :] * others
                 )
 
 
@@ -203,6 +203,11 @@ _gauss = cache(special.roots_sh_legendre)
 def _joined(splits: list[_Split], flags: Array) -> _Split:
     chosen = [splits[i] for i in np.flatnonzero(flags)]
     return reduce(_Split.times, chosen) if chosen else _Split(np.ones(1), np.zeros(1))
+
+
+def _quadratic_form(coefficients: Array, some: slice, matrices: Array) -> Array:
+    """The part of it that comes from some of the terms, which are the matrices' rows."""
+    return ((matrices @ coefficients) * coefficients[some]).sum(axis=-2)
 
 
 def _others(factors: Array) -> Array:

@@ -1,7 +1,7 @@
 """The surrogates that a control variate may use, each as a way of learning from pick-freeze rows.
 
-They are those of `AutoLearner`, with less effort for the kernel: a row's runs are many, and sort the
-terms out by themselves. One kernel serves all folds, since it only says which terms to try.
+They are those of `AutoLearner`, with less effort for the kernel: a row's runs are many, and sort
+the terms out by themselves. One kernel serves all folds, since it only says which terms to try.
 """
 
 from __future__ import annotations

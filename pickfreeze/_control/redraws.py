@@ -26,7 +26,7 @@ class Redrawer:
             self.linked = np.flatnonzero(np.count_nonzero(law.copula.matrix, axis=0) > 1)
             self.columns = [law.names.index(law.owners[j]) for j in self.linked]
             matrix = law.copula.matrix[np.ix_(self.linked, self.linked)]
-            self.copula = Copula(matrix, [law.marginals[j] for j in self.linked])
+            self.copula = Copula(matrix, [law.marginals[int(j)] for j in self.linked])
             self.width += self.copula.n_spare
             self.cost += self.copula.n_spare / 2 + len(self.linked) ** 2 / 100
 

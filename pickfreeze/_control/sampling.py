@@ -97,8 +97,9 @@ class Sampling:
     ) -> _Differences:
         """For the tables that are named, as ``(cells, surrogates, outputs, rows)``."""
         members, (own, keys) = self.parts.members, np.split(u, [self.redrawer.width], axis=1)
-        at = _AtRedraws(surrogates, Redraws(self.redrawer, base, own), members.any(axis=0))
-        every, none = at(members.any(axis=0)), at(np.zeros_like(members[0]))
+        varying = members.max(axis=0)
+        at = _AtRedraws(surrogates, Redraws(self.redrawer, base, own), varying)
+        every, none = at(varying), at(np.zeros_like(members[0]))
         ways = {
             "first_order": lambda: [at(one) - none for one in members],
             "total_order": lambda: [every - at(~one) for one in members],
@@ -143,5 +144,5 @@ def _by_permutation(at: _AtRedraws, members: Array, keys: Array) -> Array:
     places = keys.argsort().argsort()  # (rows, factors)
     of_column = places[:, members.argmax(axis=0)]
     masks = [of_column < step for step in range(1, len(members))]
-    path = np.array([at(mask) for mask in (np.zeros_like(members[0]), *masks, members.any(axis=0))])
+    path = np.array([at(mask) for mask in (np.zeros_like(members[0]), *masks, members.max(axis=0))])
     return np.take_along_axis(np.diff(path, axis=0), places.T[:, None, None], axis=0)

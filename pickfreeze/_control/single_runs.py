@@ -87,7 +87,7 @@ class SingleRuns(Analysis):
             each[WHOLE:] *= varies  # rounding would give a constant output some variance
         size = np.abs(own.mean(axis=0))
         size[MEAN] = np.sqrt(size[WHOLE])
-        ran = sample.only(~np.isnan(y).any(axis=0))
+        ran = sample.only(~np.isnan(y).max(axis=0))
         n_draws = len(np.unique(ran.units))
         quadrature, beyond = size * integrator.doubts(held.surrogate, ran.x, n_draws, misfit)
         may_jump = held.surrogate.may_jump and not all(m.discrete for m in self.learner.marginals)

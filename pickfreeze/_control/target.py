@@ -43,7 +43,7 @@ class Target:
 
 
 def _clear_of_ties(threshold: float, values: Array) -> Array:
-    """For each output. If runs lie right at it, as counts do, it moves half way to the next value."""
+    """For each output. If runs lie right at it, it moves half way to the next value."""
     above = np.min(values, axis=(0, 2), where=values > threshold, initial=np.inf)
     has_ties = (values == threshold).any(axis=(0, 2)) & np.isfinite(above)
     return np.where(has_ties, threshold / 2 + above / 2, threshold)

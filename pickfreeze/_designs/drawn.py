@@ -37,8 +37,8 @@ class DrawnDesign:
         """Refuse now what could not be analysed after the runs."""
         if ObservedColumns.of_draws(self.y(0, BLOCK), "Y") is None:
             raise ValueError(
-                "sample_y must return finite numbers or text, in an array or a table with a row for "
-                "each draw. Sum up the planned data in a few such columns."
+                "sample_y must return finite numbers or text, in an array or a table with a row "
+                "for each draw. Sum up the planned data in a few such columns."
             )
         samplers = {"sample_y": self.y} | ({"sample_x_given_y": self.x} if self.fixes_x else {})
         for name, draws in samplers.items():

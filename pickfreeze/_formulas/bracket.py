@@ -94,7 +94,7 @@ class _Bracket:
         found = ratio_of_sums(sums, self.whole, self.e.count, self.e.fold_of_unit)
         sampling, quadrature = self.e.sampling, self.e.quadrature
         if at is None:
-            off, rule = found.value * sampling[:, WHOLE], 0.0
+            off, rule = found.value * sampling[:, WHOLE], np.zeros(1)
         else:
             off, rule = sampling[:, at] - found.value * sampling[:, WHOLE, None], quadrature[at]
         extra = between_scrambles(off) + rule + np.abs(found.value) * quadrature[WHOLE]

@@ -1,10 +1,11 @@
 """What it is worth to learn Y before choosing among options.
 
 With g_k = E[f_k | Y], that is E max_k g_k − max_k E f_k: the least, over the options j, of what the
-best option given Y *gains* over j. For any guess h of g, with f = h + e, single runs bound each gain:
+best option given Y *gains* over j. For any guess h of g, with f = h + e, single runs bound each
+gain:
 
 - from below by that of choosing by h, since no rule beats the best one;
-- from above by that of max_k (h_k + e_k), by Jensen's inequality, if e makes up for all that h lacks.
+- from above by that of max_k (h_k + e_k), by Jensen's inequality, if e has all that h lacks.
 
 Arrays have the options along their first axis, and runs or draws along their last.
 """
@@ -35,6 +36,17 @@ def is_best(values: Array) -> Array:
     """Options that tie share the 1."""
     best = values == values.max(axis=0)
     return best / best.sum(axis=0)
+
+
+def most_added(guess: Array, spread: Array) -> Array:
+    """The most that it can add to know each option's error too, which has that ``spread``.
+
+    It is Scarf's bound on the mean of a positive part, for each rival of the best option.
+    """
+    best = guess.argmax(axis=0)
+    behind, doubt = guess.max(axis=0) - guess, spread[:, None] + spread[best]
+    is_rival = np.arange(len(guess))[:, None] != best
+    return np.sum(is_rival * (np.hypot(behind, doubt) - behind), axis=0) / 2
 
 
 class Gains(NamedTuple):
@@ -103,15 +115,18 @@ class Means:
         floors = (low.value - reach(low, self.level)[0])[:, 0]
         ceilings = (high.value + reach(high, self.level)[1])[:, 0]
         tail = (1 - self.level) / 2
-        n_rivals = max(np.count_nonzero(floors <= ceilings.min()), 1)
+        n_rivals = max(int(np.sum(floors <= ceilings.min())), 1)
         stretch = special.ndtri(tail / n_rivals) / special.ndtri(tail)
         high = replace(high, std_error=high.std_error * stretch)
         down, up = np.zeros(2) if doubt is None else doubt
-        ends = _of_option(low, floors.argmin(), -down), _of_option(high, ceilings.argmin(), up)
+        ends = (
+            _of_option(low, int(floors.argmin()), -down),
+            _of_option(high, int(ceilings.argmin()), up),
+        )
         return Bracketed(guess.min(keepdims=True)[None], *ends, NOT_NEGATIVE)
 
 
-def _of_option(gain: Estimate, j: int | np.intp, shift: float) -> Estimate:
+def _of_option(gain: Estimate, j: int, shift: float) -> Estimate:
     value, error, freedom = (
         np.asarray(each)[[j]] for each in (gain.value, gain.std_error, gain.degrees_of_freedom)
     )

@@ -41,8 +41,8 @@ class Evidence:
         by_run = [terms, squares, noise, np.where(np.isnan(noise), squares, 0.0), ran * 1.0]
         fold_of_unit = np.zeros(units.max() + 1, dtype=int)
         fold_of_unit[units] = folds
-        sums = [sums_by(units, np.nan_to_num(each, copy=False)) for each in by_run]
-        return cls(*sums, fold_of_unit, **rest)  # type: ignore[call-arg]
+        sums: list[Any] = [sums_by(units, np.nan_to_num(each, copy=False)) for each in by_run]
+        return cls(*[*sums, fold_of_unit], **rest)
 
     def pooled(self, weights: Array, before: Evidence | None) -> Evidence:
         """The weighted sum of its outputs, and of those ``before``, as one output."""
@@ -59,7 +59,7 @@ def noise_in(x: Array, y: Array) -> Array:
     """For each output and run, an estimate of the noise's variance; NaN if it has no twin."""
     cell, ran = np.unique(x, axis=0, return_inverse=True)[1].ravel(), ~np.isnan(y)
     counts, least = sums_by(cell, ran * 1.0)[:, cell], np.full((len(y), cell.max() + 1), np.inf)
-    np.fmin.at(least, (slice(None), cell), y)
+    np.fmin.at(least.T, cell, y.T)
     above = y - least[:, cell]  # so that equal runs give exactly 0
     with np.errstate(all="ignore"):
         means = sums_by(cell, np.where(ran, above, 0.0))[:, cell] / counts

@@ -41,7 +41,7 @@ class ObservedColumns:
         return cls.of(table)
 
     def numbers(self, draws: Any) -> Array:
-        """Further draws of the same columns. Text that the first ones lacked counts as their first."""
+        """Further draws of the same columns. Text that is new counts as the column's first."""
         if isinstance(draws, np.ndarray) and draws.dtype.kind in "biuf":
             return draws.reshape(len(draws), -1).astype(float)
         table = as_table(draws, "")

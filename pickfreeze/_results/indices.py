@@ -23,7 +23,10 @@ if TYPE_CHECKING:
 
 BY_INPUT = ("first_order", "total_order", "shapley")
 MAX_PRINTED_OUTPUTS = 6
-LOST_IN_NOISE = "The variance of a mean response cannot be told from zero in these runs, so its indices are NaN."
+LOST_IN_NOISE = (
+    "The variance of a mean response cannot be told from zero in these runs, so its indices are "
+    "NaN."
+)
 DEPENDENT = (
     "The inputs are dependent. First order is what an input explains, also through the inputs it "
     "is correlated with; total is what is left unexplained when all the others are known. So "

@@ -114,7 +114,8 @@ class ValueResult(Result):
         chance = 100 * self._numbers["chance_best"][0, first, 0]
         text = (
             f"Best now is {names[first]!r}, ahead of {names[second]!r} by "
-            f"{with_interval_text(shortfalls[second])}. It turns out best in {chance:.0f}% of cases."
+            f"{with_interval_text(shortfalls[second])}. It turns out best in {chance:.0f}% of "
+            f"cases."
         )
         is_close = shortfalls[second, 2] <= 0
         return f"{text} These runs cannot tell which of the two is ahead." if is_close else text

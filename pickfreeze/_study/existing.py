@@ -74,7 +74,7 @@ class Existing:
         collector.check_size(batch)
         collector.take(self.y.T[None], batch)
         findings = collector.findings(options.confidence_level)
-        notes = ()
+        notes: tuple[str, ...] = ()
         if n_units < 0.6 * n_rows:
             notes = (
                 f"The rows share values, as those of a pick-freeze sample do. They were held out "

@@ -46,8 +46,8 @@ MESSAGES = {
     "too_few_rows": "{} has too few runs that succeeded for some estimates, which are NaN.",
 }
 TOO_FEW_EVENTS = (
-    "{} lies on one side of the threshold in all or nearly all of these runs, so some indices of the "
-    "event are NaN. Use more rows: at least ten over its probability."
+    "{} lies on one side of the threshold in all or nearly all of these runs, so some indices of "
+    "the event are NaN. Use more rows: at least ten over its probability."
 )
 
 
@@ -98,9 +98,10 @@ def _poor_surrogate(estimates: Estimates, outputs: Sequence[Any]) -> list[str]:
         is_poor &= missed > POOR_SURROGATE * (1 - noise.value)
     if not is_poor.any():
         return []
+    least = f"{'as low as ' if is_poor.sum() > 1 else ''}{report.r2[is_poor].min():z.2f}"
     return [
-        f"{subject_of(flagged(outputs, is_poor), outputs)} is poorly predicted by the surrogate: its "
-        f"held-out R² is {'as low as ' if is_poor.sum() > 1 else ''}{report.r2[is_poor].min():z.2f}. "
+        f"{subject_of(flagged(outputs, is_poor), outputs)} is poorly predicted by the surrogate: "
+        f"its held-out R² is {least}. "
         f"The intervals allow for that, and are wide; do not rank the inputs by the estimates. Use "
         f"more runs, or SobolIndices, which needs no surrogate."
         + (" If the model is noisy, set stochastic=True." if noise is None else "")

@@ -76,7 +76,7 @@ class Basis:
         return np.where(is_text[self.input_of[numbers]], 1, self.degree_of[numbers])
 
     def by_input(self, numbers: Array, weights: Array | None = None) -> dict[int, Curves]:
-        """Those polynomials, or the ``(curves, numbers)`` sums of them. The constant is left out."""
+        """Those polynomials, or the ``(curves, numbers)`` sums of them, without the constant."""
         inputs = self.input_of[numbers]
         return {
             j: Curves(

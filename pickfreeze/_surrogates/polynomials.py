@@ -124,7 +124,8 @@ def further_families(marginal: Marginal) -> list[Family]:
     if not 0 < WIDE_RANGE * low < high:
         return []
     rules = (rule_of(marginal, *size) for size in (RULE, CHECK))
-    return [replace(_of_x(*((np.log(x), w) for x, w in rules)), variable="log x")]
+    rule, check = ((np.log(x), w) for x, w in rules)
+    return [replace(_of_x(rule, check), variable="log x")]
 
 
 def _barely_integrable(marginal: Marginal) -> list[Family]:
@@ -139,8 +140,8 @@ def _barely_integrable(marginal: Marginal) -> list[Family]:
 @cache
 def _soft_family() -> Family:
     rules = (normal_rule(*size) for size in (RULE, CHECK))
-    family = _of_x(*((VARIABLES["soft score"](u), w) for u, w in rules))
-    return replace(family, variable="soft score")
+    rule, check = ((VARIABLES["soft score"](u), w) for u, w in rules)
+    return replace(_of_x(rule, check), variable="soft score")
 
 
 def _contrasts(probabilities: Array) -> Family:

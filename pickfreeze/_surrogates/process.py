@@ -3,7 +3,7 @@
 Input j has the kernel k_j(x, x') = Σ_m λ_jm φ_m(x) φ_m(x'), with orthonormal polynomials φ_m. The
 λ_jm add up to the input's size. They fall with the degree m as Matérn's spectrum does with the
 frequency, as (1 + (m ℓ_j)² / ν)^−ν, for a length ℓ_j and a smoothness ν that all inputs share. The
-whole kernel is (Π_j (1 + ρ k_j) − 1) / ρ: additive as ρ vanishes, with more interactions as it grows.
+whole kernel is (Π_j (1 + ρ k_j) − 1) / ρ: additive as ρ vanishes, more interacting as it grows.
 
 So the process is an expansion whose terms have independent priors. `Process.likeliest_terms` lists
 those that count, which is how it is used: sums over such terms need no matrix of all the runs.
@@ -218,7 +218,7 @@ def _kernels(table: Array, variances: Array) -> Array:
 def _likelihood(
     product: Array, rho: float, noise: float, y: Array
 ) -> tuple[float, Array | None, Array]:
-    """Minus its logarithm, the covariance's Cholesky factor, and the covariance's inverse times y."""
+    """Minus its logarithm, and the covariance's Cholesky factor and inverse times y."""
     covariance = (product - 1) / rho + 1  # the last 1 is for the mean
     rounding = 1e-13 * covariance.diagonal().max() / min(rho, 1)
     covariance.flat[:: len(y) + 1] += noise + rounding

@@ -73,7 +73,7 @@ class BlockBasis(Basis):
         return views
 
     def table(self, sides: list[Runs], terms: Array | None = None) -> Array:
-        """The polynomials on each side, ``(sides, polynomials, rows)``: all, or those in ``terms``."""
+        """The polynomials on each side, ``(sides, polynomials, rows)``: all, or the ``terms``'."""
         numbers = np.arange(self.starts[-1]) if terms is None else np.union1d(terms, 0)
         table = np.empty((len(sides), self.starts[-1], sides[0].size))
         for own, runs in zip(table, sides, strict=True):

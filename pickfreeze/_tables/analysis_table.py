@@ -1,4 +1,4 @@
-"""The table of a probabilistic analysis: a row for each run, with its inputs and its net benefits."""
+"""The table of a probabilistic analysis: a row for each run, with its inputs and net benefits."""
 
 from __future__ import annotations
 
@@ -36,7 +36,8 @@ def split_outputs(X: Any, net_benefits: Any) -> tuple[Any, Any]:
     if isinstance(names, list | tuple) and all(map(np.isscalar, names)) and len(names) < len(X):
         if missing := [name for name in names if name not in X]:
             raise ValueError(
-                f"net_benefits must name columns of X, {listing(X.columns)}; got {listing(missing)}."
+                f"net_benefits must name columns of X, {listing(X.columns)}; "
+                f"got {listing(missing)}."
             )
         net_benefits = X[list(names)]
     own = [

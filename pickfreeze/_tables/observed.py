@@ -67,15 +67,16 @@ def outputs_beside(X: Any, y: Any, n_rows: int, name: str = "y") -> Array:
     outputs = as_floats(name, y)
     if outputs.ndim not in (1, 2) or len(outputs) != n_rows or not outputs.size:
         raise ValueError(
-            f"{name} must have the shape ({n_rows},) or ({n_rows}, k), to match X, got {outputs.shape}."
+            f"{name} must have the shape ({n_rows},) or ({n_rows}, k), to match X, "
+            f"got {outputs.shape}."
         )
     if n_rows < MIN_ROWS:
         raise ValueError(f"X must have at least {MIN_ROWS} rows, got {n_rows}.")
     both_indexed = all(isinstance(each, pd.Series | pd.DataFrame) for each in (X, y))
     if both_indexed and not X.index.equals(y.index):
         raise ValueError(
-            f"X and {name} must have the same index, in the same order, or their rows may not belong "
-            "together. Align them by y.loc[X.index], or pair by position with y.to_numpy()."
+            f"X and {name} must have the same index, in the same order, or their rows may not "
+            "belong together. Align them by y.loc[X.index], or pair by position with y.to_numpy()."
         )
     return outputs.reshape(n_rows, -1)
 

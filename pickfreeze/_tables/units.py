@@ -23,7 +23,7 @@ CROWDED = 0.25  # values that fill more of their grid than this tie by chance, a
 
 def units_of(x: Array, marginals: Sequence[Marginal]) -> Array:
     """A number for each of the ``(rows, inputs)``, which related rows share."""
-    varying = np.flatnonzero(np.ptp(x, axis=0) > 0)
+    varying: list[int] = np.flatnonzero(np.ptp(x, axis=0) > 0).tolist()
     if len(varying) > 1:
         refuse_search_curves(list(x.T[varying]))
     if (size := _block_size(x[:, varying])) is not None:
@@ -35,7 +35,7 @@ def units_of(x: Array, marginals: Sequence[Marginal]) -> Array:
     if len(many_valued) > 2:
         ways.append([[k for k in varying if k != j] for j in varying])
     if many_valued:
-        ways.append([list(varying)])
+        ways.append([varying])
     for keys in ways:
         units = _linked(x, keys)
         if np.bincount(units).max() <= len(x) / FEWEST_UNITS:

@@ -103,10 +103,10 @@ class _SideEffects:
 
 
 def decision_tree(n_patients: int = 60) -> DecisionProblem:
-    """A new treatment that prevents a critical event, and has a side effect (Ades, Lu and Claxton, 2004).
+    """A new treatment that prevents a critical event, and has a side effect.
 
-    Net benefits are those over the standard treatment. The study watches ``n_patients`` for the side
-    effect.
+    It is that of Ades, Lu and Claxton (2004). Net benefits are those over the standard treatment.
+    The study watches ``n_patients`` for the side effect.
     """
     n = check_count("n_patients", n_patients, high=10**6)
     y = np.arange(n + 1)
@@ -129,8 +129,10 @@ def _two_treatments(x: Array) -> pd.DataFrame:
 
 def two_treatments() -> DecisionProblem:
     """Nineteen normal inputs, four of them correlated (Brennan and others, 2007)."""
-    means = [1000, 0.1, 5.2, 400, 0.7, 0.3, 3, 0.25, -0.1, 0.5, 1500, 0.08, 6.1, 0.8, 0.3, 3, 0.2, -0.1, 0.5]  # fmt: skip
-    spreads = [1, 0.02, 1, 200, 0.1, 0.1, 0.5, 0.1, 0.02, 0.2, 1, 0.02, 1, 0.1, 0.05, 1, 0.05, 0.02, 0.2]  # fmt: skip
+    means = [1000, 0.1, 5.2, 400, 0.7, 0.3, 3, 0.25, -0.1, 0.5]
+    means += [1500, 0.08, 6.1, 0.8, 0.3, 3, 0.2, -0.1, 0.5]
+    spreads = [1, 0.02, 1, 200, 0.1, 0.1, 0.5, 0.1, 0.02, 0.2]
+    spreads += [1, 0.02, 1, 0.1, 0.05, 1, 0.05, 0.02, 0.2]
     marginals = {
         f"x{j + 1}": stats.norm(*each) for j, each in enumerate(zip(means, spreads, strict=True))
     }
