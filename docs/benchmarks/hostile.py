@@ -16,7 +16,7 @@ import pickfreeze as pf
 from pickfreeze import problems
 
 TUNING = "tuning" in sys.argv
-SEEDS, SLOW_SEEDS = 400, 100
+SEEDS, SLOW_SEEDS = 400, 40
 
 
 def in_doubt(result):
@@ -72,11 +72,23 @@ def indices():
         studies = [
             (sampled(pf.SobolIndices, m, n), both_orders, SLOW_SEEDS, both_orders(m)),
             (sampled(plain, m, n), both_orders, SEEDS, both_orders(m)),
-            (sampled(pf.ShapleyEffects, m, n), lambda r: r.shapley, SEEDS, m.shapley),
+            (
+                sampled(partial(pf.ShapleyEffects, control=None), m, n),
+                lambda r: r.shapley,
+                SEEDS,
+                m.shapley,
+            ),
             (from_data(m, 2 * n), lambda r: r.first_order, SEEDS, m.first_order),
         ]
         rows.append([name, f"{n:,}", *(cell(study(*how), truth) for *how, truth in studies)])
-    header = ["Model", "Rows", "Sobol', default", "Random, no control", "Shapley", "Given data"]
+    header = [
+        "Model",
+        "Rows",
+        "Sobol', default",
+        "Random, no control",
+        "Shapley, no control",
+        "Given data",
+    ]
     table("The coverage of the worst index", header, rows)
 
 
@@ -116,7 +128,7 @@ def well_behaved():
     rows = []
     for make in CLASSIC:
         p, cells = make(), []
-        for control, seeds in (("auto", 24), (None, 200)):
+        for control, seeds in (("auto", 8), (None, 200)):
             for n in (128, 1024):
                 fit = sampled(partial(pf.SobolIndices, control=control), p, n)
                 cells.append(cost(study(fit, both_orders, seeds), n))

@@ -38,11 +38,17 @@ class Evidence:
     ) -> Evidence:
         """From arrays with an entry for each run, which is NaN where that has none."""
         ran, squares = ~np.isnan(residuals), residuals**2
-        by_run = [terms, squares, noise, np.where(np.isnan(noise), squares, 0.0), ran * 1.0]
+        by_run = {
+            "terms": terms,
+            "residual": squares,
+            "noise": noise,
+            "unpaired": np.where(np.isnan(noise), squares, 0.0),
+            "count": ran * 1.0,
+        }
         fold_of_unit = np.zeros(units.max() + 1, dtype=int)
         fold_of_unit[units] = folds
-        sums: list[Any] = [sums_by(units, np.nan_to_num(each, copy=False)) for each in by_run]
-        return cls(*[*sums, fold_of_unit], **rest)
+        sums = {name: sums_by(units, np.nan_to_num(v, copy=False)) for name, v in by_run.items()}
+        return cls(fold_of_unit=fold_of_unit, **(sums | rest))
 
     def pooled(self, weights: Array, before: Evidence | None) -> Evidence:
         """The weighted sum of its outputs, and of those ``before``, as one output."""
