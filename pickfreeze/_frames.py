@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+OPTIONS = "pickfreeze options"  # under this key, the attrs of a decision's runs list its options
 SHEET_ERRORS = {"#NULL!", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#N/A"}
 
 

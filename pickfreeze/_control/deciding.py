@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import listing
-from .._formulas.decision import Means, gains, is_best, size_of
+from .._checks import flagged, listing
+from .._formulas.decision import Means, contenders, gains, is_best, stake_of
 from .._formulas.estimates import SHARE, Bracketed, Estimates, exponent_of
 from .._formulas.sample_checks import diagnose
 from .._formulas.whole_sample import Analysis
@@ -68,10 +68,15 @@ class Decision(Analysis):
         differences = f - f[best_of(f)]
         found = self._analyse(f, rows[ran])
         doubts = diagnose(differences, np.zeros(len(f), dtype=bool))
-        for name in ("few_rows", "doubtful"):
-            flags = none.copy()
-            flags[self._places] = getattr(doubts, name)
-            diagnosis = replace(diagnosis, **{name: flags})
+        few_rows, is_close = none.copy(), contenders(f)
+        few_rows[self._places] = doubts.few_rows & is_close
+        diagnosis = replace(diagnosis, few_rows=few_rows)
+        if names := flagged(self.options, doubts.doubtful & is_close):
+            found.caveats.append(
+                f"A few runs carry most of the difference between {self.options[best_of(f)]!r} and "
+                f"{listing(names, 5)} (a heavy tail, or a rare event). The intervals were widened "
+                f"for that, but may still miss. Use more runs."
+            )
         if not differences.any():
             found.caveats.append(
                 f"The options {listing(self.options)} had the same net benefit in every run. So "
@@ -95,7 +100,7 @@ def best_of(f: Array) -> int:
 def plain_findings(f: Array, means: Means) -> dict[str, Bracketed]:
     """What plain means over independent runs give: all but the value of partial information."""
     shortfalls, perfect = f[best_of(f)] - f, gains(f, f)
-    evpi = means.of(perfect, step=size_of(shortfalls).max())
+    evpi = means.of(perfect, step=stake_of(f))
     can_differ = float(np.ptp(shortfalls, axis=1).any())
     return {
         "net_benefit": means.around(f.mean(axis=1), means.of(f, step=0.0)),

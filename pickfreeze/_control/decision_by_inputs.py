@@ -8,7 +8,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from .._formulas.decision import Gains, Means, is_best, size_of, stacked
+from .._formulas.decision import Gains, Means, contenders, is_best, likely_gains, size_of, stacked
 from .._formulas.estimates import SHARE, Bracketed, Estimate
 from .._models.law import Law
 from .._surrogates.forms import SumOfProducts
@@ -54,7 +54,7 @@ class DecisionByInputs(Decision):
                 Restricted(learner, {"stepwise expansion"}), sample, f[[steadiest]]
             )
             means = Means(sample.units, differences.fold_of_run, self.level)
-            study = _Study(differences, Blocks(self.law, self.seed), sample.x, means)
+            study = _Study(differences, Blocks(self.law, self.seed), sample.x, f, means)
             found = {
                 **study.expected(steadiest, common),
                 "chance_best": study.chances(f),
@@ -70,7 +70,9 @@ class _Study:
     The folds' surrogates share one sequence of cheap draws, in proportion to their runs.
     """
 
-    def __init__(self, differences: Differences, blocks: Blocks, x: Array, means: Means) -> None:
+    def __init__(
+        self, differences: Differences, blocks: Blocks, x: Array, f: Array, means: Means
+    ) -> None:
         self.differences, self.blocks, self.x, self.means = differences, blocks, x, means
         self.residuals, self.folds = differences.residuals, range(differences.n_folds)
         self.knowing = {
@@ -82,7 +84,7 @@ class _Study:
         self._draws: dict[tuple[int, int], Runs] = {}
         by_scramble = self._means_of(None)
         self.rule_scatter = by_scramble - by_scramble.mean(axis=0)
-        self.step = size_of(self.residuals).max()
+        self.step = size_of(self.residuals)[contenders(f)].max()
 
     def _means_of(self, fold: int | None) -> Array:
         """Of the differences: ``(scrambles, options)``."""
@@ -130,7 +132,7 @@ class _Study:
         if known[np.ptp(self.x, axis=0) > 0].all():
             low = high  # nothing is left to average over, so Jensen's bound is exact
         draws = self._stretch(0, count)
-        own = Gains.of_guess(self._given(None, known, draws, 0)).middle().mean(axis=1)
+        own = likely_gains(self._given(None, known, draws, 0))
         # The final surrogate's own gains are the best guess, unless the runs clearly say otherwise.
         shift = np.clip(own, low.value[:, 0], np.maximum(low.value, high.value)[:, 0]) - own
         trust = np.clip(1 - CHANCE * low.std_error[:, 0] ** 2 / np.maximum(shift**2, 1e-300), 0, 1)
@@ -145,8 +147,8 @@ class _Study:
                 within[j] = Values(
                     marginal, np.clip(draws[j].x, self.x[:, j].min(), self.x[:, j].max())
                 )
-        flat = Gains.of_guess(self._given(None, known, Runs(within, draws.size), 0))
-        lost, n_draws = abs(value - flat.middle().mean(axis=1).min()), self.means.units.max() + 1
+        flat = likely_gains(self._given(None, known, Runs(within, draws.size), 0))
+        lost, n_draws = abs(value - flat.min()), self.means.units.max() + 1
         blurred = lost * share_in_doubt(np.array(self.differences.misfit), n_draws)
         return np.array(
             [lost if is_long_tail(lost / max(value, 1e-300), n_draws) else blurred, blurred]

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from .._designs.drawn import DrawnDesign
-from .._formulas.decision import Gains, Means, size_of
+from .._formulas.decision import Gains, Means, contenders, likely_gains, size_of, stake_of
 from .._formulas.estimates import Bracketed
 from .._models.observed_columns import ObservedColumns
 from .._surrogates.learners import SUMS_OF_PRODUCTS, AutoLearner, Restricted
@@ -26,6 +26,7 @@ from .held_out import Sample, predicted
 
 FEWEST_OUTER = 2**15  # draws of Y
 INNER = 64  # draws of X for each
+FEW_VALUES = 2  # as a switch has, or a loss that is mostly 0
 OUTER_AT_ONCE, REPLICATES = 1024, 64
 
 
@@ -60,9 +61,10 @@ class DecisionByModel(Decision):
         n_outer = -(-max(int(rows[-1]) + 1, FEWEST_OUTER) // OUTER_AT_ONCE) * OUTER_AT_ONCE
         fold_of_draw = np.arange(n_outer) * differences.n_folds // n_outer
         fold_of_draw[rows] = differences.fold_of_run
-        halves = np.empty((2, len(f), n_outer))
+        halves, unrun = np.empty((2, len(f), n_outer)), _Unrun(x, rows)
         for start in range(0, n_outer, OUTER_AT_ONCE):
             draws = x.numbers(self.design.more_x(start, start + OUTER_AT_ONCE, INNER))
+            unrun.count(draws)
             by_y = draws.reshape(OUTER_AT_ONCE, INNER, -1)
             for fold in np.unique(fold_of_draw[start : start + OUTER_AT_ONCE]).tolist():
                 at = np.flatnonzero(fold_of_draw[start : start + OUTER_AT_ONCE] == fold)
@@ -75,15 +77,35 @@ class DecisionByModel(Decision):
             Gains.of_guess(halves),
             Gains.of_residuals(halves[..., rows], differences.residuals),
         )
-        means, step = (
-            Means(units, differences.fold_of_run, self.level),
-            size_of(differences.residuals).max(),
-        )
-        step += size_of(f - f[0]).max() * len(rows) / n_outer
+        means = Means(units, differences.fold_of_run, self.level)
+        step = size_of(differences.residuals)[contenders(f)].max()
+        step += stake_of(f) * len(rows) / n_outer
         ends = []
         for terms, corrections in zip(cheap, by_run, strict=True):
             replicates = terms.reshape(len(f), -1, REPLICATES).mean(axis=1).T
             mean = replicates.mean(axis=0)
             ends.append(means.of(mean[:, None] + corrections, replicates - mean, step))
-        guess = cheap.middle().mean(axis=1) + by_run.low.mean(axis=1)
-        return means.least_gain(ends[0], ends[1], guess), differences.caveats()
+        guess = likely_gains(halves) + by_run.low.mean(axis=1)
+        return means.least_gain(ends[0], ends[1], guess), differences.caveats() + unrun.caveats()
+
+
+class _Unrun:
+    """Counts the sampler's draws with a value that no run had, in columns of few values."""
+
+    def __init__(self, x: ObservedColumns, rows: Array) -> None:
+        seen = {j: np.unique(column) for j, column in enumerate(x.x[rows].T)}
+        self.seen = {j: values for j, values in seen.items() if len(values) <= FEW_VALUES}
+        self.names, self.found, self.n_draws = x.names, np.zeros(len(x.names)), 0
+
+    def count(self, draws: Array) -> None:
+        self.n_draws += len(draws)
+        for j, values in self.seen.items():
+            self.found[j] += np.sum(~np.isin(draws[:, j], values))
+
+    def caveats(self) -> list[str]:
+        return [
+            f"In {100 * found / self.n_draws:.2g}% of the sampler's draws, {name!r} has a value "
+            f"that no run had. The intervals cannot allow for what those values do. Use more runs."
+            for name, found in zip(self.names, self.found, strict=True)
+            if found
+        ]

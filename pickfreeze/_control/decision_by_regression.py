@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from .._formulas.decision import ROUNDING, Means, gains, most_added, size_of, stacked
+from .._formulas.decision import ROUNDING, Means, gains, most_added, stacked, stake_of
 from .._formulas.estimates import Bracketed
 from .._formulas.evidence import sums_by
 from .._models.marginals import Atoms
@@ -88,7 +88,7 @@ def by_regression(
     cells, left = _cells(sample.x, marginals), f - fitted
     by_cell = fitted + (sums_by(cells, left) / np.bincount(cells))[:, cells]
     missed = _missed(sample, marginals, left, seed)
-    step = size_of(f).max()
+    step = stake_of(f)
     low, high = means.of(unseen, step=step), means.of(gains(by_cell, f), step=step)
     ceilings = [
         high.value[:, 0],

@@ -136,14 +136,15 @@ class ValueOfInformation(SamplingEstimator):
         X : DataFrame or array of shape (n, d)
             The inputs of each run. They may depend on one another in any way.
         net_benefits : DataFrame, dict or array of shape (n, k), or a list of X's columns
-            One for each option. It may be left out if X is the ``runs`` of a result.
+            One for each option. By default the columns in ``outputs``, or, if X is the ``runs`` of
+            a result, that result's options.
         inputs : Inputs or mapping, optional
             What the rows were drawn from. With it, they give far more accurate values.
         """
         self._forget()
         options = self._options_without_runs("fit_data")
         self._warm_state, seed = None, resolve_seed(options.random_state)
-        X, y = split_outputs(as_pandas(X), as_pandas(net_benefits))
+        X, y = split_outputs(as_pandas(X), as_pandas(net_benefits), self._options_named())
         shared = self._options_named(), options.confidence_level, seed
         analysis: Decision
         if inputs is None:

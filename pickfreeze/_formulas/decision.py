@@ -24,7 +24,7 @@ from .evidence import sums_by
 from .intervals import reach
 from .unit_ratios import between_scrambles, ratio_of_sums
 
-ROUNDING = 1e-12  # of the largest net benefit
+ROUNDING = 1e-14  # of the largest net benefit
 
 
 def gains(by: Array, values: Array) -> Array:
@@ -68,12 +68,35 @@ class Gains(NamedTuple):
         low = np.mean([gains(half, residuals) for half in halves], axis=0)
         return cls(low, (guess + residuals).max(axis=0) - guess.max(axis=0) - residuals)
 
-    def middle(self) -> Array:
-        """Where the truth lies, as far as the errors of `of_guess` set the ends apart.
 
-        A choice by half the draws loses twice what the best of their mean flatters.
-        """
-        return (self.low + 2 * self.high) / 3
+def likely_gains(halves: Array) -> Array:
+    """Each option's gain, from between the ends of `Gains.of_guess`.
+
+    The place between them is the one that is right for a normal guess with normal errors, at a tie.
+    That is two thirds of the way up for small errors, and the lower end if Y tells nothing.
+    """
+    low, high = (terms.mean(axis=1) for terms in Gains.of_guess(halves))
+    wins = np.bincount(halves.sum(axis=0).argmax(axis=0), minlength=halves.shape[1])
+    rival, leader = np.argsort(wins)[-2:]
+    one, other = halves[:, rival] - halves[:, leader]
+    signal, noise = max(np.cov(one, other)[0, 1], 0.0), np.var(one - other) / 2
+    if noise <= 1e-9 * signal:
+        return (low + 2 * high) / 3
+    below, above = signal / np.sqrt(signal + noise), np.sqrt(signal + noise / 2)
+    return low + (high - low) * (np.sqrt(signal) - below) / (above - below)
+
+
+def contenders(f: Array) -> Array:
+    """The two best options on average, and any other that came within its own range of winning."""
+    behind = f.max(axis=0) - f
+    in_reach = 2 * behind.min(axis=1) <= np.median(behind, axis=1)
+    in_reach[np.argsort(behind.mean(axis=1))[:2]] = True
+    return in_reach
+
+
+def stake_of(f: Array) -> float:
+    """What a run may gain that is too rare to have occurred."""
+    return float(size_of(f - f[f.mean(axis=1).argmax()])[contenders(f)].max())
 
 
 @dataclass(frozen=True)
@@ -123,7 +146,7 @@ class Means:
             _of_option(low, int(floors.argmin()), -down),
             _of_option(high, int(ceilings.argmin()), up),
         )
-        return Bracketed(guess.min(keepdims=True)[None], *ends, NOT_NEGATIVE)
+        return Bracketed(np.maximum(guess.min(keepdims=True), 0.0)[None], *ends, NOT_NEGATIVE)
 
 
 def _of_option(gain: Estimate, j: int, shift: float) -> Estimate:

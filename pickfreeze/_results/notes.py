@@ -63,13 +63,16 @@ def _on_events(
 def _on_unseen(numbers: Mapping[str, Array], n_draws: int, level: float) -> list[str]:
     """What no run has seen matters once it is as large as the intervals are wide."""
     rare = 1 - (1 - level) ** (1 / n_draws)  # the probability that so many draws may all miss
+    chance = f"{100 * rare:.2g}% of all cases (1 in {1 / rare:,.0f})"
+    if "evpi" in numbers:  # a value has no upper bound, so this always matters
+        return [
+            f"The intervals hold for what the runs have seen. They could have missed a loss or "
+            f"gain as rare as {chance}, and that would move the values by this share of its size."
+        ]
     widths = [numbers[name][..., 3] - numbers[name][..., 2] for name in SHARES if name in numbers]
-    if "evpi" in numbers:  # a value's width counts against that of learning everything
-        evpi = numbers["evpi"][0, 0]
-        widths = [np.array((evpi[3] - evpi[2]) / evpi[0] if evpi[0] > 0 else 0.0)]
     if not any((width < rare).any() for width in widths):
         return []
     return [
         f"The narrowest intervals hold for what the runs have seen. They could have missed a "
-        f"behaviour as rare as {100 * rare:.2g}% of all cases (1 in {1 / rare:,.0f}), or rarer."
+        f"behaviour as rare as {chance}, or rarer."
     ]

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._frames import keeping_text
+from .._frames import OPTIONS, keeping_text
 from .._types import Array
 from .base import COLUMNS, Result, plots
 from .display import Section, Sheet, with_interval_text
@@ -71,7 +71,9 @@ class ValueResult(Result):
     @property
     def runs(self) -> pd.DataFrame:
         """Each run's inputs, or its Y, and all its outputs, as ``fit_data`` takes them."""
-        return self._read_runs()
+        runs = self._read_runs()
+        runs.attrs[OPTIONS] = list(self._labels["shortfall"])
+        return runs
 
     def _series(self, quantity: str) -> pd.Series:
         return pd.Series(self._numbers[quantity][0, 0], COLUMNS, name=quantity, copy=True)

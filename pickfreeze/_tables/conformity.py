@@ -23,7 +23,7 @@ MOST_CAVEATS = 5
 OWN_SEED = 0x9E3779B97F4A7C15  # with a usual one, its draws might be those of the rows themselves
 GAP_ALARM = 40  # times as readily, since an empty end is unchecked whatever its cause
 CONSEQUENCE = (
-    "The indices are those under the stated inputs, but these rows cannot check the surrogate "
+    "The results are those under the stated inputs, but these rows cannot check the surrogate "
     "there, so the intervals may not hold. Correct the inputs, or the columns' names or order."
 )
 

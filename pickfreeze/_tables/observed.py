@@ -76,7 +76,8 @@ def outputs_beside(X: Any, y: Any, n_rows: int, name: str = "y") -> Array:
     if both_indexed and not X.index.equals(y.index):
         raise ValueError(
             f"X and {name} must have the same index, in the same order, or their rows may not "
-            "belong together. Align them by y.loc[X.index], or pair by position with y.to_numpy()."
+            f"belong together. Align them by {name}.loc[X.index], or pair by position with "
+            f"{name}.to_numpy()."
         )
     return outputs.reshape(n_rows, -1)
 

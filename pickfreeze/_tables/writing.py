@@ -41,10 +41,14 @@ def design_table(design: MixingDesign, n_rows: int, run_ids: Array | None = None
     return pd.concat([keys, law.table(law.combined(x))], axis=1)
 
 
+def as_output(name: Any) -> str:
+    return f"{name} (output)"
+
+
 def with_outputs(table: pd.DataFrame, outputs: Array, names: Sequence[Any]) -> pd.DataFrame:
     """With a column for each output. One that is named like another column gets a suffix."""
     taken = {folded(header) for header in table.columns}
-    headers = [f"{name} (output)" if folded(name) in taken else name for name in names]
+    headers = [as_output(name) if folded(name) in taken else name for name in names]
     runs = pd.concat([table, pd.DataFrame(outputs, table.index, headers, copy=True)], axis=1)
     if len(headers) <= MOST_NOTED:
         runs.attrs[OUTPUTS] = headers

@@ -160,8 +160,26 @@ def test_runs_go_back_into_fit_data_at_another_price():
     without_inputs = estimator().fit_data(runs, benefits).result_
     assert list(without_inputs.evppi.index) == ["a", "b", "c"]
     assert_holds(without_inputs.evppi, truth, np.inf)
-    same = estimator(outputs=["stay", "go"]).fit_data(runs, inputs=NORMAL).result_
+    same = estimator().fit_data(runs, inputs=NORMAL).result_
     assert_holds(same.evppi, normal_value(0, np.array([1, 0, 0])), 0.02, 1e-9)
+
+
+def test_options_keep_their_names_beside_inputs_of_the_same_name():
+    def func(x):
+        return {"A": 0 * x[:, 0], "b": x[:, 1], "cost": 100 + x[:, 2]}
+
+    runs = estimator(outputs=["A", "b"], budget=32).fit(NORMAL, func).result_.runs
+    for outputs in (None, ["A", "b"]):
+        result = estimator(outputs=outputs).fit_data(runs).result_
+        assert list(result.options.index) == ["A", "b"] and result.inputs == ("a", "b", "c")
+
+
+def test_a_hopeless_option_and_a_huge_common_part_cost_no_accuracy():
+    x = np.random.default_rng(0).standard_normal((1000, 3))
+    benefits = linear(x).assign(never=-1e4 + 300 * x[:, 0]) + 1e11
+    result = estimator().fit_data(x, benefits).result_
+    assert_holds(result.evpi, LINEAR_EVPI, 0.3)
+    assert_holds(result.evppi, LINEAR_EVPPI, 0.4)
 
 
 def test_a_table_with_dependent_columns():
@@ -205,6 +223,23 @@ def test_a_study_of_several_numbers():
 def test_a_study_whose_sampler_returns_the_net_benefits():
     result = estimator(budget=4096).fit(two_measurements(None)).result_
     assert_holds(result.evsi, normal_value(0.3, 0.625**0.5), 0.2)
+
+
+def test_a_worthless_study_at_a_tie_is_not_flattered_by_the_samplers_noise():
+    """The best of means of 64 draws would give 0.05. The signal's standard error gives 0.012."""
+    model = pf.Model(lambda n, rng: rng.random(n), lambda y, rng: rng.standard_normal(len(y)))
+    result = estimator(budget=32).fit(model, lambda x: np.c_[0 * x, x]).result_
+    assert result.evsi["ci_low"] == 0 <= result.evsi["estimate"] < 0.012
+    assert "could have missed a loss" in " ".join(str(result).split())
+
+
+def test_a_loss_that_the_sampler_has_and_the_runs_lack_gets_a_caveat():
+    def sample_x_given_y(y, rng):
+        return pd.DataFrame({"gain": rng.normal(y), "loss": 1e6 * (rng.random(len(y)) < 1e-4)})
+
+    model = pf.Model(lambda n, rng: rng.normal(size=n), sample_x_given_y)
+    with pytest.warns(pf.PickFreezeWarning, match="'loss' has a value that no run had"):
+        estimator(budget=32).fit(model, lambda x: np.c_[0 * x["gain"], x["gain"] - x["loss"]])
 
 
 def test_the_trial_of_the_decision_tree():
