@@ -22,11 +22,10 @@ from ._results.indices import IndexResult
 from ._results.scalar import MomentResult, VarianceResult
 from ._results.value import ValueResult
 from ._study.stored_runs import read_checkpoint
+from ._version import __version__ as __version__
 from ._warnings import PickFreezeWarning
 
 _old_pickles.install()
-
-__version__ = "0.2.0"
 
 __all__ = [
     "Categorical",

@@ -12,6 +12,7 @@ import pytest
 import pickfreeze
 
 ROOT = Path(pickfreeze.__file__).parent
+SHARED = {"_checks", "_frames", "_labels", "_threads", "_types", "_warnings"}
 MAY_IMPORT = {
     "_formulas": set(),
     "_models": set(),
@@ -20,7 +21,7 @@ MAY_IMPORT = {
     "_tables": {"_models", "_designs"},
     "_surrogates": {"_models", "_designs"},
     "_control": {"_models", "_formulas", "_designs", "_surrogates"},
-    "_results": {"_formulas"},
+    "_results": {"_formulas", "_models"},
     "_study": {"_models", "_designs", "_execution", "_formulas", "_results", "_tables"},
     "problems": {"_models"},
 }
@@ -34,7 +35,7 @@ def test_imports_run_one_way(part):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.level == depth:
                 imported.add(node.module.split(".")[0])
-    assert imported - {"_checks", "_frames", "_threads", "_types", "_warnings"} <= MAY_IMPORT[part]
+    assert imported - SHARED <= MAY_IMPORT[part]
 
 
 def test_no_private_attribute_is_read_across_folders():

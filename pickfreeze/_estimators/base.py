@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
+import inspect
 import os
 from typing import Any, Self
 
 from sklearn.base import BaseEstimator
 
 from .._execution.calling import Caller, InputForm
-from .._models.inputs import Inputs, law_of
+from .._models.inputs import Given, Inputs, law_of
 from .._results.base import Result
+from .._results.findings import with_provenance
 from .._study.options import Options
 from .._study.plan import Plan
+from .._study.provenance import PackedInputs, Provenance
 from .._study.record import plain
 from .._study.study import Study, WarmState, open_study
 from .._types import RandomStateLike, Record
+from .._version import __version__
 from .._warnings import warn
 
+NO_BEARING = ("n_jobs", "warm_start", "checkpoint", "progress", "keep_runs")  # on the numbers
 SHARED_PARAMETERS = """n_samples : int, optional
         The number of rows, the paper's N. With ``tol`` it is the cap.
     budget : int, optional
@@ -58,11 +63,25 @@ class Estimator(BaseEstimator):
         if hasattr(self, "result_"):
             del self.result_
 
-    def _publish(self, result: Result) -> Self:
+    def _publish(self, result: Result, seed: int | None, model: Any = None, **own: Any) -> Self:
+        """``own`` has options that a table has settled, in place of the estimator's."""
         for caveat in result.caveats:
             warn(caveat)
-        self.result_ = result
+        inputs = model.inputs if isinstance(model, Given) else model
+        packed = PackedInputs(inputs if isinstance(inputs, Inputs) else None)
+        call = self._call(own if seed is None else own | {"random_state": seed})
+        self.result_ = with_provenance(result, Provenance(call, __version__, packed))
         return self
+
+    def _call(self, own: dict[str, Any]) -> str:
+        """With the options that bear on the numbers, and are not at their defaults."""
+        defaults = inspect.signature(type(self)).parameters
+        shown = [
+            f"{name}={value!r}"
+            for name, value in (self.get_params(deep=False) | own).items()
+            if name not in NO_BEARING and repr(value) != repr(defaults[name].default)
+        ]
+        return f"{type(self).__name__}({', '.join(shown)})"
 
 
 class SamplingEstimator(Estimator):
@@ -126,7 +145,7 @@ class SamplingEstimator(Estimator):
         with open_study(options, model, caller, self._records(model), warm_state) as study:
             result = study.run(self._plan(study))
         self._warm_state = study.state
-        return self._publish(result)
+        return self._publish(result, study.state.seed, model)
 
     def _options_without_runs(self, method: str) -> Options:
         """The options for a method that calls no ``func``, and so cannot stop, resume or extend."""

@@ -96,7 +96,7 @@ class ConditionalEstimator(SamplingEstimator):
         if np.ptp(sizes) == 0:
             by_column = runs.reshape(len(sizes), sizes[0], -1).transpose(1, 2, 0)
             findings = findings.with_caveats(*column_caveats(by_column, self._last_is_independent))
-        return self._publish(build(findings))
+        return self._publish(build(findings), None)
 
     def _read_values(self, values: Any) -> Reading:
         raise NotImplementedError

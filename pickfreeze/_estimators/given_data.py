@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._checks import check_between, is_regressor, listing
+from .._control.effects import MainEffects
 from .._execution.outputs import output_names
 from .._execution.seeds import resolve_seed
 from .._formulas.even_rows import EvenRows
@@ -25,6 +26,7 @@ from .._frames import as_pandas
 from .._models.groups import Groups, factors_of
 from .._results.findings import Findings, index_result
 from .._results.indices import IndexResult
+from .._study.provenance import FromTable
 from .._study.reporting import caveats_of
 from .._surrogates.group_regression import FOLDS, cross_fit
 from .._tables.observed import MIN_ROWS, Observed
@@ -151,7 +153,8 @@ class GivenDataSobol(Estimator):
             notes=tuple(notes),
         )
         title = "First-order indices from given data"
-        return self._publish(index_result(findings, title, factors.names))
+        effects = MainEffects(FromTable.of(data, seed), seed, level, None)
+        return self._publish(index_result(findings, title, factors.names, effects), seed)
 
     def _by_regressor(
         self,

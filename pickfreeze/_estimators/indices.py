@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._checks import check_count, check_flag, flagged, listing
+from .._control.effects import MainEffects
 from .._designs.mixing import MixingDesign
 from .._execution.batch import Batch
 from .._execution.seeds import is_fixed, resolve_seed
@@ -17,6 +18,7 @@ from .._frames import keeping_text
 from .._models.groups import Factors, Groups
 from .._models.inputs import Inputs, as_inputs, caveats_of_inputs, law_of
 from .._models.rounded_cells import affected_inputs, rounding_caveats, with_rounded_cells
+from .._models.runs_made import RunsMade
 from .._results.findings import Findings, index_result
 from .._results.indices import IndexResult
 from .._study.collector import Collector
@@ -158,9 +160,8 @@ class IndexEstimator(SamplingEstimator):
         collector.take(design.arrange(batch.outputs, 0, n_rows), batch, design)
         findings = collector.findings(options.confidence_level, design)
         findings = replace(findings, exact_cells=design.law is law_of(inputs))
-        return self._publish(
-            plan.build(findings.with_caveats(*table.caveats, *caveats_of_inputs(inputs)))
-        )
+        result = plan.build(findings.with_caveats(*table.caveats, *caveats_of_inputs(inputs)))
+        return self._publish(result, design.seed, inputs, **as_designed.get_params(deep=False))
 
     def _checked_design(self, table: RunTable, inputs: Inputs, complete: bool) -> MixingDesign:
         """The design that the table's stamp names, once every run has been found to be its own."""
@@ -264,11 +265,19 @@ class IndexEstimator(SamplingEstimator):
         def build(findings: Findings) -> IndexResult:
             stamp = str(Stamp.of(design, findings.n_samples + findings.n_dropped))
             runs = Table(findings.runs, inputs, design.factors.members, stamp, findings.exact_cells)
-            return self._index_result(title, inputs, replace(findings, runs=runs))
+            findings = replace(findings, runs=runs)
+            return self._index_result(title, inputs, findings, runs.made, design.seed)
 
         return build
 
-    def _index_result(self, title: str, inputs: Inputs, findings: Findings) -> IndexResult:
+    def _index_result(
+        self,
+        title: str,
+        inputs: Inputs,
+        findings: Findings,
+        made: Callable[[], RunsMade],
+        seed: int,
+    ) -> IndexResult:
         """With the caveats that only the inputs can show."""
         factors, dependent = self._factors(inputs), law_of(inputs).copula is not None
         estimates, outputs = findings.estimates, findings.outputs
@@ -278,4 +287,7 @@ class IndexEstimator(SamplingEstimator):
             caveats += impossible_sums(estimates, factors.names, outputs, disjoint)
         if estimates.surrogate is None:
             caveats += rare_value_caveats(inputs, findings.n_samples)
-        return index_result(findings.with_caveats(*caveats), title, factors.names, dependent)
+        effects = MainEffects(made, seed, findings.confidence_level, findings.threshold)
+        return index_result(
+            findings.with_caveats(*caveats), title, factors.names, effects, dependent
+        )

@@ -17,10 +17,11 @@ from .._models.groups import Groups
 from .._models.inputs import Inputs, as_inputs, caveats_of_inputs, law_of
 from .._results.base import Result
 from .._results.findings import Findings
-from .._results.indices import BY_INPUT
+from .._results.index_views import BY_INPUT
 from .._study.existing import Existing
 from .._study.options import Options
 from .._study.plan import Plan
+from .._study.provenance import not_kept
 from .._study.rare_values import least_rows_to_stop
 from .._study.record import plain
 from .._surrogates.learners import learner_for
@@ -124,9 +125,9 @@ class SurrogateIndices(IndexEstimator):
         data = Existing.drawn_from(law_of(inputs), X, y, seed)
         analysis = self._analysis(inputs, Sample(data.x, data.units).first, seed)
         findings = data.findings(analysis, options).with_caveats(*caveats_of_inputs(inputs))
-        return self._publish(
-            self._index_result(TITLE, inputs, with_unrun_values(findings, inputs, data.x))
-        )
+        findings = with_unrun_values(findings, inputs, data.x)
+        made = data.kept(inputs, seed) if options.keep_runs else not_kept
+        return self._publish(self._index_result(TITLE, inputs, findings, made, seed), seed, inputs)
 
     def _is_stochastic(self) -> bool:
         return check_flag("stochastic", self.stochastic)

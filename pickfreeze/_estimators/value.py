@@ -155,13 +155,13 @@ class ValueOfInformation(SamplingEstimator):
                 Sample(data.x, data.units), columns.marginals, groups, *shared
             )
             findings = data.findings(analysis, options)
-            return self._publish(value_result(findings, analysis.options, factors.names))
+            return self._publish(value_result(findings, analysis.options, factors.names), seed)
         inputs = as_inputs(inputs)
         data = Existing.drawn_from(law_of(inputs), X, y, seed)
         analysis, names = self._by_inputs(inputs, Sample(data.x, data.units).first, *shared)
         findings = with_unrun_values(data.findings(analysis, options), inputs, data.x)
         findings = findings.with_caveats(*caveats_of_inputs(inputs))
-        return self._publish(value_result(findings, analysis.options, names))
+        return self._publish(value_result(findings, analysis.options, names), seed, inputs)
 
     def _options_named(self) -> list[Any] | None:
         if self.outputs is None:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from .._labels import names_with, time_dtype
 from .._types import Record
 from .batch import Batch
 from .draws import Draws
@@ -28,6 +29,8 @@ def to_bytes(batch: Batch, study: Record) -> bytes:
     arrays: dict[str, Any] = {"outputs": batch.outputs}
     if batch.draws is not None:
         arrays["draws"], header["draws"] = batch.draws
+    if (dtype := time_dtype(batch.names)) is not None:
+        header["times"] = dtype
     if batch.sizes is not None:
         header["sizes"] = batch.sizes.tolist()
     buffer, text = io.BytesIO(), json.dumps(header, default=str).encode()
@@ -46,7 +49,7 @@ def from_bytes(data: bytes, start: int, stop: int) -> tuple[Batch, Record]:
             start,
             stop,
             arrays["outputs.npy"],
-            tuple(header["outputs"]),
+            names_with(header.get("times"), header["outputs"]),
             header["invalid"],
             frozenset(header["unseeded"]),
             Draws(arrays["draws.npy"], tuple(header["draws"])) if "draws" in header else None,

@@ -11,6 +11,7 @@ import pandas as pd
 
 from .._checks import as_floats, listing
 from .._frames import as_pandas
+from .._labels import names_of
 from .._types import Array
 
 OutputNames = tuple[Any, ...]
@@ -82,6 +83,6 @@ def _names_in(columns: pd.Index) -> OutputNames:
         return names
     if columns.has_duplicates:
         raise ValueError(f"The outputs' names must be distinct, got {listing(columns)}.")
-    names = tuple(name if np.isscalar(name) else str(name) for name in columns.tolist())
+    names = names_of(columns)
     _last_named[0] = columns, names
     return names

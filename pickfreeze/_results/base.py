@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import importlib
+import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
@@ -13,14 +15,18 @@ import pandas as pd
 
 from .._checks import check_choice, listing
 from .._frames import keeping_text
+from .._labels import text_of
 from .._types import Array
 from . import display
+from .families import Family, families_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 COLUMNS = ["estimate", "std_error", "ci_low", "ci_high"]
+KINDS = ["bars", "pooled", "interactions", "outputs", "effects", "runs", "convergence"]
 FEW_SAMPLES = 50
+MOST_LINES, MOST_POINTS, MOST_STRIPS = 7, 60, 12  # along the outputs
 
 
 class RunsNotKept(ValueError, AttributeError):
@@ -30,6 +36,11 @@ class RunsNotKept(ValueError, AttributeError):
 def plots() -> ModuleType:
     """The module that draws. It imports matplotlib, so it is loaded on first use."""
     return importlib.import_module(".plots", __package__)
+
+
+def panels() -> ModuleType:
+    """The same for figures of several panels."""
+    return importlib.import_module(".panels", __package__)
 
 
 def _largest_first(labels: Sequence[Any], numbers: Array) -> dict[Any, Array]:
@@ -54,7 +65,7 @@ class Result:
     confidence_level : float
         That of ``ci_low`` and ``ci_high``.
     outputs : tuple
-        The outputs' names.
+        The outputs' names. Dates and periods stay what they are.
     caveats : tuple of str
         The warnings that bear on these numbers.
     converged : bool or None
@@ -75,6 +86,8 @@ class Result:
     _earlier: tuple[Result, ...] = ()
     _notes: tuple[str, ...] = ()  # plain lines under the printed tables
     _runs: Callable[[], Any] | None = None
+    _effects: Any = None  # makes the main effects, where there are inputs and runs
+    _provenance: Any = None  # the call and the inputs, for a report
 
     def summary(self) -> pd.DataFrame:
         """Return the table for reading."""
@@ -111,33 +124,65 @@ class Result:
         output: Any = None,
         quantity: str | None = None,
     ) -> Axes:
-        """Draw the estimates with their intervals, and return the Axes.
+        """Draw the estimates with their intervals, and return the Axes, or the first of several.
 
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
-            Where to draw. By default a new figure, sized for the number of inputs.
-        kind : {"bars", "interactions", "outputs", "convergence"}, default "bars"
-            Bars; a heat map of second-order indices; the estimates along several outputs, such
-            as a time series; or `history` against the number of runs.
+            Where to draw. By default a new figure, with as many panels as it takes.
+        kind : str, default "bars"
+            - ``"bars"``: the estimates. Named outputs get a panel each, or a heat map.
+            - ``"pooled"``: the same for all outputs together, weighted by their variances.
+            - ``"outputs"``: the estimates along the outputs, such as the days of a series.
+            - ``"interactions"``: the second-order indices that are clearly there.
+            - ``"effects"``: the mean of the output along each input; see `main_effects`.
+            - ``"runs"``: the output against each input, with failed runs marked.
+            - ``"convergence"``: `history` against the number of runs.
         output : optional
-            Which of several outputs to draw. By default, indices are those of all outputs
-            together, weighted by their variances.
+            Which of several outputs to draw. For ``"outputs"``, which of several series.
         quantity : str, optional
             What ``"outputs"`` and ``"convergence"`` draw, by its name in `to_frame`. By default
             the total indices if there are any, else the main estimate.
         """
-        check_choice("kind", kind, ["bars", "interactions", "outputs", "convergence"])
-        at = self._place_of(output)
+        check_choice("kind", kind, KINDS)
         default = "total_order" if "total_order" in self._numbers else self._headline[0]
         quantity = check_choice("quantity", quantity or default, list(self._numbers))
-        if kind == "bars":
-            return self._plot_bars(ax, at)
-        if kind == "interactions":
-            return self._plot_interactions(ax, at)
         if kind == "outputs":
-            return self._plot_outputs(ax, quantity)
-        return self._plot_convergence(ax, at, quantity)
+            drawn = self._plot_outputs(ax, quantity, self._series(output))
+        elif kind == "convergence":
+            drawn = self._plot_convergence(ax, self._place_of(output), quantity)
+        else:
+            drawn = self._plot(kind, ax, self._place_of(output))
+        return plots().with_caveats(drawn, self.caveats, whole_figure=ax is None)
+
+    def to_html(self, path: str | os.PathLike[str] | None = None, title: str | None = None) -> str:
+        """Write a report as one self-contained page, and return its text.
+
+        It has the finding, the caveats, the tables, the plots, the inputs' distributions, and the
+        call that repeats the study.
+
+        Parameters
+        ----------
+        path : path, optional
+            The file to write.
+        title : str, optional
+            The page's heading.
+        """
+        from .report import page_of  # which needs this module
+
+        page = page_of(self, title)
+        if path is not None:
+            Path(path).write_text(page, encoding="utf-8", errors="xmlcharrefreplace")
+        return page
+
+    def _findings(self) -> list[str]:
+        """What it found, in a sentence or two."""
+        raise NotImplementedError
+
+    def _pictures(self) -> list[dict[str, Any]]:
+        """The options of each plot in a report."""
+        has_history = bool(self._earlier) and len(self.outputs) == 1
+        return [{"kind": kind} for kind in (["bars", "convergence"] if has_history else ["bars"])]
 
     def _place_of(self, output: Any) -> int | None:
         if output is not None and output not in self.outputs:
@@ -151,23 +196,41 @@ class Result:
             )
         return self._runs()
 
+    def _plot(self, kind: str, ax: Axes | None, at: int | None) -> Axes:
+        if kind == "bars":
+            return self._plot_bars(ax, at)
+        needs = "SobolIndices(second_order=True)" if kind == "interactions" else "indices"
+        raise ValueError(f"kind={kind!r} needs a result of {needs}.")
+
     def _plot_bars(self, ax: Axes | None, at: int | None) -> Axes:
         raise NotImplementedError
 
-    def _plot_interactions(self, ax: Axes | None, at: int | None) -> Axes:
-        raise ValueError("kind='interactions' needs a result of SobolIndices(second_order=True).")
+    def _series(self, name: Any = None) -> Family:
+        """The series of that name, or the first. If there is none, all the outputs."""
+        series = [family for family in families_of(self.outputs) if len(family.places) > 1]
+        if named := [family for family in series if name is not None and family.name == name]:
+            return named[0]
+        self._place_of(name)
+        everything = Family(None, list(range(len(self.outputs))), list(self.outputs))
+        return series[0] if series else everything
 
-    def _plot_outputs(self, ax: Axes | None, quantity: str) -> Axes:
+    def _plot_outputs(self, ax: Axes | None, quantity: str, series: Family) -> Axes:
+        """Lines while they can be told apart, then a strip for each input, then a heat map."""
         if len(self.outputs) == 1:
             raise ValueError("kind='outputs' needs several outputs, got one. Use kind='bars'.")
-        series = _largest_first(self._labels.get(quantity, [quantity]), self._numbers[quantity])
-        return plots().curves(ax, self.outputs, series, ("output", self._axis(quantity)))
+        labels = self._labels.get(quantity, [quantity])
+        curves = _largest_first(labels, self._numbers[quantity][series.places])
+        x, axis = series.axis(), self._axis(quantity)
+        axis = axis if series.name is None else f"{series.name}: {axis}"
+        outputs = series.members if x is None else x
+        if len(curves) == 1 or (len(curves) <= MOST_LINES and len(outputs) <= MOST_POINTS):
+            is_dated = x is not None and x.dtype.kind == "M"
+            return plots().curves(ax, outputs, curves, ("" if is_dated else "output", axis))
+        if ax is None and x is not None and len(curves) <= MOST_STRIPS:
+            return panels().strips(x, curves, axis, is_share="variance" not in quantity)
+        return plots().shares_map(ax, list(curves), outputs, np.stack([*curves.values()], 1), axis)
 
     def _plot_convergence(self, ax: Axes | None, at: int | None, quantity: str) -> Axes:
-        if not self._earlier and self.converged is None:
-            raise ValueError(
-                "kind='convergence' needs a history: fit with tol, or with warm starts."
-            )
         results = (*self._earlier, self)
         numbers = np.array([result._of_output(at)[quantity] for result in results])
         if min(numbers.shape[1:3]) > 1:
@@ -177,16 +240,26 @@ class Result:
         labels = self._labels.get(quantity, [quantity]) if numbers.shape[1] == 1 else self.outputs
         series = _largest_first(labels, numbers.reshape(len(results), -1, len(COLUMNS)))
         runs = [result.n_evaluations for result in results]
+        if len(results) == 1:
+            only = {"": np.vstack(list(series.values()))}
+            ax = plots().bars(ax, list(series), only, self._axis(quantity, at))
+            return plots().titled(ax, self._on_one_look(only[""]), fontsize=10)
         return plots().count_axis(
             plots().curves(ax, runs, series, ("runs", self._axis(quantity, at)))
         )
+
+    def _on_one_look(self, numbers: Array) -> str:
+        widest = np.nan_to_num(np.abs(numbers[:, 2:] - numbers[:, :1])).max()
+        look = "tol was met at the first look" if self.converged else "There was one look"
+        size = f"{self.n_evaluations:,} runs" if self.n_evaluations else f"{self.n_samples:,} rows"
+        return f"{look}, after {size}.\nThe widest interval is ±{widest:.2g}."
 
     def _of_output(self, at: int | None) -> Mapping[str, Array]:
         """The numbers of one output, or of all."""
         return self._numbers if at is None else {q: n[[at]] for q, n in self._numbers.items()}
 
     def _axis(self, quantity: str, at: int | None = None) -> str:
-        of = "" if at is None else f" of {self.outputs[at]}"
+        of = "" if at is None else f" of {text_of(self.outputs[at])}"
         return f"{quantity.replace('_', ' ')}{of}, with {100 * self.confidence_level:g}% intervals"
 
     def _by_output(self, values: Array, name: str) -> float | pd.Series:

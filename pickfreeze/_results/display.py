@@ -6,10 +6,11 @@ import html
 import math
 import textwrap
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import pandas as pd
 
+from .._labels import text_of
 from .._types import Array
 
 MAX_ROWS = 60
@@ -25,6 +26,7 @@ class Section:
     tables: Mapping[str, pd.DataFrame]
     shares: bool = False  # shares get the same decimals throughout
     marks_zero: bool = True
+    finest: Mapping[str, Array] = field(default_factory=dict)  # by row: no finer error matters
 
 
 @dataclass(frozen=True)
@@ -45,43 +47,47 @@ class Grid:
     marked: bool
 
 
-def _grid(section: Section) -> Grid:
+def _grid(section: Section, most_rows: int) -> Grid:
     index = next(iter(section.tables.values())).index
     header = [str(name) for name in index.names]
     for name in section.tables:
         header += [name.replace("_", " "), "interval"]
     rows, marked, previous = [header], False, None
-    numbers = [table.to_numpy() for table in section.tables.values()]
+    numbers = {name: table.to_numpy() for name, table in section.tables.items()}
     decimals = _share_decimals(section) if section.shares else None
-    for i, key in enumerate(index[:MAX_ROWS]):
-        labels = [str(label) for label in (key if index.nlevels > 1 else [key])]
+    for i, key in enumerate(index[:most_rows]):
+        labels = [text_of(label) for label in (key if isinstance(index, pd.MultiIndex) else [key])]
         row = ["", *labels[1:]] if index.nlevels > 1 and labels[0] == previous else list(labels)
         previous = labels[0]
-        for estimate, _, low, high in (table[i] for table in numbers):
-            shown = _formatted((estimate, low, high), decimals)
+        for name, table in numbers.items():
+            estimate, _, low, high = table[i]
+            finest = section.finest[name][i] if name in section.finest else 0.0
+            shown = _formatted((estimate, low, high), decimals, finest)
             mark = f"{MARK} " if section.marks_zero and low <= 0 <= high else ""
             marked = marked or bool(mark)
             row += [mark + shown[0], f"[{shown[1]}, {shown[2]}]"]
         rows.append(row)
-    if len(index) > MAX_ROWS:
-        rows.append([f"({len(index) - MAX_ROWS:,} more rows)", *[""] * (len(header) - 1)])
+    if len(index) > most_rows:
+        rows.append([f"({len(index) - most_rows:,} more rows)", *[""] * (len(header) - 1)])
     return Grid(rows, index.nlevels, marked)
 
 
 def _share_decimals(section: Section) -> int:
-    """Enough to show the widest interval, from three to six."""
+    """Enough for two digits of the widest interval, from two to four."""
     widest = max((t["ci_high"] - t["ci_low"]).fillna(0).max() for t in section.tables.values())
-    return min(max(1 - math.floor(math.log10(widest)), 3), 6) if widest > 0 else 3
+    return min(max(1 - math.floor(math.log10(widest)), 2), 4) if widest > 0 else 3
 
 
-def _formatted(numbers: tuple[float, float, float], decimals: int | None) -> list[str]:
+def _formatted(
+    numbers: tuple[float, float, float], decimals: int | None, finest: float = 0.0
+) -> list[str]:
     """An estimate and its bounds, to two digits of the interval's half-width."""
     if decimals is not None:
         return [f"{number:z.{decimals}f}" for number in numbers]
-    size, half = max(map(abs, numbers)), (numbers[2] - numbers[1]) / 2
-    if not (0 < half < math.inf and size < math.inf):
+    size, half = max(map(abs, numbers)), max((numbers[2] - numbers[1]) / 2, finest)
+    if not (0 < half < math.inf and 0 < size < math.inf):
         return [f"{number:z.6g}" for number in numbers]
-    lead = math.floor(math.log10(size))
+    lead = math.floor(math.log10(max(size, finest)))
     last = max(math.floor(math.log10(half)) - 1, lead - 12)
     form = f".{max(-last, 0)}f" if -5 <= lead < 12 else f".{max(lead - last, 1)}e"
     return [f"{number:z{form}}" for number in numbers]
@@ -93,13 +99,18 @@ def with_interval_text(numbers: Array) -> str:
     return f"{estimate} [{low}, {high}]"
 
 
-def _remarks(sheet: Sheet, grids: Sequence[Grid]) -> list[str]:
-    legend = [LEGEND] if any(grid.marked for grid in grids) else []
-    return [*legend, *sheet.notes, *(f"Caveat: {caveat}" for caveat in sheet.caveats)]
+def _grids(sheet: Sheet, most_rows: int) -> tuple[list[Grid], list[str]]:
+    """With the notes under them."""
+    grids = [_grid(section, most_rows) for section in sheet.sections]
+    return grids, [*([LEGEND] if any(grid.marked for grid in grids) else []), *sheet.notes]
+
+
+def _caveats(sheet: Sheet) -> list[str]:
+    return [f"Caveat: {caveat}" for caveat in sheet.caveats]
 
 
 def as_text(sheet: Sheet) -> str:
-    grids = [_grid(section) for section in sheet.sections]
+    grids, notes = _grids(sheet, MAX_ROWS)
     lines = [f"{sheet.title}: {', '.join(sheet.facts)}"]
     for grid in grids:
         widths = [max(map(len, column)) for column in zip(*grid.rows, strict=True)]
@@ -110,41 +121,52 @@ def as_text(sheet: Sheet) -> str:
                 for i, (cell, width) in enumerate(zip(row, widths, strict=True))
             ]
             lines.append("  ".join(cells).rstrip())
-    if remarks := _remarks(sheet, grids):
+    if remarks := notes + _caveats(sheet):
         lines += ["", *(textwrap.fill(remark, 88) for remark in remarks)]
     return "\n".join(lines)
 
 
 def as_html(sheet: Sheet) -> str:
     """Colours are inherited, so it suits any theme. The classes keep MathJax off users' names."""
-    grids = [_grid(section) for section in sheet.sections]
+    tables, notes = tables_as_html(sheet, MAX_ROWS)
     parts = [
         '<div class="tex2jax_ignore mathjax_ignore" style="line-height:1.4">',
         f"<div><strong>{html.escape(sheet.title)}</strong> "
         f'<span style="opacity:.75">{html.escape(" · ".join(sheet.facts))}</span></div>',
+        *tables,
     ]
-    for grid in grids:
-        header, *body = (_html_row(row, grid.n_labels, i == 0) for i, row in enumerate(grid.rows))
-        parts.append(
-            '<table style="border-collapse:collapse;margin:.5em 0;color:inherit;'
-            f'font-variant-numeric:tabular-nums"><thead>{header}</thead>'
-            f"<tbody>{''.join(body)}</tbody></table>"
-        )
-    for remark in _remarks(sheet, grids):
+    for remark in notes + _caveats(sheet):
         flag = CAVEAT_STYLE if remark.startswith("Caveat") else ""
         style = f"{flag}font-size:.9em;margin:.2em 0;max-width:48em"
         parts.append(f'<div style="{style}">{html.escape(remark)}</div>')
     return "\n".join([*parts, "</div>"])
 
 
-def _html_row(row: list[str], n_labels: int, is_header: bool) -> str:
+def tables_as_html(sheet: Sheet, most_rows: int) -> tuple[list[str], list[str]]:
+    """With the notes under them, as plain text."""
+    grids, notes = _grids(sheet, most_rows)
+    return [html_table(grid, has_intervals=True) for grid in grids], notes
+
+
+def html_table(grid: Grid, has_intervals: bool) -> str:
+    header, *body = (
+        _html_row(row, grid.n_labels, i == 0, has_intervals) for i, row in enumerate(grid.rows)
+    )
+    return (
+        '<table style="border-collapse:collapse;margin:.8em 0;color:inherit;'
+        f'font-variant-numeric:tabular-nums"><thead>{header}</thead>'
+        f"<tbody>{''.join(body)}</tbody></table>"
+    )
+
+
+def _html_row(row: list[str], n_labels: int, is_header: bool, has_intervals: bool) -> str:
     cells = []
     for i, cell in enumerate(row):
         tag = "th" if is_header or i < n_labels else "td"
         style = f"padding:.15em .6em;text-align:{'left' if i < n_labels else 'right'}"
         if is_header:
             style += ";border-bottom:1px solid #888"
-        if i >= n_labels and (i - n_labels) % 2 == 1:  # an interval
+        if has_intervals and i >= n_labels and (i - n_labels) % 2 == 1:
             style += ";opacity:.75"
         cells.append(f'<{tag} style="{style}">{html.escape(cell)}</{tag}>')
     return f"<tr>{''.join(cells)}</tr>"

@@ -12,9 +12,11 @@ import numpy as np
 from .._formulas.estimates import AnyEstimate, Estimates, SurrogateReport
 from .._formulas.events import Events
 from .._formulas.intervals import with_interval
+from .._labels import labels_of
 from .._types import Array
 from .base import Result
-from .indices import BY_INPUT, IndexResult
+from .index_views import BY_INPUT
+from .indices import IndexResult
 from .notes import notes_of
 from .scalar import MomentResult, VarianceResult
 from .value import ValueResult
@@ -62,13 +64,14 @@ def moment_result(findings: Findings, order: int, central: bool, n_inner: int) -
 
 
 def index_result(
-    findings: Findings, title: str, factors: tuple[Any, ...], dependent: bool = False
+    findings: Findings, title: str, factors: tuple[Any, ...], effects: Any, dependent: bool = False
 ) -> IndexResult:
     estimates, shares = findings.estimates, (*BY_INPUT, "second_order", "noise_share")
     return IndexResult(
         inputs=factors,
         dependent=dependent,
         threshold=findings.threshold,
+        _effects=effects,
         _title=title,
         _labels=_labels(factors, list(estimates.quantities)),
         _headline=tuple(name for name in estimates.quantities if name in shares),
@@ -120,7 +123,7 @@ def _shared_fields(findings: Findings) -> dict[str, Any]:
         "n_evaluations": findings.n_evaluations,
         "n_dropped": findings.n_dropped,
         "confidence_level": level,
-        "outputs": findings.outputs,
+        "outputs": labels_of(findings.outputs),
         "caveats": findings.caveats,
         "_numbers": numbers,
         "_runs": findings.runs,
@@ -162,7 +165,11 @@ def longest_sides(result: Result) -> Array:
     return np.abs(numbers[..., 2:] - numbers[..., :1]).max(axis=(1, 2))
 
 
+def with_provenance(result: Result, provenance: Any) -> Result:
+    return replace(result, _provenance=provenance)
+
+
 def with_history(result: Result, history: tuple[Result, ...]) -> tuple[Result, tuple[Result, ...]]:
     """The result with the smaller ones that came before it, and the history with it added."""
     earlier = tuple(each for each in history if each.n_evaluations < result.n_evaluations)
-    return replace(result, _earlier=earlier), (*earlier, replace(result, _runs=None))
+    return replace(result, _earlier=earlier), (*earlier, replace(result, _runs=None, _effects=None))

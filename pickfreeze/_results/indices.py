@@ -14,23 +14,19 @@ from .._checks import check_between, flagged
 from .._formulas.estimates import OF_MEAN
 from .._frames import keeping_text
 from .._types import Array
-from .base import COLUMNS, Result, plots
-from .display import Section, Sheet
+from . import index_plots, index_sheet
+from .base import COLUMNS, Result, RunsNotKept
+from .display import Sheet
+from .families import FEW, Family, families_of, pooled_over
+from .index_views import BY_INPUT, View
 from .screening import joint_upper_limits, most_that_fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-BY_INPUT = ("first_order", "total_order", "shapley")
-MAX_PRINTED_OUTPUTS = 6
 LOST_IN_NOISE = (
     "The variance of a mean response cannot be told from zero in these runs, so its indices are "
     "NaN."
-)
-DEPENDENT = (
-    "The inputs are dependent. First order is what an input explains, also through the inputs it "
-    "is correlated with; total is what is left unexplained when all the others are known. So "
-    "first order may exceed total."
 )
 
 
@@ -130,6 +126,25 @@ class IndexResult(Result):
     def runs(self) -> pd.DataFrame:
         """The table of ``design`` with a column for each output, as ``fit_runs`` takes it."""
         return self._read_runs()
+
+    @property
+    def main_effects(self) -> pd.DataFrame:
+        """E[f | input = value], the mean of the output along each input, from the same runs.
+
+        It is indexed by (``input``, ``value``), after ``output`` if there are several. The first
+        use fits a surrogate, which takes some seconds.
+        """
+        made = self._main_effects().made()
+        curves = self._main_effects().of(made, range(len(self.outputs)))
+        keys = [(made.names[j], v) for j, (values, _) in curves.items() for v in values.tolist()]
+        numbers = [np.empty((len(self.outputs), 0, 4)), *(each for _, each in curves.values())]
+        index = pd.MultiIndex.from_tuples(keys, names=["input", "value"])
+        return self._frame(np.concatenate(numbers, axis=1), index)
+
+    def _main_effects(self) -> Any:
+        if self._effects is None:
+            raise RunsNotKept("This result is from a release that kept no runs for main effects.")
+        return self._effects
 
     @property
     def control_r2(self) -> float | pd.Series | None:
@@ -233,63 +248,44 @@ class IndexResult(Result):
             quantity.replace("_order", "-order index").replace("shapley", "Shapley effect"), at
         )
 
-    def _pooling(self, what: str, at: int | None) -> str:
-        return f"{what}, outputs pooled" if at is None and len(self.outputs) > 1 else what
+    def _views(self, at: int | None = None, pooled: bool = False) -> list[View]:
+        """One output; all together; or by default each family of outputs."""
+        if at is not None:
+            families = [Family(self.outputs[at], [at], [])]
+        elif pooled and len(self.outputs) > 1:
+            families = [Family(None, list(range(len(self.outputs))), [])]
+        else:
+            families = families_of(self.outputs)
+        views = [View(family.label, pooled_over(family, self._numbers)) for family in families]
+        if len(families[0].places) == len(self.outputs):  # these have exact intervals
+            shares = {
+                q: n[0] for q, n in self._pooled.items() if q != "mean" and "variance" not in q
+            }
+            return [View(views[0].label, {**views[0].numbers, **shares})]
+        return views
 
-    def _plot_bars(self, ax: Axes | None, at: int | None) -> Axes:
-        numbers = {q: n[0] for q, n in self._of_output(at).items() if q in BY_INPUT}
-        order = np.argsort(-np.nan_to_num(list(numbers.values())[-1][:, 0]), kind="stable")
-        series = {q.replace("_", " "): n[order] for q, n in numbers.items()}
-        what = "share of variance" if len(series) > 1 else next(iter(numbers))
-        return plots().bars(
-            ax, [self.inputs[j] for j in order], series, self._axis(self._pooling(what, at), at)
-        )
-
-    def _plot_interactions(self, ax: Axes | None, at: int | None) -> Axes:
+    def _plot(self, kind: str, ax: Axes | None, at: int | None) -> Axes:
+        if kind in ("bars", "pooled"):
+            return index_plots.bars(self, ax, self._views(at, pooled=kind == "pooled"))
+        if kind == "effects":
+            return index_plots.effects(self, ax, at)
+        if kind == "runs":
+            return index_plots.runs(self, ax, at)
         if "second_order" not in self._numbers:
-            return super()._plot_interactions(ax, at)
-        pairs = self._of_output(at)["second_order"][0]
-        return plots().heat_map(
-            ax, self.inputs, pairs, self._axis(self._pooling("second_order", at), at)
-        )
+            return super()._plot(kind, ax, at)
+        is_crowded = len(self._views(at)) > (FEW if ax is None else 1)
+        return index_plots.interactions(self, ax, self._views(at, pooled=is_crowded))
+
+    def _pictures(self) -> list[dict[str, Any]]:
+        bars, *history = super()._pictures()
+        series = [family for family in families_of(self.outputs) if len(family.places) > 1]
+        along = [{"kind": "outputs", "output": family.name} for family in series[:FEW]]
+        pairs = [{"kind": "interactions"}] if "second_order" in self._numbers else []
+        return [bars, *along, *pairs, {"kind": "effects"}, {"kind": "runs"}, *history]
+
+    def _findings(self) -> list[str]:
+        return index_sheet.findings_of(self)
 
     def _sheet(self) -> Sheet:
-        numbers, notes = self._numbers, []
-        if len(self.outputs) > MAX_PRINTED_OUTPUTS:
-            numbers = self._pooled
-            notes.append(
-                f"These are the {len(self.outputs):,} outputs together, weighted by their "
-                f"variances. summary() has each output."
-            )
-        sections = [Section(self._tables(BY_INPUT, numbers), shares=True)]
-        if "second_order" in numbers:
-            sections.append(Section(self._tables(["second_order"], numbers), shares=True))
-        if "noise_share" in numbers:
-            noise = self._frame(numbers["noise_share"], pd.Index(["noise"], name=""))
-            sections.append(Section({"noise_share": noise}, shares=True))
-        if "first_order" + OF_MEAN in numbers:
-            tables = self._tables([name + OF_MEAN for name in BY_INPUT], numbers)
-            sections.append(Section(tables, shares=True))
-            notes.append('"Of mean" is as a share of the variance that is left without the noise.')
-        if self.dependent and "total_order" in numbers:
-            notes.append(DEPENDENT)
-        if self._control and np.isfinite(self._control["r2"]).any():
-            notes.append(self._control_note())
-        if self._surrogate and np.isfinite(self._surrogate["r2"]).any():
-            notes.append(_surrogate_note(self._surrogate["r2"], self._surrogate["members"]))
+        sections, notes = index_sheet.sections_of(self)
         return Sheet(self._title, self._facts(), sections, [*notes, *self._notes], self.caveats)
-
-    def _control_note(self) -> str:
-        known = np.isfinite(self._control["r2"])
-        r2, gain = (np.median(self._control[name][known]) for name in ("r2", "gain"))
-        name = "Control variate (median over outputs)" if known.sum() > 1 else "Control variate"
-        if gain <= 1:
-            return f"{name}: out-of-fold R² {r2:.4f}; no gain, so not used."
-        factor = "over a million" if gain >= 1e6 else f"{float(f'{gain:.2g}'):,g}"
-        return f"{name}: out-of-fold R² {r2:.4f}; estimated gain {factor}."
-
-
-def _surrogate_note(r2: Array, members: Array) -> str:
-    if len(r2) > 1:
-        return f"Surrogates: held-out R² from {np.nanmin(r2):z.4f} to {np.nanmax(r2):z.4f}."
-    return f"Surrogate: held-out R² {r2[0]:z.4f}, mainly by {members[0]}."

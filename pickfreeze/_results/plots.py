@@ -5,15 +5,17 @@ Users' names are drawn as plain text, never as mathematics.
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from .._labels import text_of
 from .._types import Array
 
 try:
-    from matplotlib import pyplot
+    from matplotlib import dates, pyplot
     from matplotlib.axes import Axes
     from matplotlib.ticker import FuncFormatter, MaxNLocator
 except ImportError as error:
@@ -24,44 +26,107 @@ except ImportError as error:
 
 # Okabe and Ito's palette, which is safe for colour-blind readers.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#777777")
+FAILED, CAVEAT = COLOURS[3], "#9A5B00"
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 LEAST_POINTS_A_ROW = 9
 MAX_LABEL = 40
 MAX_ANNOTATED = 12
 
 
-def bars(ax: Axes | None, labels: Sequence[Any], series: Mapping[str, Array], axis: str) -> Axes:
-    """A group of bars for each label, from the top. ``series`` holds ``(labels, 4)`` numbers."""
+def height_of_bars(n_labels: int) -> float:
+    return 1.1 + n_labels * float(np.interp(n_labels, [5, 40], [0.45, 0.17]))
+
+
+def bars(
+    ax: Axes | None,
+    labels: Sequence[Any],
+    series: Mapping[str, Array],
+    axis: str,
+    noise: Array | None = None,
+    among: bool = False,
+) -> Axes:
+    """A group of bars for each label, from the top. ``series`` holds ``(labels, 4)`` numbers.
+
+    If it is ``among`` other panels, the figure has the legend and the axis' label.
+    """
     n, width = len(labels), 0.8 / len(series)
     if ax is None:
-        ax = _new_axes(6.4, 1.1 + n * float(np.interp(n, [5, 40], [0.45, 0.17])))
-    elif n > (room := max(int(_height_in_points(ax) / LEAST_POINTS_A_ROW), 1)):
+        ax = _new_axes(6.4, height_of_bars(n + (noise is not None)))
+    elif not among and n > (room := max(int(_height_in_points(ax) / LEAST_POINTS_A_ROW), 1)):
         axis, n = f"{axis} (the first {room} of {n})", room
-    for i, (name, numbers) in enumerate(series.items()):
-        estimate, _, low, high = numbers[:n].T
-        y = np.arange(n) + (i - (len(series) - 1) / 2) * width
-        lines = {
-            "ecolor": ax.xaxis.label.get_color(),
-            "elinewidth": 1,
-            "capsize": 2 if n <= 20 else 0,
-        }
+    lines = {"ecolor": ax.xaxis.label.get_color(), "elinewidth": 1, "capsize": 2 if n <= 20 else 0}
+
+    def draw(y: Array, numbers: Array, **style: Any) -> None:
+        estimate, _, low, high = numbers.T
         errors = np.abs([estimate - low, high - estimate])
-        ax.barh(y, estimate, width, xerr=errors, color=COLOURS[i], label=name, error_kw=lines)
+        ax.barh(y, estimate, width, xerr=errors, error_kw=lines, **style)
+
+    ticks = [short(label) for label in labels[:n]]
+    if noise is not None:
+        draw(np.array([n]), noise, color="0.65")
+        ticks.append("(noise)")
+    for i, (name, numbers) in enumerate(series.items()):
+        y = np.arange(n) + (i - (len(series) - 1) / 2) * width
+        draw(y, numbers[:n], color=COLOURS[i], label=name)
     size = 7 if n > 30 or _height_in_points(ax) < 12 * n else None
-    ax.set_yticks(range(n), [_short(label) for label in labels[:n]], fontsize=size, **PLAIN)
-    ax.set_ylim(n - 0.4, -0.6)
+    ax.set_yticks(range(len(ticks)), ticks, fontsize=size, **PLAIN)
+    ax.set_ylim(len(ticks) - 0.4, -0.6)
     ax.axvline(0, color="0.5", linewidth=0.8)
     ax.tick_params(axis="x", top=n > 30, labeltop=n > 30)
-    ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
-    ax.set_xlabel(axis, **PLAIN)
-    if len(series) > 1:
-        ax.legend(loc="lower right" if n <= 30 else "center right", frameon=False)
-    return _tidy(ax, "x")
+    ax.xaxis.set_major_locator(MaxNLocator(4 if among else 6, steps=[1, 2, 5, 10]))
+    if not among:
+        ax.set_xlabel(axis, **PLAIN)
+    if not among and len(series) > 1:
+        inside = {"loc": "lower right" if n <= 30 else "center right"}
+        above: dict[str, Any] = {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols": 3}
+        ax.legend(frameon=False, **(above if noise is not None and n <= 30 else inside))
+    return tidy(ax, "x")
 
 
-def heat_map(ax: Axes | None, labels: Sequence[Any], pairs: Array, title: str) -> Axes:
+def shares_map(
+    ax: Axes | None,
+    inputs: Sequence[Any],
+    outputs: Sequence[Any] | Array,
+    shares: Array,
+    title: str,
+) -> Axes:
+    """A row for each input, from ``(outputs, inputs, 4)`` shares. An array is a true axis."""
+    n, count = len(inputs), len(outputs)
+    is_named = not isinstance(outputs, np.ndarray)
+    width = float(np.clip(3 + 0.55 * count, 5, 10)) if is_named else 9.0
+    ax = ax or _new_axes(width, 2 + n * float(np.interp(n, [5, 40], [0.38, 0.16])))
+    x = np.arange(count) if is_named else np.asarray(outputs)
+    order, top = np.argsort(x, kind="stable"), max(np.nan_to_num(shares[..., 0]).max(), 0.01)
+    colours: dict[str, Any] = {"cmap": "Blues", "vmin": 0, "vmax": top, "rasterized": True}
+    mesh = ax.pcolormesh(
+        x[order], np.arange(n), shares[order, :, 0].T, shading="nearest", **colours
+    )
+    ax.figure.colorbar(mesh, ax=ax, shrink=0.8, aspect=30)
+    size = 7 if n > 30 or _height_in_points(ax) < 12 * n else None
+    ax.set_yticks(range(n), [short(name) for name in inputs], fontsize=size, **PLAIN)
+    ax.set_ylim(n - 0.5, -0.5)
+    if is_named:
+        _name_ticks(ax, outputs, 40)
+    else:
+        along(ax, x)
+    reaches = np.nan_to_num(np.abs(shares[..., 2:] - shares[..., :1]).max(axis=-1))
+    if is_named and count <= MAX_ANNOTATED and n <= 30:
+        for (k, j), estimate in np.ndenumerate(shares[..., 0]):
+            colour = "white" if estimate > 0.6 * top else "black" if estimate >= 0.005 else "0.6"
+            ax.text(k, j, f"{estimate:z.2f}", ha="center", va="center", fontsize=8, color=colour)
+    ends = f"typically ±{np.median(reaches.max(axis=1)):.2g}, at most ±{reaches.max():.2g}"
+    ax.spines[:].set_visible(False)
+    return titled(ax, f"{title}\n{ends}", fontsize=10)
+
+
+def heat_map(ax: Axes | None, labels: Sequence[Any], pairs: Array, title: str, remark: str) -> Axes:
     """``pairs`` holds four numbers for each pair, in the order of the upper triangle."""
     n = len(labels)
+    if not n:
+        ax = ax or _new_axes(5.2, 1.6)
+        ax.text(0.5, 0.5, remark, ha="center", va="center", fontsize=13, transform=ax.transAxes)
+        ax.set_axis_off()
+        return titled(ax, title, fontsize=10)
     side = float(np.clip(2.5 + 0.4 * n, 4, 9) if n <= 50 else 0.13 * n + 2)
     ax = ax or _new_axes(side + 1.2, side)
     i, j = np.triu_indices(n, k=1)
@@ -70,7 +135,7 @@ def heat_map(ax: Axes | None, labels: Sequence[Any], pairs: Array, title: str) -
     top = max(float(np.nan_to_num(pairs[:, 0]).max()), 0.01)
     image = ax.imshow(grid[1:, :-1], cmap="Blues", vmin=0, vmax=top)
     ax.figure.colorbar(image, ax=ax, shrink=0.7, label="pure interaction")
-    names, size = [_short(label) for label in labels], 7 if n > 25 else None
+    names, size = [short(label) for label in labels], 7 if n > 25 else None
     upright = n <= 12 and max(map(len, names)) <= 5
     ax.set_xticks(range(n - 1), names[:-1], rotation=0 if upright else 90, fontsize=size, **PLAIN)
     ax.set_yticks(range(n - 1), names[1:], fontsize=size, **PLAIN)
@@ -81,17 +146,17 @@ def heat_map(ax: Axes | None, labels: Sequence[Any], pairs: Array, title: str) -
         ax.text(
             column, row, text, ha="center", va="center", fontsize=7 if n > 6 else 9, color=colour
         )
-    ax.set_title(title, **PLAIN)
+    ax.set_xlabel(remark)
     ax.spines[:].set_visible(False)
-    return ax
+    return titled(ax, title, fontsize=10)
 
 
 def curves(
-    ax: Axes | None, x: Sequence[Any], series: Mapping[Any, Array], axes: tuple[str, str]
+    ax: Axes | None, x: Sequence[Any] | Array, series: Mapping[Any, Array], axes: tuple[str, str]
 ) -> Axes:
     """A line with its band for each of the first few series of ``(x, 4)`` numbers."""
     ax = ax or _new_axes(7, 4)
-    numeric = np.asarray(x).dtype.kind in "iuf"
+    numeric = np.asarray(x).dtype.kind in "iufM"
     at = np.asarray(x) if numeric else np.arange(len(x))
     order = np.argsort(at, kind="stable")
     lines = []
@@ -108,10 +173,9 @@ def curves(
             lines += ax.plot(beside, estimate, "osD^vPX"[k], color=colour)
             ax.vlines(beside, low, high, color=colour)
     if not numeric:
-        shown = at[:: max(len(x) // 8, 1)]
-        ax.set_xticks(shown, [_short(x[k]) for k in shown], rotation=30, ha="right", **PLAIN)
-    elif at.dtype.kind != "f":
-        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+        _name_ticks(ax, x, 15)
+    else:
+        along(ax, at)
     if len(series) > 1:
         title = f"{len(lines)} largest of {len(series)}" if len(series) > len(lines) else None
         legend = ax.legend(
@@ -123,14 +187,55 @@ def curves(
             bbox_to_anchor=(1, 1),
         )
         for text, name in zip(legend.get_texts(), series, strict=False):
-            text.set(text=_short(name), **PLAIN)  # a legend would skip a name such as "_x"
+            text.set(text=short(name), **PLAIN)  # a legend would skip a name such as "_x"
     ax.set_xlabel(axes[0], **PLAIN)
     ax.set_ylabel(axes[1], **PLAIN)
-    return _tidy(ax, "y")
+    return tidy(ax, "y")
 
 
-def titled(ax: Axes, title: str) -> Axes:
-    ax.set_title(title, loc="left", **PLAIN)
+def along(ax: Axes, x: Array) -> None:
+    """Give the x axis the ticks that suit dates, or whole numbers."""
+    if x.dtype.kind == "M":
+        ax.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=9))
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    elif x.dtype.kind != "f":
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+
+
+def _name_ticks(ax: Axes, names: Sequence[Any] | Array, most: int) -> None:
+    shown = range(0, len(names), -(-len(names) // most))
+    ticks = [short(names[k]) for k in shown]
+    ax.set_xticks(shown, ticks, rotation=40, ha="right", rotation_mode="anchor", **PLAIN)
+
+
+def titled(ax: Axes, title: str, **style: Any) -> Axes:
+    ax.set_title(title, loc="left", **style, **PLAIN)
+    return ax
+
+
+def remarked(ax: Axes, remark: str, whole_figure: bool) -> Axes:
+    """Put a line under a figure of ours. A user's figure is left alone, but for that Axes."""
+    if not (remark := remark.strip()):
+        return ax
+    if whole_figure:
+        width = int(14 * ax.figure.bbox.width / ax.figure.dpi)
+        ax.figure.supxlabel(textwrap.fill(remark, width), fontsize=9, **PLAIN)
+        return ax
+    return titled(ax, textwrap.fill(remark, 60), fontsize=9)
+
+
+def with_caveats(ax: Axes, caveats: Sequence[str], whole_figure: bool) -> Axes:
+    """A picture is handed on without its result, so it must show that there are some."""
+    if not caveats:
+        return ax
+    count = "a caveat" if len(caveats) == 1 else f"{len(caveats)} caveats"
+    style: dict[str, Any] = {"fontsize": 8, "color": CAVEAT, **PLAIN}
+    if not whole_figure:
+        ax.set_title(f"has {count}", loc="right", **style)
+        return ax
+    width = int(15 * ax.figure.bbox.width / ax.figure.dpi)
+    text = f"This result has {count}. {caveats[0].split('. ')[0].rstrip('.')}."
+    ax.figure.suptitle(textwrap.fill(text, width, max_lines=2), x=0.01, ha="left", **style)
     return ax
 
 
@@ -149,12 +254,12 @@ def _height_in_points(ax: Axes) -> float:
     return ax.bbox.height * 72 / ax.figure.dpi
 
 
-def _short(label: Any) -> str:
-    text = str(label)
+def short(label: Any) -> str:
+    text = text_of(label)
     return text if len(text) <= MAX_LABEL else f"{text[: MAX_LABEL - 11]}…{text[-10:]}"
 
 
-def _tidy(ax: Axes, axis: Any) -> Axes:
+def tidy(ax: Axes, axis: Any) -> Axes:
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(axis=axis, alpha=0.3, linewidth=0.6)
     ax.set_axisbelow(True)

@@ -8,9 +8,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from .._labels import text_of
 from .._types import Array
 from .base import COLUMNS, Result, plots
-from .display import Section, Sheet
+from .display import Section, Sheet, with_interval_text
+from .families import FEW
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -63,11 +65,22 @@ class ScalarResult(Result):
         numbers = {q.removesuffix("_variance"): self._of_output(at)[q][:, 0] for q in shown}
         axis = self._axis("variance" if len(shown) > 1 else self._title, at)
         if at is None and len(self.outputs) > MAX_BARS:
-            return self._plot_outputs(ax, self._headline[0])
+            return self._plot_outputs(ax, self._headline[0], self._series())
         if at is None and len(self.outputs) > 1:
             return plots().bars(ax, self.outputs, numbers, axis)
         labels = list(numbers) if len(shown) > 1 else ["estimate"]
         return plots().bars(ax, labels, {"": np.vstack(list(numbers.values()))}, axis)
+
+    def _findings(self) -> list[str]:
+        lines = []
+        for k, output in enumerate(self.outputs[:FEW]):
+            start = f"{text_of(output)}: " if len(self.outputs) > 1 else ""
+            value = with_interval_text(self._numbers[self._headline[0]][k, 0])
+            lines.append(f"{start}{self._title}: {value}.")
+            if "explained_share" in self._numbers:
+                share = with_interval_text(100 * self._numbers["explained_share"][k, 0])
+                lines[-1] += f" So Y explains {share} percent of the variance."
+        return lines
 
     def _sheet(self) -> Sheet:
         facts = self._facts()

@@ -56,7 +56,7 @@ class ValueResult(Result):
     @property
     def evpi(self) -> pd.Series:
         """The expected value of perfect information: of learning all that is uncertain."""
-        return self._series("evpi")
+        return self._four("evpi")
 
     @property
     def evppi(self) -> pd.DataFrame | None:
@@ -66,7 +66,7 @@ class ValueResult(Result):
     @property
     def evsi(self) -> pd.Series | None:
         """The value of the data Y of a conditional model; None otherwise."""
-        return self._series("evsi") if "evsi" in self._numbers else None
+        return self._four("evsi") if "evsi" in self._numbers else None
 
     @property
     def runs(self) -> pd.DataFrame:
@@ -75,7 +75,7 @@ class ValueResult(Result):
         runs.attrs[OPTIONS] = list(self._labels["shortfall"])
         return runs
 
-    def _series(self, quantity: str) -> pd.Series:
+    def _four(self, quantity: str) -> pd.Series:
         return pd.Series(self._numbers[quantity][0, 0], COLUMNS, name=quantity, copy=True)
 
     def _table(self, quantity: str, by: str) -> pd.DataFrame:
@@ -109,6 +109,12 @@ class ValueResult(Result):
         return Sheet(
             self._title, self._facts(), sections, [self._choice(), *self._notes], self.caveats
         )
+
+    def _findings(self) -> list[str]:
+        labels, numbers = self._values()
+        most = f"{labels[1]!r} alone is worth the most" if self.inputs else "The study is worth"
+        everything, best = map(with_interval_text, numbers[:2])
+        return [self._choice(), f"To know everything is worth {everything}. {most}: {best}."]
 
     def _choice(self) -> str:
         shortfalls, names = self._numbers["shortfall"][0], self._labels["shortfall"]

@@ -15,6 +15,7 @@ from .._execution.draws import Draws
 from .._execution.outputs import OutputNames, output_names
 from .._formulas.whole_sample import Analysis
 from .._frames import as_pandas
+from .._models.inputs import Inputs, law_of
 from .._models.law import Law
 from .._models.observed_columns import ObservedColumns
 from .._results.findings import Findings
@@ -25,6 +26,7 @@ from .._types import Array
 from .collector import Collector
 from .failures import refuse_invalid
 from .options import Options
+from .provenance import FromTable, PackedInputs
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,11 @@ class Existing:
         order, renumbered = rng.permutation(len(self.x)), rng.permutation(self.units.max() + 1)
         x, y, units, labels = (each[order] for each in (self.x, self.y, self.units, self.labels))
         return replace(self, x=x, y=y, units=renumbered[units], labels=labels)
+
+    def kept(self, inputs: Inputs, seed: int) -> FromTable:
+        rows = FromTable.rows_to_keep(len(self.x), self.x.shape[1] + self.y.shape[1], seed)
+        x, y, units = self.x[rows], self.y[rows].T, self.units[rows]
+        return FromTable(law_of(inputs).table(x), x, y, units, PackedInputs(inputs))
 
     def findings(self, analysis: Analysis, options: Options) -> Findings:
         n_rows, n_units, failed = len(self.x), int(self.units.max()) + 1, ~np.isfinite(self.y)

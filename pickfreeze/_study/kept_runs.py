@@ -15,6 +15,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._designs.mixing import MixingDesign
+from .._designs.single import SingleRunDesign
 from .._execution.batch import Batch
 from .._execution.checkpoint import Folder
 from .._execution.outputs import OutputNames
@@ -22,12 +24,15 @@ from .._frames import keeping_text
 from .._models.groups import Factors
 from .._models.inputs import Inputs, law_of
 from .._models.rounded_cells import with_rounded_cells
+from .._models.runs_made import RunsMade, first_of_each
 from .._results.base import RunsNotKept
+from .._tables.cells import KEYS
 from .._tables.stamp import Stamp
 from .._tables.writing import design_table, with_outputs
 from .._types import Array
 
 MOST_RUNS, MOST_VALUES = 2**18, 2**22  # that keep_runs="auto" keeps
+MOST_ROWS_SHOWN = 2**14  # in plots of the runs and of main effects
 
 
 class Outputs(NamedTuple):
@@ -137,7 +142,7 @@ class Beside:
 
 @dataclass(frozen=True)
 class Table:
-    """Makes ``result.runs``."""
+    """Makes ``result.runs``, and the same runs as numbers."""
 
     outputs: Callable[[], Outputs]
     inputs: Inputs | bytes | pd.DataFrame  # see __getstate__
@@ -149,14 +154,33 @@ class Table:
         outputs = self.outputs()
         return keeping_text(with_outputs(self._design_table(), outputs.values, outputs.names))
 
+    def made(self) -> RunsMade:
+        """The runs of the first rows."""
+        outputs, n_rows = self.outputs(), min(Stamp.parse(self.stamp).n_rows, MOST_ROWS_SHOWN)
+        rows = outputs.rows[outputs.rows < n_rows]
+        y = outputs.values[: len(rows)].T
+        if isinstance(self.inputs, pd.DataFrame):
+            return RunsMade.observed(self.inputs.iloc[: len(rows), len(KEYS) :], y, rows)
+        design = self._design(self.inputs)
+        x = design.columns_of(design.runs(0, n_rows).swapaxes(0, 1))
+        if isinstance(design, SingleRunDesign):
+            rows = design.point_of_rows(0, n_rows)
+            independent = first_of_each(rows)
+        else:
+            independent = np.isin(np.arange(len(x)) % design.runs_per_row, design.independent_runs)
+        made = RunsMade.drawn_from(design.law, x, y, rows, independent)
+        return made if self.exact_cells else replace(made, law=None)
+
+    def _design(self, packed: Inputs | bytes) -> MixingDesign:
+        law = law_of(pickle.loads(packed) if isinstance(packed, bytes) else packed)
+        factors = Factors(tuple(range(len(self.members))), self.members)
+        law = law if self.exact_cells else with_rounded_cells(law)
+        return Stamp.parse(self.stamp).design(law, factors)
+
     def _design_table(self) -> pd.DataFrame:
         if isinstance(self.inputs, pd.DataFrame):
             return self.inputs
-        inputs = pickle.loads(self.inputs) if isinstance(self.inputs, bytes) else self.inputs
-        law, stamp = law_of(inputs), Stamp.parse(self.stamp)
-        factors = Factors(tuple(range(len(self.members))), self.members)
-        design = stamp.design(law if self.exact_cells else with_rounded_cells(law), factors)
-        return design_table(design, stamp.n_rows)
+        return design_table(self._design(self.inputs), Stamp.parse(self.stamp).n_rows)
 
     def __getstate__(self) -> dict[str, Any]:
         """A result can be pickled, and opened anywhere, whatever its inputs are made of.

@@ -155,7 +155,8 @@ class _Search:
 
     def optimise(self, steps: int) -> None:
         d = len(self.inputs)
-        priors = [SIZE._replace(mean=SIZE.mean + self.equal_share)] * d + [LENGTH] * d + SHARED
+        size = type(SIZE)(SIZE.mean + self.equal_share, *SIZE[1:])
+        priors = [size] * d + [LENGTH] * d + SHARED
         mean, spread = np.array([prior[:2] for prior in priors]).T
 
         def objective(parameters: Array) -> tuple[float, Array]:

@@ -14,6 +14,7 @@ import pandas as pd
 from .._types import Array
 
 KEYS = ("run_id", "row", "block")
+TIMES = "pickfreeze times"  # and under this one the dtype of their names, if those are times
 OUTPUTS = "pickfreeze outputs"  # under this key, the attrs of a result's runs list its outputs
 STAMPED = re.compile(r"pf\d+-", re.IGNORECASE)
 FAILED = {"", "na", "n/a", "nan", "<na>", "null", "none", "error", "failed", "fail"}

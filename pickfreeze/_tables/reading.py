@@ -12,9 +12,10 @@ import pandas as pd
 from .._checks import is_number, listing
 from .._designs.mixing import MixingDesign
 from .._frames import as_pandas
+from .._labels import names_of, names_with, time_dtype
 from .._models.law import Law
 from .._types import Array
-from .cells import KEYS, as_label, comma_hint, could_be_rounded, numbers_in, trimmed
+from .cells import KEYS, TIMES, as_label, comma_hint, could_be_rounded, numbers_in, trimmed
 from .columns import find, output_headers, tidy
 from .files import is_file, read_table
 from .notation import COMMA, POINT
@@ -129,7 +130,15 @@ class RunTable:
         _refuse_ids({"repeated": repeated}, int(np.sum(~again)))
         values = values[order[~again]]
         self._note_failure_codes(values, headers)
-        return values, tuple(headers)
+        return values, self._names(headers)
+
+    def _names(self, headers: list[Any]) -> tuple[Any, ...]:
+        """A result's runs have times as text, and note what they were."""
+        dtype, *span = self.runs.attrs.get(TIMES, [None])
+        if span == [headers[0], headers[-1], len(headers)]:
+            return names_with(dtype, headers)
+        times = names_of(pd.Index(headers, tupleize_cols=False))
+        return times if time_dtype(times) else tuple(headers)
 
     def _note_failure_codes(self, values: Array, headers: list[Any]) -> None:
         for k in np.flatnonzero(np.isin(np.abs(values), FAILURE_CODES).any(axis=0)):

@@ -10,8 +10,9 @@ import pandas as pd
 
 from .._checks import check_count, listing
 from .._designs.mixing import MixingDesign
+from .._labels import time_dtype
 from .._types import Array
-from .cells import KEYS, OUTPUTS, folded
+from .cells import KEYS, OUTPUTS, TIMES, folded
 from .stamp import Stamp
 
 MAX_CELLS = 2**28
@@ -52,4 +53,6 @@ def with_outputs(table: pd.DataFrame, outputs: Array, names: Sequence[Any]) -> p
     runs = pd.concat([table, pd.DataFrame(outputs, table.index, headers, copy=True)], axis=1)
     if len(headers) <= MOST_NOTED:
         runs.attrs[OUTPUTS] = headers
+    if (dtype := time_dtype(names)) is not None:
+        runs.attrs[TIMES] = dtype, headers[0], headers[-1], len(headers)
     return runs

@@ -48,12 +48,6 @@ def result(request):
     return RESULTS[request.param]
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    pyplot.close("all")
-
-
 class Page(HTMLParser):
     def __init__(self, html):
         super().__init__()
@@ -142,7 +136,7 @@ def test_a_hundred_labels_do_not_overlap(own_axes):
     assert f"first {len(boxes)} of 100" in ax.get_xlabel() if own_axes else len(boxes) == 100
 
 
-@pytest.mark.parametrize("kind", ["bars", "interactions", "outputs", "convergence"])
+@pytest.mark.parametrize("kind", ["bars", "pooled", "outputs", "runs", "convergence"])
 @pytest.mark.parametrize("output", [None, 1])
 def test_names_stay_text_in_plots(kind, output):
     result = RESULTS["everything"]
@@ -155,7 +149,7 @@ def test_the_other_plots_show_the_results_numbers():
     result = RESULTS["everything"]
     name = result.outputs[1]
     image = result.plot(kind="interactions", output=name).images[0].get_array()
-    assert image[0, 0] == result.second_order.loc[(name, *ODD[:2]), "estimate"]
+    assert image.tolist() == [[result.second_order.loc[(name, *ODD[:2]), "estimate"]]]
     line = result.plot(kind="convergence").lines[0]
     assert list(line.get_xdata()) == list(result.history["n_evaluations"].unique())
     line = result.plot(kind="outputs", quantity="first_order").lines[0]
@@ -168,7 +162,6 @@ def test_the_other_plots_show_the_results_numbers():
         ({"kind": "pie"}, "kind must be"),
         ({"kind": "interactions"}, "second_order=True"),
         ({"kind": "outputs"}, "several outputs"),
-        ({"kind": "convergence"}, "fit with tol"),
         ({"output": "z"}, "output must be"),
     ],
 )

@@ -1,0 +1,96 @@
+"""Which outputs are one quantity, such as the days of a series, and so may be pooled.
+
+Outputs with names of their own may have different units. Pooled, the largest would hide the others.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._labels import TimeLabels, text_of
+from .._types import Array
+
+FEW = 6  # so many outputs are shown one by one
+ELEMENT = re.compile(r"(.+)\[(.+)\]", re.DOTALL)
+DATE = re.compile(r"\d{4}-\d\d(-\d\d([ T][\d:.+-]+|/[\d-]+)?)?")  # or a month, or a week
+NUMBER = re.compile(r"-?\d+(\.\d+)?")
+
+
+class Family(NamedTuple):
+    name: Any  # None if it has all the outputs, and they have no name in common
+    places: list[int]
+    members: list[Any]  # what tells them apart
+
+    @property
+    def label(self) -> str:
+        if len(self.places) == 1:
+            return text_of(self.name)
+        count = f"{len(self.places):,} outputs pooled"
+        return count if self.name is None else f"{self.name} ({count})"
+
+    def axis(self) -> Array | None:
+        """Its members as dates or numbers, if that is what they are."""
+        index = pd.Index(self.members, tupleize_cols=False)
+        if isinstance(index, pd.PeriodIndex):
+            index = index.to_timestamp()
+        if isinstance(index, pd.DatetimeIndex):
+            return index.tz_localize(None).to_numpy()
+        if isinstance(index, pd.TimedeltaIndex):
+            return None
+        if index.dtype.kind in "iuf":
+            return index.to_numpy()
+        texts = list(map(str, self.members))
+        if all(map(NUMBER.fullmatch, texts)):
+            return pd.to_numeric(texts)
+        if not all(map(DATE.fullmatch, texts)):
+            return None
+        starts = [text.partition("/")[0] for text in texts]
+        dates = pd.to_datetime(starts, format="ISO8601", utc=True, errors="coerce")
+        return None if dates.hasnans else dates.tz_localize(None).to_numpy()
+
+
+def families_of(outputs: Sequence[Any]) -> list[Family]:
+    """Each output is in one. Most have only one."""
+    found: dict[Any, Family] = {}
+    for k, output in enumerate(outputs):
+        if (
+            isinstance(outputs, TimeLabels)
+            or not isinstance(output, str)
+            or DATE.fullmatch(output)
+            or NUMBER.fullmatch(output)
+        ):
+            name, member = None, output
+        else:
+            parts = ELEMENT.fullmatch(output)
+            name, member = parts.groups() if parts else ((output,), output)
+        family = found.setdefault(name, Family(name, [], []))
+        family.places.append(k)
+        family.members.append(member)
+    families = []
+    for family in found.values():
+        lone = (Family(outputs[k], [k], [outputs[k]]) for k in family.places)
+        families += [family] if len(family.places) > FEW else lone
+    return sorted(families, key=lambda family: family.places[0])
+
+
+def pooled_over(family: Family, numbers: Mapping[str, Array]) -> dict[str, Array]:
+    """Each quantity as ``(cells, 4)``. Shares are weighted by the outputs' variances.
+
+    The ends of the intervals are pooled like the estimates, as if all outputs erred together.
+    """
+    if len(family.places) == 1:
+        return {name: each[family.places[0]] for name, each in numbers.items()}
+    variances = np.nan_to_num(numbers["total_variance"][family.places, 0, 0]).clip(min=0)
+    found = {}
+    for name, each in numbers.items():
+        is_share = name != "mean" and "variance" not in name
+        own = each[family.places]
+        weights = (variances[:, None, None] if is_share else 1.0) * np.isfinite(own)
+        total = weights.sum(axis=0)
+        found[name] = np.sum(weights * np.nan_to_num(own), axis=0) / np.where(total, total, np.nan)
+    return found

@@ -1,0 +1,118 @@
+"""Which picture a result with indices draws, and of which numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._labels import text_of
+from .._models.runs_made import RunsMade
+from .._types import Array
+from .base import panels, plots
+from .families import FEW
+from .index_views import BY_INPUT, View, largest_first, notable_pairs, on_other_pairs
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from .indices import IndexResult
+
+MOST_PANELS = 12  # of inputs, for one output
+MOST_BESIDE = 5  # for each of several
+
+
+def bars(result: IndexResult, ax: Axes | None, views: Sequence[View]) -> Axes:
+    """A panel for each view. Many views, or several on one given Axes, make a heat map."""
+    main, names = views[0].main, [name for name in BY_INPUT if name in views[0].numbers]
+    sizes = np.array([view.numbers[main] for view in views])
+    order = largest_first(np.fmax.reduce(sizes[..., 0]))
+    labels = [result.inputs[j] for j in order]
+    if len(views) > (FEW if ax is None else 1):
+        columns = [view.label for view in views]
+        return plots().shares_map(ax, labels, columns, sizes[:, order], result._axis(main))
+    axis = result._axis("share of variance" if len(names) > 1 else main)
+    axes = [ax] if len(views) == 1 else panels().for_bars(len(views), len(labels), axis)
+    for i, view in enumerate(views):
+        series = {name.replace("_", " "): view.numbers[name][order] for name in names}
+        noise = view.numbers.get("noise_share")
+        axes[i] = plots().bars(axes[i], labels, series, axis, noise, among=len(views) > 1)
+        if len(result.outputs) > 1 or result.threshold is not None:
+            plots().titled(axes[i], _subject(result, view.label))
+    return axes[0] if len(views) == 1 else panels().with_legend(axes[0])
+
+
+def _subject(result: IndexResult, label: Any) -> str:
+    name = text_of(label)
+    return name if result.threshold is None else f"{name} > {result.threshold:g}"
+
+
+def interactions(result: IndexResult, ax: Axes | None, views: Sequence[View]) -> Axes:
+    """Only of the inputs that are in a pair which is clearly there."""
+    axes = [ax] if len(views) == 1 else panels().grid(len(views), 5.2, 4.2, most_columns=2)
+    i, j = np.triu_indices(len(result.inputs), k=1)
+    for k, view in enumerate(views):
+        pairs = view.numbers["second_order"]
+        notable = notable_pairs(pairs)
+        shown = np.union1d(i[notable], j[notable])
+        among = np.isin(i, shown) & np.isin(j, shown)
+        title = result._axis("second_order")
+        title = f"{view.label}\n{title}" if len(result.outputs) > 1 else title
+        remark = on_other_pairs(view.pair_limits[~among], among.any())
+        labels = [result.inputs[each] for each in shown]
+        axes[k] = plots().heat_map(axes[k], labels, pairs[among], title, remark)
+    return axes[0]
+
+
+def effects(result: IndexResult, ax: Axes | None, at: int | None) -> Axes:
+    made = result._main_effects().made()
+    outputs, columns, remark = _chosen(result, made, ax, at)
+    curves = result._main_effects().of(made, outputs)
+    names = [text_of(result.outputs[k]) for k in outputs]
+    if result.threshold is None:
+        names = [f"mean of {name}" for name in names]
+    else:
+        names = [f"chance of {_subject(result, name)}" for name in names]
+    cells = [
+        [(made.names[j], curves[j][0], curves[j][1][i]) for j in own]
+        for i, own in enumerate(columns)
+    ]
+    level = f"Bands are {100 * result.confidence_level:g}% intervals. "
+    return panels().effects(ax, cells, names, level + remark)
+
+
+def runs(result: IndexResult, ax: Axes | None, at: int | None) -> Axes:
+    made = result._main_effects().made()
+    outputs, columns, remark = _chosen(result, made, ax, at)
+
+    def cell(j: int, k: int) -> tuple[Any, Array, Array]:
+        order = np.argsort(made.x[:, j], kind="stable")  # text keeps the order that it was given in
+        return made.names[j], made.shown(j, made.x[order, j]), made.y[k, order]
+
+    cells = [[cell(j, k) for j in own] for k, own in zip(outputs, columns, strict=True)]
+    names = [text_of(result.outputs[k]) for k in outputs]
+    return panels().runs(ax, cells, names, result.threshold, remark)
+
+
+def _chosen(
+    result: IndexResult, made: RunsMade, ax: Axes | None, at: int | None
+) -> tuple[list[int], list[list[int]], str]:
+    """The outputs to draw; for each, the columns that matter most; and what was left out."""
+    remarks, outputs = [], list(range(len(result.outputs))) if at is None else [at]
+    if len(outputs) > (FEW if ax is None else 1):
+        outputs = [int(largest_first(result._numbers["total_variance"][:, 0, 0])[0])]
+        remarks.append(f"Of {len(result.outputs):,} outputs, this one varies most.")
+    count = 1 if ax is not None else MOST_PANELS if len(outputs) == 1 else MOST_BESIDE
+    if len(made.varying) > count:
+        remarks.append(f"The {count} of {len(made.varying)} inputs that matter most.")
+    return outputs, [_ranked(result, made, k)[:count] for k in outputs], " ".join(remarks)
+
+
+def _ranked(result: IndexResult, made: RunsMade, k: int) -> list[int]:
+    """A column in a group or a Joint has no index. It counts as the largest of those does."""
+    view = result._views(k)[0]
+    sizes = np.nan_to_num(view.numbers[view.telling(result.dependent)][:, 0])
+    size_of = dict(zip(result.inputs, sizes, strict=True))
+    in_groups = max((size for name, size in size_of.items() if name not in made.names), default=0)
+    return sorted(made.varying, key=lambda j: -size_of.get(made.names[j], in_groups))

@@ -1,0 +1,66 @@
+"""What the tables and the plots of indices have in common."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from .._types import Array
+
+BY_INPUT = ("first_order", "total_order", "shapley")
+VISIBLE = 0.001  # a smaller interaction is not worth a line
+MOST_PAIRS = 15
+
+
+class View(NamedTuple):
+    """The indices of one output, or of a family of outputs together."""
+
+    label: str
+    numbers: Mapping[str, Array]  # each quantity's (cells, 4)
+
+    @property
+    def main(self) -> str:
+        """The index by which inputs are ranked."""
+        return next(q for q in ("total_order", "shapley", "first_order") if q in self.numbers)
+
+    def telling(self, dependent: bool) -> str:
+        """The same, unless that is a total index of correlated inputs: it omits all they share."""
+        if not dependent:
+            return self.main
+        return "shapley" if "shapley" in self.numbers else "first_order"
+
+    @property
+    def pair_limits(self) -> Array:
+        """What each second-order index is at most. It is a part of both inputs' total indices."""
+        limits = self.numbers["second_order"][:, 3]
+        if (totals := self.numbers.get("total_order")) is None:
+            return limits
+        i, j = np.triu_indices(len(totals), k=1)
+        return np.fmin(limits, np.fmin(totals[i, 3], totals[j, 3]))
+
+    @property
+    def ranking(self) -> Array:
+        return largest_first(self.numbers[self.main][:, 0])
+
+
+def largest_first(values: Array) -> Array:
+    return np.argsort(-np.nan_to_num(values, nan=-np.inf), kind="stable")
+
+
+def notable_pairs(pairs: Array) -> Array:
+    """Of ``(pairs, 4)`` second-order indices, those that are clearly there, the largest first."""
+    order = largest_first(pairs[:, 0])
+    return order[(pairs[order, 2] > 0) & (pairs[order, 3] >= VISIBLE)]
+
+
+def on_other_pairs(limits: Array, any_shown: bool) -> str:
+    """A sentence on the pairs that are not shown, from the upper ends of their intervals."""
+    if not np.isfinite(limits).any():
+        return ""
+    bound = max(float(np.nanmax(limits)), 1e-6)
+    unit = 10.0 ** (math.floor(math.log10(bound)) - (bound >= 0.01))
+    shown = np.format_float_positional(round(math.ceil(bound / unit - 1e-9) * unit, 8))
+    return f"No {'other ' if any_shown else ''}pair exceeds {shown}."

@@ -1,0 +1,143 @@
+"""Figures of several panels. Each function returns the first panel."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from .._types import Array
+from .plots import COLOURS, FAILED, PLAIN, along, height_of_bars, pyplot, remarked, short, tidy
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+MOST_DOTS = 3000
+Cells = Sequence[Sequence[tuple[Any, Array, Array]]]  # by output: an input, its values, the numbers
+
+
+def grid(count: int, width: float, height: float, most_columns: int, **shared: Any) -> list[Any]:
+    """So many panels of that size, in rows of even length."""
+    rows = math.ceil(count / most_columns)
+    columns = math.ceil(count / rows)
+    size = width * columns + 0.7, height * rows + 0.5
+    axes = pyplot.subplots(
+        rows, columns, figsize=size, layout="constrained", squeeze=False, **shared
+    )[1]
+    for unused in axes.flat[count:]:
+        unused.remove()
+    return list(axes.flat[:count])
+
+
+def for_bars(count: int, n_labels: int, axis: str) -> list[Any]:
+    axes = grid(count, 3.0, height_of_bars(n_labels) - 0.3, 3, sharex=True, sharey=True)
+    for ax in axes:
+        ax.tick_params(labelbottom=True)
+    remarked(axes[0], f"{axis[0].upper()}{axis[1:]}.", whole_figure=True)
+    return axes
+
+
+def with_legend(ax: Axes) -> Axes:
+    handles, labels = ax.get_legend_handles_labels()
+    if len(handles) > 1:
+        ax.figure.legend(handles, labels, loc="outside upper right", ncols=3, frameon=False)
+    return ax
+
+
+def strips(x: Array, series: Mapping[Any, Array], axis: str, is_share: bool) -> Axes:
+    """A strip for each input along a long series of outputs, all on one scale."""
+    axes = grid(len(series), 7.5, 0.8 if len(series) > 4 else 1.3, 1, sharex=True, sharey=True)
+    order = np.argsort(x, kind="stable")
+    for ax, (name, numbers) in zip(axes, series.items(), strict=True):
+        estimate, _, low, high = numbers[order].T
+        ax.fill_between(x[order], low, high, color=COLOURS[5], alpha=0.6, linewidth=0)
+        ax.plot(x[order], estimate, color=COLOURS[0], linewidth=0.7)
+        ax.set_ylabel(short(name), rotation=0, ha="right", va="center", **PLAIN)
+        ax.margins(x=0)
+        tidy(ax, "y")
+    if is_share:
+        estimates = np.nan_to_num([numbers[:, 0] for numbers in series.values()])
+        axes[0].set_ylim(0, 1.1 * float(np.clip(estimates.max(), 0.01, 1)))
+    along(axes[-1], x)
+    axes[0].set_title(axis, loc="left", **PLAIN)
+    return axes[0]
+
+
+def _laid_out(
+    ax: Axes | None, cells: Cells, names: Sequence[str], remark: str
+) -> Iterator[tuple[Axes, Array, Array]]:
+    """A panel for each cell, with its labels. One output's panels share their scale."""
+    count = sum(map(len, cells))
+    if not count:
+        raise ValueError("No input varies in these runs, so there is nothing to draw.")
+    if len(cells) == 1:
+        axes = [ax] if ax is not None else grid(count, 2.4, 2.2, 4, sharey=True)
+    else:
+        axes = grid(count, 2.1, 2.0, len(cells[0]), sharey="row")
+    remarked(axes[0], remark, whole_figure=ax is None)
+    flat = [(name, *cell) for name, own in zip(names, cells, strict=True) for cell in own]
+    for panel, (output, name, x, numbers) in zip(axes, flat, strict=True):
+        panel.set_xlabel(short(name), **PLAIN)
+        if ax is not None or panel.get_subplotspec().is_first_col():
+            panel.set_ylabel(textwrap.fill(short(output), 18), **PLAIN)
+        yield tidy(panel, "y"), _placed(panel, x), numbers
+
+
+def _placed(ax: Axes, x: Array) -> Array:
+    """Text gets a tick for each value, and numbers that span decades a logarithmic axis."""
+    if x.dtype.kind not in "iuf":
+        places, labels = pd.factorize(x)
+        ticks = [short(label) for label in labels]
+        slant: dict[str, Any] = {"rotation": 45, "ha": "right"} if len("".join(ticks)) > 18 else {}
+        ax.set_xticks(range(len(labels)), ticks, fontsize=8, **slant, **PLAIN)
+        ax.set_xlim(-0.5, len(labels) - 0.5)
+        return places
+    low, middle, high = np.quantile(x, [0, 0.5, 1])
+    if 0 < 30 * low < high and middle < high / 6:
+        ax.set_xscale("log")
+    else:
+        ax.locator_params(axis="x", nbins=4, integer=bool(np.all(x == np.round(x))))
+    return x
+
+
+def effects(ax: Axes | None, cells: Cells, names: Sequence[str], remark: str) -> Axes:
+    panels = list(_laid_out(ax, cells, names, remark))
+    for panel, x, numbers in panels:
+        estimate, _, low, high = numbers.T
+        if len(x) <= 8 or x.dtype.kind == "i":
+            panel.plot(x, estimate, "o", color=COLOURS[0], markersize=4)
+            panel.vlines(x, low, high, color=COLOURS[0])
+        else:
+            panel.plot(x, estimate, color=COLOURS[0])
+            panel.fill_between(x, low, high, color=COLOURS[0], alpha=0.2, linewidth=0)
+    return panels[0][0]
+
+
+def runs(
+    ax: Axes | None, cells: Cells, names: Sequence[str], threshold: float | None, remark: str
+) -> Axes:
+    """Failed runs have no output, so they stand as crosses along the top."""
+    by_output = [own[0][2] for own in cells if own]
+    if by_output and (n_runs := len(by_output[0])) > MOST_DOTS:
+        remark += f" At most {MOST_DOTS:,} of {n_runs:,} runs are drawn."
+    if any(np.isnan(y).any() for y in by_output):
+        remark += " Crosses along the top are failed runs."
+    panels = list(_laid_out(ax, cells, names, remark))
+    for panel, x, y in panels:
+        rng = np.random.default_rng(0)
+        if len(values := np.unique(x)) <= 20:  # spread them, so that they do not hide one another
+            x = x + rng.uniform(-0.2, 0.2, len(x)) * np.diff(values).min(initial=np.ptp(values))
+        some = rng.permutation(len(x))[:MOST_DOTS]
+        x, y, failed = x[some], y[some], np.isnan(y[some])
+        size, alpha = np.interp(len(x), [100, MOST_DOTS], [4, 2]), 0.8 if len(x) < 300 else 0.35
+        panel.plot(x[~failed], y[~failed], "o", color=COLOURS[0], ms=size, mew=0, alpha=alpha)
+        if failed.any():
+            top, place = np.ones(failed.sum()), panel.get_xaxis_transform()
+            panel.plot(x[failed], top, "x", color=FAILED, ms=4, transform=place, clip_on=False)
+        if threshold is not None:
+            panel.axhline(threshold, color=COLOURS[1], linewidth=1)
+    return panels[0][0]

@@ -1,0 +1,124 @@
+"""A result as one HTML page that needs no other file, no network and no script."""
+
+from __future__ import annotations
+
+import base64
+import html
+import io
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from . import display
+from .base import RunsNotKept, plots
+
+if TYPE_CHECKING:
+    from .base import Result
+
+MOST_ROWS = 1000
+CAPTIONS = {
+    "bars": "The estimates, with their intervals.",
+    "outputs": "The estimates along the outputs.",
+    "interactions": "What pairs of inputs do together, beyond what each does alone.",
+    "effects": "How each input moves the output, on average over the other inputs.",
+    "runs": "The runs themselves.",
+    "convergence": "The estimates as runs were added.",
+}
+STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
+       max-width: 58em; margin: 2em auto; padding: 0 1em; overflow-wrap: break-word }
+h1 { font-size: 1.7em; margin-bottom: 0 }
+h2 { font-size: 1.2em; margin-top: 2em; border-bottom: 1px solid #ddd }
+h3 { font-size: 1em; margin-bottom: 0 }
+.facts, figcaption { color: #555 }
+.finding { font-size: 1.15em }
+.caveats { border-left: 4px solid #e69f00; background: #fff8e8; padding: .1em 1em }
+.tables { overflow-x: auto; font-size: .9em }
+td { white-space: nowrap }
+figure { margin: 1.5em 0; break-inside: avoid }
+img { max-width: 100%; height: auto }
+pre { background: #f4f4f4; padding: .7em; white-space: pre-wrap }
+"""
+
+
+def page_of(result: Result, title: str | None) -> str:
+    sheet = result._sheet()
+    title = sheet.title if title is None else str(title)
+    facts = [sheet.title, *sheet.facts] if title != sheet.title else sheet.facts
+    parts = [
+        _tag("h1", title),
+        _tag("p", " · ".join(facts), "facts"),
+        *(_tag("p", line, "finding") for line in result._findings()),
+    ]
+    if sheet.caveats:
+        caveats = (_tag("p", f"Caveat: {caveat}") for caveat in sheet.caveats)
+        parts += ['<div class="caveats">', *caveats, "</div>"]
+    tables, remarks = display.tables_as_html(sheet, MOST_ROWS)
+    parts += [_tag("h2", "Estimates"), '<div class="tables">', *tables, "</div>"]
+    parts += [_tag("p", remark) for remark in remarks]
+    parts += [_tag("h2", "Pictures"), *_figures(result), *_study(result)]
+    return (
+        '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
+        f"{_tag('title', title)}\n<style>{STYLE}</style>\n</head>\n<body>\n"
+        + "\n".join(parts)
+        + "\n</body>\n</html>\n"
+    )
+
+
+def _tag(name: str, text: str, kind: str = "") -> str:
+    opening = f'{name} class="{kind}"' if kind else name
+    return f"<{opening}>{html.escape(text)}</{name}>"
+
+
+def _figures(result: Result) -> Iterator[str]:
+    try:
+        pyplot = plots().pyplot
+    except ImportError as error:
+        yield _tag("p", str(error))
+        return
+    for options in result._pictures():
+        caption = CAPTIONS[options["kind"]]
+        try:
+            with pyplot.ioff():
+                figure = result.plot(**options).figure
+        except RunsNotKept as error:
+            yield _tag("p", f"There is no picture of the {options['kind']}. {error}")
+            continue
+        try:
+            figure.savefig(buffer := io.BytesIO(), format="png", dpi=150)
+        finally:
+            pyplot.close(figure)
+        data, width = base64.b64encode(buffer.getvalue()).decode(), 96 * figure.get_figwidth()
+        yield (
+            f'<figure><img alt="{caption}" width="{width:.0f}" src="data:image/png;base64,{data}">'
+            f"{_tag('figcaption', caption)}</figure>"
+        )
+
+
+def _study(result: Result) -> Iterator[str]:
+    if (provenance := result._provenance) is None:
+        yield _tag("h2", "Method")
+        yield _tag("p", "This result is from a release that did not record its options and seed.")
+        return
+    if tables := provenance.tables():
+        yield _tag("h2", "Inputs")
+    for name, table in tables.items():
+        yield f'{_tag("h3", name)}<div class="tables">{_table(table)}</div>'
+    yield _tag("h2", "Method")
+    same = "model" if result.n_evaluations else "data"
+    yield _tag(
+        "p", f"To repeat it, fit this to the same {same}, with pickfreeze {provenance.version}:"
+    )
+    yield _tag("pre", provenance.call)
+
+
+def _table(table: pd.DataFrame) -> str:
+    def cell(value: Any) -> str:
+        return value if isinstance(value, str) else "" if pd.isna(value) else f"{value:z.4g}"
+
+    rows = [["input", *map(str, table.columns)]]
+    rows += [[str(name), *map(cell, values)] for name, *values in table.itertuples()]
+    n_labels = 2 if table.dtypes.iloc[0].kind == "O" else 1
+    return display.html_table(display.Grid(rows, n_labels, marked=False), has_intervals=False)
