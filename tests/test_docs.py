@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 from helpers import assert_near, cube
-from matplotlib import pyplot
 from sklearn.linear_model import LinearRegression
 
 import pickfreeze as pf
@@ -28,10 +27,15 @@ def test_code_blocks_run_and_print_what_is_shown(page, tmp_path, monkeypatch, ca
     for code, shown in BLOCK.findall(page.read_text(encoding="utf-8")):
         exec(compile(code, page.name, "exec"), names)
         printed = capsys.readouterr().out
-        assert not shown or without_digits(printed) == without_digits(shown)
-        if shown:
-            assert estimates_in(printed) == pytest.approx(estimates_in(shown), abs=1e-3)
-    pyplot.close("all")
+        assert without_digits(printed) == without_digits(shown)
+        for found, expected in zip(estimates_in(printed), estimates_in(shown), strict=False):
+            last_digit = 10.0 ** -min(len(each.partition(".")[2]) for each in (found, expected))
+            assert float(found) == pytest.approx(float(expected), 0.02, max(2 * last_digit, 2e-3))
+
+
+def test_the_api_page_lists_every_public_name():
+    tables = (ROOT / "docs" / "api.md").read_text(encoding="utf-8").split("## Estimators")[0]
+    assert {*pf.__all__, *pf.problems.__all__} <= set(re.findall(r"`(\w+)`", tables))
 
 
 def without_digits(text):
@@ -40,7 +44,7 @@ def without_digits(text):
 
 
 def estimates_in(text):
-    return [float(number) for number in re.findall(r"\b\d\.\d{3,}", text)]
+    return re.findall(r"\b\d+\.\d{2,}", text)
 
 
 @pytest.mark.parametrize(

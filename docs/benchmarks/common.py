@@ -17,6 +17,12 @@ def table(title, header, rows):
     sys.stdout.flush()
 
 
+def tables(titles, header, rows):
+    """A table for each title, from rows whose cells after the first hold a figure for each."""
+    for k, title in enumerate(titles):
+        table(title, header, [[name, *(cell[k] for cell in cells)] for name, *cells in rows])
+
+
 def side_by_side(*functions, repeats=5):
     """The median seconds of each function. They take turns, so all see the same machine."""
     seconds = np.empty((repeats, len(functions)))

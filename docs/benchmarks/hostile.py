@@ -8,7 +8,7 @@ from functools import partial
 
 import hostile_models as models
 import numpy as np
-from common import both_orders, covered, four, over_seeds, run, table
+from common import both_orders, covered, four, over_seeds, run, table, tables
 from functions import CLASSIC
 from scipy import stats
 
@@ -93,11 +93,11 @@ def indices():
 
 
 PAPER = {
-    "V3": (pf.PickFreezeVariance, 2),
-    "U": (pf.MauntzVariance, 2),
-    "W, 6 runs a row": (partial(pf.NestedVariance, n_inner=6), 2),
-    "Z3": (partial(pf.ConditionalMoment, 3), 3),
-    "Z4": (partial(pf.ConditionalMoment, 4), 4),
+    "Pairs": (pf.PickFreezeVariance, 2),
+    "Triples": (pf.MauntzVariance, 2),
+    "Rows of 6": (partial(pf.NestedVariance, n_inner=6), 2),
+    "Moment 3": (partial(pf.ConditionalMoment, 3), 3),
+    "Moment 4": (partial(pf.ConditionalMoment, 4), 4),
 }
 
 
@@ -118,10 +118,11 @@ def paper():
 
 
 def cost(numbers, n):
-    """The mean width over that of Student's interval, and the share of fits with a caveat."""
+    """The mean width over that of Student's interval, and any fits with a caveat."""
     student = 2 * stats.t.ppf(0.975, n - 1) * numbers[..., 1]
     width = np.mean(numbers[..., 3] - numbers[..., 2]) / student.mean()
-    return f"{width:.2f}; {numbers[..., 4].mean():.0%}"
+    flagged = numbers[..., 4].mean()
+    return f"{width:.2f}" + (f" (caveat in {flagged:.0%})" if flagged else "")
 
 
 def well_behaved():
@@ -134,7 +135,7 @@ def well_behaved():
                 cells.append(cost(study(fit, both_orders, seeds), n))
         rows.append([make.__name__, *cells])
     header = ["Default, N = 128", "Default, N = 1,024", "No control, 128", "No control, 1,024"]
-    table("Times as wide as Student's interval; fits with a caveat", ["Function", *header], rows)
+    table("Times as wide as Student's interval", ["Function", *header], rows)
     rows = []
     for k, p in enumerate([problems.example_1(), problems.example_2(), problems.example_3()]):
         fits = [given_y(make, p.model, 10_000) for make, _ in PAPER.values()]
@@ -155,7 +156,7 @@ def by_pilot():
             for make in makers
         ]
         rows.append([f"Example {k + 1}", *(cost(study(fit, four, 100), 1000) for fit in fits)])
-    table("The same by pilot, at 48,000 runs", ["Model", "W", "Z3", "Z4"], rows)
+    table("The same by pilot, at 48,000 runs", ["Model", "Variance", "Moment 3", "Moment 4"], rows)
 
 
 def other_samples():
@@ -192,9 +193,9 @@ def other_samples():
 
             numbers = study(fit, lambda r: r.first_order, 200)
             error = np.sqrt(np.mean((numbers[..., 0] - truth) ** 2))
-            cells.append(f"{error:.4f}; {cell(numbers, truth)}")
+            cells.append((f"{error:.4f}", cell(numbers, truth)))
         rows.append([name, *cells])
-    table("Error; the coverage of the worst index", ["Function", *samples], rows)
+    tables(["Error", "The coverage of the worst index"], ["Function", *samples], rows)
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from common import both_orders, covered, four, over_seeds, run, table
+from common import both_orders, covered, four, over_seeds, run, table, tables
 from functions import CLASSIC
 from scipy import stats
 
@@ -50,9 +50,9 @@ def inner_size():
                 for r in (None, "auto")
             )
             before, after = (np.mean((each[:, 0] - p.moment(m)) ** 2) for each in (plain, auto))
-            row.append(f"{before / after:,.1f}; {covered(auto, p.moment(m)).mean():.1%}")
+            row.append((f"{before / after:,.1f}", f"{covered(auto, p.moment(m)).mean():.1%}"))
         rows.append(row)
-    table('n_inner="auto": times smaller mean squared error; coverage', HEADER, rows)
+    tables(['n_inner="auto": times smaller mean squared error', "Coverage"], HEADER, rows)
 
 
 def indices(p, repetitions, read=both_orders, make=pf.SobolIndices, func=None, **options):

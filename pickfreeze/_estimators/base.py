@@ -23,9 +23,9 @@ from .._warnings import warn
 
 NO_BEARING = ("n_jobs", "warm_start", "checkpoint", "progress", "keep_runs")  # on the numbers
 SHARED_PARAMETERS = """n_samples : int, optional
-        The number of rows, the paper's N. With ``tol`` it is the cap.
+        The number of rows, each of one or more runs. With ``tol`` it is the cap.
     budget : int, optional
-        The most runs of ``func``, the paper's C, instead of ``n_samples``.
+        The most runs of ``func``, instead of ``n_samples``.
     confidence_level : float, default 0.95
         That of every interval.
     random_state : None, int, SeedSequence, Generator or RandomState

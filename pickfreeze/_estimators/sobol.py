@@ -44,8 +44,8 @@ class SobolIndices(IndexEstimator):
     Parameters
     ----------
     method : "saltelli", or any ``weights`` of PickFreezeVariance, default "saltelli"
-        The first-order estimator. The default is the paper's U, centred. Total indices are
-        Jansen's.
+        The first-order estimator. The default is that of Saltelli and others (2010), centred.
+        Total indices are Jansen's.
     total_order : bool, default True
         Compute total indices.
     second_order : bool, default False

@@ -53,8 +53,11 @@ def check_weights(name: str, weights: Any, others: Sequence[str] = ()) -> Weight
     return float(given[0]), float(given[1]), float(given[2])
 
 
-def _builder(symbol: str, n_inner: int | None) -> Build:
-    return with_values(partial(variance_result, symbol=symbol, n_inner=n_inner))
+TRIPLES, ROWS = "from triples of runs", "from rows of runs"
+
+
+def _builder(method: str, n_inner: int | None) -> Build:
+    return with_values(partial(variance_result, method=method, n_inner=n_inner))
 
 
 class PickFreezeVariance(ConditionalEstimator):
@@ -114,8 +117,8 @@ class PickFreezeVariance(ConditionalEstimator):
     def _formula(self) -> tuple[PickFreezeFormula, Build]:
         weights = check_weights("weights", self.weights)
         formula = PickFreezeFormula(weights, check_flag("bias_correction", self.bias_correction))
-        symbol = weights.upper() if weights in ("v1", "v2", "v3") else f"V, weights {weights}"
-        return formula, _builder(symbol if formula.corrected else f"{symbol}, uncorrected", 2)
+        method = "from pairs of runs" + ("" if weights == "v3" else f", weights {weights}")
+        return formula, _builder(method if formula.corrected else f"{method}, uncorrected", 2)
 
     def _plan(self, study: Study) -> Plan:
         formula, build = self._formula()
@@ -159,11 +162,11 @@ class MauntzVariance(ConditionalEstimator):
     def _plan(self, study: Study) -> Plan:
         design = ConditionalDesign(study.model, 2, marginal_run=True)
         return Plan(
-            design, MauntzFormula(), study.options.rows(3, 2, DEFAULT_ROWS), _builder("U", 2)
+            design, MauntzFormula(), study.options.rows(3, 2, DEFAULT_ROWS), _builder(TRIPLES, 2)
         )
 
     def _read_values(self, values: Any) -> Reading:
-        return Reading.of(as_table(values, 3, 3), MauntzFormula(), _builder("U", 2))
+        return Reading.of(as_table(values, 3, 3), MauntzFormula(), _builder(TRIPLES, 2))
 
 
 class _NestedDesign(ConditionalDesign):
@@ -247,7 +250,7 @@ class NestedVariance(ConditionalEstimator):
                     f"n_inner lists {n_rows:,} rows with {sizes.sum():,} runs, which does not fit "
                     f"n_samples={options.n_samples} and budget={options.budget}. Leave both unset."
                 )
-        build = _builder("W", sizes if isinstance(sizes, int) else None)
+        build = _builder(ROWS, sizes if isinstance(sizes, int) else None)
         return Plan(_NestedDesign(study.model, sizes), NestedFormula(), n_rows, build)
 
     def _read_values(self, values: Any) -> Reading:
@@ -268,7 +271,7 @@ class NestedVariance(ConditionalEstimator):
                 f"n_inner={self.n_inner!r} does not match the lengths of the rows of values, "
                 f"{listing(sizes, 5)}. Leave it unset."
             )
-        build = _builder("W", int(sizes[0]) if np.ptp(sizes) == 0 else None)
+        build = _builder(ROWS, int(sizes[0]) if np.ptp(sizes) == 0 else None)
         return Reading(condense(runs, sizes), runs, sizes, NestedFormula(), build)
 
 

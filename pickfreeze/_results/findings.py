@@ -42,11 +42,11 @@ class Findings:
         return replace(self, caveats=(*self.caveats, *caveats))
 
 
-def variance_result(findings: Findings, symbol: str, n_inner: int | None) -> VarianceResult:
+def variance_result(findings: Findings, method: str, n_inner: int | None) -> VarianceResult:
     """The first of the formula's quantities is the result's ``estimate``."""
     return VarianceResult(
         n_inner=n_inner,
-        _title=f"Variance of E[f | Y] by {symbol}",
+        _title=f"Variance of E[f | Y], {method}",
         _headline=tuple(findings.estimates.quantities)[:1],
         **_shared_fields(findings),
     )

@@ -155,7 +155,7 @@ class _Search:
 
     def optimise(self, steps: int) -> None:
         d = len(self.inputs)
-        size = type(SIZE)(SIZE.mean + self.equal_share, *SIZE[1:])
+        size = _Prior(SIZE.mean + self.equal_share, *SIZE[1:])
         priors = [size] * d + [LENGTH] * d + SHARED
         mean, spread = np.array([prior[:2] for prior in priors]).T
 
