@@ -217,8 +217,8 @@ def _given(problem, first, outer, inner):
     z = np.empty((outer, inner, d))
     z[..., :k] = stats.norm.ppf(stats.qmc.Sobol(d, rng=0).random(outer))[:, None, :k]
     z[..., k:] = stats.norm.ppf(stats.qmc.Sobol(d - k, rng=1, bits=50).random(inner))
-    matrix = problem.inputs.correlation
-    root = np.eye(d) if matrix is None else np.linalg.cholesky(matrix.loc[order, order])
+    matrix = np.eye(d) if problem.inputs.correlation is None else problem.inputs.correlation
+    root = np.linalg.cholesky(pd.DataFrame(matrix, names, names).loc[order, order])
     u = stats.norm.cdf(z.reshape(-1, d) @ root.T)
     marginals = problem.inputs.marginals
     return np.column_stack([marginals[name].ppf(u[:, order.index(name)]) for name in names])

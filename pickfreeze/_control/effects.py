@@ -64,10 +64,9 @@ class MainEffects:
     def _curves(self, runs: RunsMade, start: int, stop: int) -> Curves:
         y, keep = runs.y[start:stop], runs.independent
         exponents = exponent_of(np.fmax.reduce(np.abs(y), axis=1, initial=0.0))[:, None]
-        if self.threshold is None:
-            y, response = np.ldexp(y, -exponents), np.asarray
-        else:
-            exponents, response = 0 * exponents, self._exceeds
+        if self.threshold is not None:  # a chance has no unit
+            exponents = np.zeros_like(exponents)
+        y, response = np.ldexp(y, -exponents), self._response
         by_surrogate = None
         if runs.law is not None and not np.isnan(y).any() and keep.sum() >= FEWEST_FOR_SURROGATE:
             by_surrogate = _BySurrogate(runs, runs.law, y, response, self.seed)
@@ -84,8 +83,11 @@ class MainEffects:
             curves[j] = runs.shown(j, at), numbers if self.threshold is None else numbers.clip(0, 1)
         return curves
 
-    def _exceeds(self, y: Array) -> Array:
-        return np.where(np.isnan(y), np.nan, y > np.asarray(self.threshold))
+    def _response(self, y: Array) -> Array:
+        """The output itself, or whether it exceeds the threshold."""
+        if self.threshold is None:
+            return y
+        return np.where(np.isnan(y), np.nan, y > self.threshold)
 
 
 def _useful(runs: RunsMade, seed: int) -> RunsMade:

@@ -48,7 +48,8 @@ class Evidence:
         fold_of_unit = np.zeros(units.max() + 1, dtype=int)
         fold_of_unit[units] = folds
         sums = {name: sums_by(units, np.nan_to_num(v, copy=False)) for name, v in by_run.items()}
-        return cls(fold_of_unit=fold_of_unit, **(sums | rest))
+        rest |= sums
+        return cls(fold_of_unit=fold_of_unit, **rest)
 
     def pooled(self, weights: Array, before: Evidence | None) -> Evidence:
         """The weighted sum of its outputs, and of those ``before``, as one output."""

@@ -71,7 +71,7 @@ def families_of(outputs: Sequence[Any]) -> list[Family]:
         family = found.setdefault(name, Family(name, [], []))
         family.places.append(k)
         family.members.append(member)
-    families = []
+    families: list[Family] = []
     for family in found.values():
         lone = (Family(outputs[k], [k], [outputs[k]]) for k in family.places)
         families += [family] if len(family.places) > FEW else lone

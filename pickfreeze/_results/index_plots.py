@@ -33,7 +33,7 @@ def bars(result: IndexResult, ax: Axes | None, views: Sequence[View]) -> Axes:
         columns = [view.label for view in views]
         return plots().shares_map(ax, labels, columns, sizes[:, order], result._axis(main))
     axis = result._axis("share of variance" if len(names) > 1 else main)
-    axes = [ax] if len(views) == 1 else panels().for_bars(len(views), len(labels), axis)
+    axes: list[Any] = [ax] if len(views) == 1 else panels().for_bars(len(views), len(labels), axis)
     for i, view in enumerate(views):
         series = {name.replace("_", " "): view.numbers[name][order] for name in names}
         noise = view.numbers.get("noise_share")
@@ -50,7 +50,9 @@ def _subject(result: IndexResult, label: Any) -> str:
 
 def interactions(result: IndexResult, ax: Axes | None, views: Sequence[View]) -> Axes:
     """Only of the inputs that are in a pair which is clearly there."""
-    axes = [ax] if len(views) == 1 else panels().grid(len(views), 5.2, 4.2, most_columns=2)
+    axes: list[Any] = (
+        [ax] if len(views) == 1 else panels().grid(len(views), 5.2, 4.2, most_columns=2)
+    )
     i, j = np.triu_indices(len(result.inputs), k=1)
     for k, view in enumerate(views):
         pairs = view.numbers["second_order"]
@@ -59,7 +61,7 @@ def interactions(result: IndexResult, ax: Axes | None, views: Sequence[View]) ->
         among = np.isin(i, shown) & np.isin(j, shown)
         title = result._axis("second_order")
         title = f"{view.label}\n{title}" if len(result.outputs) > 1 else title
-        remark = on_other_pairs(view.pair_limits[~among], among.any())
+        remark = on_other_pairs(view.pair_limits[~among], len(shown) > 0)
         labels = [result.inputs[each] for each in shown]
         axes[k] = plots().heat_map(axes[k], labels, pairs[among], title, remark)
     return axes[0]

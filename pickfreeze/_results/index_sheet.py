@@ -106,7 +106,7 @@ def _moments(views: Sequence[View], is_event: bool) -> Section:
 
 def _where_largest(views: Sequence[View], inputs: Sequence[Any]) -> Section:
     sizes = np.nan_to_num([view.numbers[view.main][:, 0] for view in views], nan=-np.inf)
-    cells = [(j, views[sizes[:, j].argmax()]) for j in largest_first(sizes.max(axis=0))]
+    cells = [(j, views[int(sizes[:, j].argmax())]) for j in largest_first(sizes.max(axis=0))]
     index = pd.MultiIndex.from_tuples(
         [(inputs[j], view.label) for j, view in cells], names=["input", "most in"]
     )
@@ -170,9 +170,11 @@ def findings_of(result: IndexResult) -> list[str]:
 
 def _finding(result: IndexResult, view: View, is_named: bool) -> str:
     name = view.telling(result.dependent)
+    if "first_order" in view.numbers and not (view.numbers[name][:, 2] > 0).any():
+        name = "first_order"  # under much noise, these are the surer ones
     numbers, start = view.numbers[name], f"{view.label}: " if is_named else ""
     first, *others = largest_first(numbers[:, 0])
-    if not numbers[first, 2] > 0:
+    if not (numbers[:, 2] > 0).any():
         return f"{start}These runs do not show that any input matters."
     how = {
         "first_order": "explains",

@@ -75,7 +75,7 @@ def _laid_out(
     if not count:
         raise ValueError("No input varies in these runs, so there is nothing to draw.")
     if len(cells) == 1:
-        axes = [ax] if ax is not None else grid(count, 2.4, 2.2, 4, sharey=True)
+        axes: list[Any] = [ax] if ax is not None else grid(count, 2.4, 2.2, 4, sharey=True)
     else:
         axes = grid(count, 2.1, 2.0, len(cells[0]), sharey="row")
     remarked(axes[0], remark, whole_figure=ax is None)

@@ -35,6 +35,7 @@ h3 { font-size: 1em; margin-bottom: 0 }
 .finding { font-size: 1.15em }
 .caveats { border-left: 4px solid #e69f00; background: #fff8e8; padding: .1em 1em }
 .tables { overflow-x: auto; font-size: .9em }
+tbody th { font-weight: normal }
 td { white-space: nowrap }
 figure { margin: 1.5em 0; break-inside: avoid }
 img { max-width: 100%; height: auto }
@@ -82,7 +83,7 @@ def _figures(result: Result) -> Iterator[str]:
         caption = CAPTIONS[options["kind"]]
         try:
             with pyplot.ioff():
-                figure = result.plot(**options).figure
+                figure: Any = result.plot(**options).figure
         except RunsNotKept as error:
             yield _tag("p", f"There is no picture of the {options['kind']}. {error}")
             continue

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from .._models.inputs import Inputs, law_of
+from .._models.marginals import Categorical
 from .._models.runs_made import RunsMade, first_of_each
 from .._results.base import RunsNotKept
 from .._tables.observed import Observed
@@ -59,7 +60,8 @@ class Provenance:
         given = [inputs.marginals[part.name] for part in law.parts for _ in part.columns]
         table.insert(0, "distribution", [_in_words(each) for each in given])
         tables = {"Distributions": table}
-        if (matrix := inputs.correlation) is not None:
+        if law.copula is not None:
+            matrix = pd.DataFrame(inputs.correlation, inputs.names, inputs.names)
             linked = (matrix != 0).sum() > 1
             tables["Correlation"] = matrix.loc[linked, linked]
         return tables
@@ -69,11 +71,17 @@ def _in_words(given: Any) -> str:
     if hasattr(given, "dist") and hasattr(given, "kwds"):  # one of SciPy's frozen distributions
         arguments = [*map(_short, given.args), *(f"{k}={_short(v)}" for k, v in given.kwds.items())]
         return f"{given.dist.name}({', '.join(arguments)})"
-    if np.isscalar(given):
+    if isinstance(given, Categorical):
+        chances = zip(given.values, given.probabilities, strict=True)
+        return _cut(", ".join(f"{value} ({100 * p:.3g}%)" for value, p in chances))
+    if isinstance(given, str | int | float | np.generic):
         return f"the constant {given}"
     if isinstance(given, list | tuple | np.ndarray | pd.Series):
         return f"one of {len(given):,} given values"
-    text = type(given).__name__ if " at 0x" in repr(given) else " ".join(str(given).split())
+    return type(given).__name__ if " at 0x" in repr(given) else _cut(" ".join(str(given).split()))
+
+
+def _cut(text: str) -> str:
     return text if len(text) <= MOST_TEXT else f"{text[: MOST_TEXT - 1]}…"
 
 

@@ -7,7 +7,7 @@ which they have not seen.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any, NamedTuple, Protocol
 
@@ -25,9 +25,11 @@ from .exponential import Exponential, logarithm_of
 from .forms import Anchored, Polynomial, Surrogate, blend
 from .process import MAX_DEGREE, Process
 from .product import fit_product
-from .regressors import Regressors, seeded, try_on_text
+from .regressed import Regressed, RegressorLearner
+from .regressors import seeded, try_on_text
 from .ridge import fit_ridge
 from .runs import Runs
+from .scale import Scale
 from .thinning import Expanded
 from .views import BlockBasis
 
@@ -70,7 +72,7 @@ class AutoLearner:
         kernel_runs = runs.first(FOR_KERNEL)
         varies = np.ptp(y, axis=1).any() and any(np.ptp(runs[j].x) for j, _ in self.basis.families)
         if not varies or wanted == {"constant"}:
-            return {"constant": self._constant(_Scale.of(y).centre)}
+            return {"constant": self._constant(Scale.of(y).centre)}
         by_process = cache(partial(self.by_process, runs, y))
         ways: dict[str, Callable[[], Surrogate]] = {
             "Gaussian process": lambda: by_process().mean,
@@ -101,9 +103,7 @@ class AutoLearner:
 
     def process(self, runs: Runs, y: Array) -> Process:
         """Here and below, ``y`` may go on beyond the runs."""
-        return Process.fit(
-            self.basis, runs, _main_components(_Scale.of(y).apply(y[:, : runs.size]))
-        )
+        return Process.fit(self.basis, runs, _main_components(Scale.of(y).apply(y[:, : runs.size])))
 
     def expansions(
         self,
@@ -119,7 +119,7 @@ class AutoLearner:
 
         ``sizes`` says what each run will be multiplied by, and its error with it.
         """
-        scale, (runs, y) = _Scale.of(y), _first(most_runs, runs, y)
+        scale, (runs, y) = Scale.of(y), _first(most_runs, runs, y)
         weights = np.ones(1) if sizes is None else np.abs(sizes[0, : runs.size])
         weights = weights / np.sqrt(np.mean(weights**2))
         z, expanded = scale.apply(y), Expanded(self.basis, process, runs, n_terms)
@@ -139,7 +139,7 @@ class AutoLearner:
     ) -> Polynomial:
         """From ``(blocks, outputs, rows)`` values, with NaN for a failed run."""
         by_output = values.swapaxes(0, 1).reshape(values.shape[1], -1)
-        scale = _Scale.of(by_output[:, ~np.isnan(by_output).any(axis=0)])
+        scale = Scale.of(by_output[:, ~np.isnan(by_output).any(axis=0)])
         found = fit_expansion(
             basis, basis.table(sides), scale.apply(values), np.ones(len(by_output)), additive
         )
@@ -152,7 +152,7 @@ class AutoLearner:
         return self._shape(lambda *data: fit_ridge(self.basis, inputs, *data), runs, y)
 
     def _shape(self, fit: Callable[[Runs, Array], Surrogate], runs: Runs, y: Array) -> Surrogate:
-        scale, (runs, z) = _Scale.of(y), _first(FOR_SHAPES, runs, y)
+        scale, (runs, z) = Scale.of(y), _first(FOR_SHAPES, runs, y)
         mean = self._constant(scale.centre)
         with np.errstate(all="ignore"):  # a step that overflows is not taken
             return blend([(scale.spread.item(), fit(runs, scale.apply(z)[0])), (1.0, mean)])
@@ -173,7 +173,7 @@ class NoisyLearner(AutoLearner):
     """
 
     def candidates(self, runs: Runs, y: Array, wanted: set[str] | None = None) -> Candidates:
-        found: Candidates = {"constant": self._constant(_Scale.of(y).centre)}
+        found: Candidates = {"constant": self._constant(Scale.of(y).centre)}
         offers = {j: self.basis.families_of_input(j, MAX_DEGREE, runs) for j in runs.values}
         for name, (family, decay) in NOISY_PRIORS.items():
             numbers = {j: offer[family] for j, offer in offers.items() if offer}
@@ -225,59 +225,3 @@ def _main_components(z: Array) -> Array:
         return z
     axes = linalg.svd(z[:, :FOR_SHAPES], full_matrices=False)[0][:, :MAIN_COMPONENTS]
     return axes.T @ z * np.sqrt(axes.shape[1] / len(z))
-
-
-@dataclass(frozen=True)
-class _Scale:
-    centre: Array  # (outputs, 1)
-    spread: Array
-
-    @classmethod
-    def of(cls, y: Array) -> _Scale:
-        if not y.size:
-            return cls(np.zeros((len(y), 1)), np.ones((len(y), 1)))
-        centre = y[:, :1] + (y - y[:, :1]).mean(axis=1, keepdims=True)  # exact for a constant
-        spread = np.sqrt(np.mean((y - centre) ** 2, axis=1, keepdims=True))
-        return cls(centre, np.where(spread > 0, spread, 1.0))
-
-    def apply(self, y: Array) -> Array:
-        return (y - self.centre) / self.spread
-
-    def undo(self, fitted: Polynomial) -> Polynomial:
-        constant = fitted.constant * self.spread[:, 0] + self.centre[:, 0]
-        return replace(fitted, coefficients=fitted.coefficients * self.spread.T, constant=constant)
-
-
-@dataclass(frozen=True, eq=False)
-class Regressed(Surrogate):
-    """A scikit-learn regressor for each output, fitted to that output's standard scores."""
-
-    regressors: Regressors
-    present: Callable[[Array], Any]  # from ``(runs, inputs)`` numbers to what it takes
-    centre: Array
-
-    may_jump = True
-
-    @classmethod
-    def fit(
-        cls, regressor: Any, present: Callable[[Array], Any], runs: Runs, y: Array
-    ) -> Regressed:
-        scale = _Scale.of(y)
-        fitted = Regressors.fit(regressor, present(runs.x), y - scale.centre, scale.spread[:, 0])
-        return cls(fitted, present, scale.centre)
-
-    def __call__(self, runs: Runs) -> Array:
-        return self.regressors.predict(self.present(runs.x), "surrogate") + self.centre
-
-
-@dataclass
-class RegressorLearner:
-    """A user's regressor, which gets the inputs as ``func`` does."""
-
-    marginals: Sequence[Marginal]
-    regressor: Any
-    present: Callable[[Array], Any]
-    runs_user_code: bool = True
-
-    def candidates(self, runs: Runs, y: Array, wanted: set[str] | None = None) -> Candidates:
-        return {type(self.regressor).__name__: Regressed.fit(self.regressor, self.present, runs, y)}

@@ -159,6 +159,22 @@ def test_the_page_is_whole_keeps_names_as_text_and_repeats_the_study(tmp_path):
     assert_identical(again.fit(inputs, func).result_, result)
 
 
+def test_the_page_describes_every_kind_of_input():
+    marginals = {
+        **cube(2),
+        "g": 9.81,
+        "soil": pf.Categorical(["clay", "sand"], [0.3, 0.7]),
+        "mix": pf.Joint(stats.dirichlet([1, 2])),
+        "depth": [1.0, 2.0, 4.0],
+    }
+    correlation = pd.DataFrame([[1, 0.45], [0.45, 1]], ["x1", "x2"], ["x1", "x2"])
+    inputs = pf.Inputs(marginals, correlation=correlation, as_frame=True)
+    estimator = pf.SobolIndices(n_samples=64, control=None, keep_runs=False, random_state=0)
+    page = Page(estimator.fit(inputs, lambda x: x["x1"]).result_.to_html())
+    described = {"the constant 9.81", "clay (30%), sand (70%)", "one of 3 given values", "0.45"}
+    assert described <= set(page.texts) and "dirichlet" in page.text_that_starts("<Joint")
+
+
 def test_the_page_of_a_table_of_runs_has_the_tables_own_seed():
     runs = fit(lambda x: x[:, 0], n_samples=16, random_state=7).runs
     result = pf.SobolIndices(control=None, keep_runs=False).fit_runs(cube(3), runs).result_
