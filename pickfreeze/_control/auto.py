@@ -33,6 +33,8 @@ LEAST_SUCCESS = 0.3  # the share of the first runs that must have succeeded
 
 
 class AutoControl:
+    """The `Learner` behind ``control='auto'``."""
+
     width = MAX_TERMS // 2
     runs_user_code = False
 
@@ -45,6 +47,7 @@ class AutoControl:
         self.integrator = Integrator(law, self.source.marginals, self.parts, design.seed)
 
     def head_rows(self, floats_per_row: int) -> int:
+        """The greatest power of two within both limits."""
         return min(2 ** (MOST_VALUES // floats_per_row).bit_length() // 2, MOST_ROWS)
 
     def cross_fit(self, values: Array, rows: Array, offset: Array) -> Control:
@@ -53,7 +56,8 @@ class AutoControl:
         if expansions is not None and values.shape[1] > MAX_ALONE and not self._has_joint():
             return Folds.fit(expansions.fit, values[..., :HEAD_ROWS], rows[:HEAD_ROWS])
         sets = sets_that_share_terms(target.values)
-        return ByOutput(sets, [self._for(outputs, target, rows, expansions) for outputs in sets])
+        controls = [self._control_for(outputs, target, rows, expansions) for outputs in sets]
+        return ByOutput(sets, controls)
 
     def _has_joint(self) -> bool:
         return any(part.combine and part.coordinates for part in self.design.law.parts)
@@ -66,9 +70,15 @@ class AutoControl:
         is_plain = design.law.copula is None and self.threshold is None
         return ExpansionLearner(design, formula) if is_plain else None
 
-    def _for(
+    def _control_for(
         self, outputs: Array, target: Target, rows: Array, expansions: ExpansionLearner | None
     ) -> Control:
+        """The control for one output, or for a set of outputs that share their terms.
+
+        There is none if the runs give nothing to learn, or if a surrogate would be too slow to
+        integrate. Otherwise a `Search` picks the way of learning, and each fold is fitted that way.
+        An orthonormal expansion knows its own variances. Any other surrogate has to be integrated.
+        """
         head = Lesson(self.source, rows, target.values[:, outputs])
         ran = ~np.isnan(head.values).max(axis=1)
         if ran[:, :FIRST_ROWS].mean() < LEAST_SUCCESS or not root_mean_square(head.values).any():
@@ -89,11 +99,12 @@ class AutoControl:
                 lambda lesson, control: control.predict(lesson),
                 EXPANSION_HANDICAP,
             )
-        sampled = 0.0 if all_sampled else len(rows) / cheap_rows / SAMPLING_GAIN
+        sampling_floor = 0.0 if all_sampled else len(rows) / cheap_rows / SAMPLING_GAIN
         with_stepwise = expansions is not None and self._has_joint()
-        best = search.best(first, worth_trying(recipes, search, with_stepwise, sampled))
-        last_rows, fitted = _folds(best, head, many=best.way is first and expansions is not None)
-        if expansions is not None and best.way is first:
+        best = search.best(first, worth_trying(recipes, search, with_stepwise, sampling_floor))
+        is_expansion = expansions is not None and best.way is first
+        last_rows, fitted = _folds(best, head, many=is_expansion)
+        if is_expansion:
             return Folds(last_rows, fitted)
         if level is not None:
             fitted = [Exceeds(each, level, target.event_offset[outputs]) for each in fitted]
@@ -101,6 +112,7 @@ class AutoControl:
 
 
 def _near(level: Array, values: Array) -> Array:
+    """Flags the runs nearest to each output's threshold, in ``(runs of a row, outputs, rows)``."""
     distances = np.nan_to_num(np.abs(values - level[:, None]), nan=np.inf)
     return distances <= np.quantile(
         distances, NEAR_THRESHOLD, (0, 2), method="higher", keepdims=True
@@ -115,13 +127,12 @@ def _folds(best: Trial, head: Lesson, many: bool) -> tuple[Array, list]:
     """
     n, place = best.n_rows, np.arange(len(head.rows))
     if len(place) >= 2 * n:
-        return head.rows[[n // 4 - 1, n - 1]], [
-            best.fitted,
-            best.way.learn(head.only(slice(n, n + 3 * n // 4))),
-        ]
+        second = best.way.learn(head.only(slice(n, n + 3 * n // 4)))
+        return head.rows[[n // 4 - 1, n - 1]], [best.fitted, second]
     n_folds = 8 if many and n <= 256 else 4
     ends = np.arange(n_folds + 1) * n // n_folds
     fitted = [best.fitted] if n_folds == 4 else []
     for start, stop in list(itertools.pairwise(ends))[len(fitted) :]:
-        fitted.append(best.way.learn(head.only((place < start) | (stop <= place) & (place < n))))
+        in_other_folds = (place < start) | ((stop <= place) & (place < n))
+        fitted.append(best.way.learn(head.only(in_other_folds)))
     return head.rows[ends[1:] - 1], fitted

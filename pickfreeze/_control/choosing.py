@@ -38,7 +38,7 @@ class Way:
 
 @dataclass(frozen=True)
 class Trial:
-    """A way's first fold, of the first ``n_rows``."""
+    """What a way learnt from the first ``n_rows`` rows, with their first quarter held out."""
 
     way: Way
     n_rows: int
@@ -60,26 +60,34 @@ class Search:
         self._lessons: dict[int, tuple[Lesson, Lesson]] = {}
 
     def trial(self, way: Way, n_rows: int) -> Trial:
+        """Learn from the last three quarters of the first ``n_rows``, and judge on the rest."""
         if n_rows not in self._lessons:
-            parts = slice(n_rows // 4), slice(n_rows // 4, n_rows)
-            self._lessons[n_rows] = self.head.only(parts[0]), self.head.only(parts[1])
+            quarter = n_rows // 4
+            self._lessons[n_rows] = (
+                self.head.only(slice(quarter)),
+                self.head.only(slice(quarter, n_rows)),
+            )
         held, lesson = self._lessons[n_rows]
         fitted = way.learn(lesson)
         with np.errstate(all="ignore"):
             residuals = held.values - way.predict(held, fitted)
-            weights = self.weight_of(held.values) * ~np.isnan(held.values)
+            weights = np.where(np.isnan(held.values), 0.0, self.weight_of(held.values))
             squares = np.sum(np.where(weights > 0, residuals**2, 0.0), axis=(0, 2))
             spread = np.nanvar(self.head.values, axis=(0, 2))
-            misfit = np.mean(
-                (squares / np.maximum(weights.sum(axis=(0, 2)), 1) / spread)[spread > 0]
-            )
+            mean_squares = squares / np.maximum(weights.sum(axis=(0, 2)), 1)  # (outputs,)
+            misfit = np.mean((mean_squares / spread)[spread > 0])
         return Trial(way, n_rows, fitted, float(np.nan_to_num(misfit, nan=np.inf)))
 
     def is_settled(self, trial: Trial) -> bool:
         return trial.cost <= self.enough
 
     def best(self, first: Way, others: Iterator[Way]) -> Trial:
-        """``others`` may look at the `trials` so far, to say what else is worth trying."""
+        """The trial with the least cost.
+
+        First each way learns from a few rows, until one is good enough. Then the best one, with a
+        close runner-up, learns from more and more rows while that cuts its residuals. ``others``
+        may look at the `trials` so far, to say what else is worth trying.
+        """
         n_rows = min(len(self.head.rows), MOST_ROWS)
         for way in itertools.chain([first], others):
             self.trials[way.learn] = self.trial(way, min(n_rows, FIRST_ROWS))
@@ -104,17 +112,20 @@ class Search:
 def worth_trying(
     recipes: Recipes, search: Search, with_stepwise: bool, sampled: float
 ) -> Iterator[Way]:
-    """``sampled`` is the `Way.floor` of a surrogate that has no quadrature where the others do."""
+    """The further ways of learning, the quickest first, as far as the trials so far call for them.
+
+    ``sampled`` is the `Way.floor` of a surrogate that has no quadrature where the others do.
+    """
     if with_stepwise:
         yield Way(recipes.stepwise)
     is_product_like = False
     if recipes.has_logarithm(search.head):
         yield Way(recipes.multiplicative)
         yield Way(recipes.additive)
-        as_product, as_sum = (
-            search.trials[r].misfit for r in (recipes.multiplicative, recipes.additive)
-        )
-        if is_product_like := as_product < BENEFIT_OF_DOUBT * as_sum:
+        as_product = search.trials[recipes.multiplicative].misfit
+        as_sum = search.trials[recipes.additive].misfit
+        is_product_like = as_product < BENEFIT_OF_DOUBT * as_sum
+        if is_product_like:
             yield Way(recipes.scaled)
     if recipes.book.has_many_inputs:
         return

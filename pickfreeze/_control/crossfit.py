@@ -69,6 +69,8 @@ class NoControl:
 
 @dataclass(frozen=True)
 class Folds:
+    """A control for each fold. Rows beyond the last fold get the first one's."""
+
     last_rows: Array  # of each fold
     controls: Sequence[Control]
 
@@ -94,17 +96,19 @@ class Folds:
         return Adjusted(join_terms([part.terms for part in parts], axis=-1), residuals)
 
     def unseen(self, n_rows: int, with_doubts: bool = True) -> Unseen | None:
-        """Each fold's counts by its rows. With many outputs, the first fold's doubts serve all."""
+        """The mean of the folds' errors, each weighted by its share of the rows.
+
+        With many outputs, the first fold's doubts serve all.
+        """
         if (first := self.controls[0].unseen(n_rows, with_doubts)) is None:
             return None
-        (doubt, scatter, flips, accuracy), each_doubts = (
-            first,
-            with_doubts and len(first.flips) <= MAX_ALONE,
-        )
+        doubt, scatter, flips, accuracy = first
+        each_doubts = with_doubts and len(flips) <= MAX_ALONE
         for control, count in zip(self.controls[1:], np.diff(self.last_rows), strict=True):
             if (other := control.unseen(n_rows, each_doubts)) is not None:
                 share = min(count / n_rows, 1.0)
-                doubt = doubt + (other.doubt - first.doubt) * (share if each_doubts else 0.0)
+                if each_doubts:
+                    doubt = doubt + (other.doubt - first.doubt) * share
                 scatter = scatter + (other.scatter - first.scatter) * share
                 accuracy = np.maximum(accuracy, other.accuracy)
         return Unseen(doubt, scatter, flips, accuracy)
@@ -136,6 +140,7 @@ class ByOutput:
             return None
         joined = [np.zeros((*field.shape[:-1], len(self._order))) for field in some]
         for outputs, unseen in zip(self.sets, each, strict=True):
-            for field, own in zip(joined, unseen or (), strict=False):
-                field[..., outputs] = own
+            if unseen is not None:
+                for field, own in zip(joined, unseen, strict=True):
+                    field[..., outputs] = own
         return Unseen(*joined)

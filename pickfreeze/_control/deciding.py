@@ -61,7 +61,7 @@ class Decision(Analysis):
         diagnosis, counts = diagnose(np.zeros((len(y), 2)), none), np.full(len(y), ran.sum())
         diagnosis = replace(diagnosis, constant=none)
         if ran.sum() < MIN_ROWS:
-            return Estimates({}, diagnosis, 0 * counts)
+            return Estimates({}, diagnosis, np.zeros_like(counts))
         f = y[self._places][:, ran]
         exponent = exponent_of(np.abs(f).max(keepdims=True)[0])
         f = np.ldexp(f, -exponent)

@@ -91,6 +91,7 @@ class _Study:
         return self.differences.by_option([k.mean()[..., None] for k in self.knowing[fold]])[..., 0]
 
     def _given(self, fold: int | None, known: Array, runs: Runs, key: int) -> Array:
+        """Two guesses of the differences' means given ``known``: ``(2, options, runs)``."""
         return self.differences.by_option([k.given(known, runs, key) for k in self.knowing[fold]])
 
     def _stretch(self, start: int, stop: int) -> Runs:
@@ -119,6 +120,12 @@ class _Study:
         )
 
     def value_of(self, known: Array) -> Bracketed:
+        """The value of learning the inputs in the mask ``known``.
+
+        The surrogates' means given those inputs, at cheap draws, give a low and a high end of each
+        option's gain. The held-out residuals correct both. The estimate is the final surrogate's
+        own gain, moved towards those ends as far as the runs clearly call for it.
+        """
         count = FEWER_DRAWS if self.blocks.splits_linked(known) else DRAWS
         cheap = [Gains.of_guess(halves) for halves in self._cheap(known, count)]
         by_run = [
@@ -171,28 +178,27 @@ class _Study:
 
     def expected(self, steadiest: int, common: HeldOut) -> dict[str, Bracketed]:
         """Each option's net benefit and shortfall. ``common`` is the ``steadiest`` one's fit."""
-        ahead, level = self.residuals.copy(), common.residuals.copy()
+        # Each run's residual plus the mean of its fold's surrogate: (options, runs) and (1, runs).
+        differences, baseline = self.residuals.copy(), common.residuals.copy()
         for fold, held in zip(self.folds, self.held, strict=True):
-            ahead[:, held] += self._means_of(fold).mean(axis=0)[:, None]
+            differences[:, held] += self._means_of(fold).mean(axis=0)[:, None]
             by_scramble = Knowing(cast(SumOfProducts, common.by_fold[fold]), self.blocks).mean()
-            level[:, held] += by_scramble.mean()
-        own = (
-            self._means_of(None).mean(axis=0)
-            if self.differences.misfit < GOOD
-            else ahead.mean(axis=1)
-        )
+            baseline[:, held] += by_scramble.mean()
+        if self.differences.misfit < GOOD:
+            own = self._means_of(None).mean(axis=0)
+        else:
+            own = differences.mean(axis=1)
 
-        def over(option: int, start: Array | float, scatter: Array | float) -> Estimate:
-            terms = start + ahead - ahead[option]
+        def lead_over(option: int, start: Array | float, scatter: Array | float) -> Estimate:
+            """``start``, plus what each option gains over that one."""
+            terms = start + differences - differences[option]
             scatter = np.hypot(scatter, self.rule_scatter - self.rule_scatter[:, [option]])
             return self.means.of(terms, scatter, size_of(terms))
 
         best = int(own.argmax())
-        leads, benefits = (
-            over(best, 0.0, 0.0),
-            over(steadiest, level, by_scramble - by_scramble.mean()),
-        )
+        leads = lead_over(best, 0.0, 0.0)
+        benefits = lead_over(steadiest, baseline, by_scramble - by_scramble.mean())
         return {
-            "net_benefit": self.means.around(level.mean() + own - own[steadiest], benefits),
+            "net_benefit": self.means.around(baseline.mean() + own - own[steadiest], benefits),
             "shortfall": self.means.around(own[best] - own, replace(leads, value=-leads.value)),
         }

@@ -53,6 +53,12 @@ class DecisionByModel(Decision):
     def _by_surrogate(
         self, x: ObservedColumns, rows: Array, f: Array
     ) -> tuple[Bracketed, list[str]]:
+        """The value of Y, and its caveats.
+
+        For each of many draws of Y, the surrogate is averaged over two halves of some draws of X
+        given that Y. The two means give a low and a high end of each option's gain, and the
+        held-out residuals of the real runs correct both.
+        """
         units = np.arange(len(rows))
         with one_blas_thread():
             learner = Restricted(AutoLearner(x.marginals, self.seed), {*SUMS_OF_PRODUCTS, "ridge"})
@@ -61,22 +67,22 @@ class DecisionByModel(Decision):
         n_outer = -(-max(int(rows[-1]) + 1, FEWEST_OUTER) // OUTER_AT_ONCE) * OUTER_AT_ONCE
         fold_of_draw = np.arange(n_outer) * differences.n_folds // n_outer
         fold_of_draw[rows] = differences.fold_of_run
-        halves, unrun = np.empty((2, len(f), n_outer)), _Unrun(x, rows)
+        halves = np.empty((2, len(f), n_outer))  # (halves, options, draws of Y)
+        unrun = _Unrun(x, rows)
         for start in range(0, n_outer, OUTER_AT_ONCE):
             draws = x.numbers(self.design.more_x(start, start + OUTER_AT_ONCE, INNER))
             unrun.count(draws)
-            by_y = draws.reshape(OUTER_AT_ONCE, INNER, -1)
+            by_y = draws.reshape(OUTER_AT_ONCE, INNER, -1)  # (draws of Y, draws of X, inputs)
             for fold in np.unique(fold_of_draw[start : start + OUTER_AT_ONCE]).tolist():
                 at = np.flatnonzero(fold_of_draw[start : start + OUTER_AT_ONCE] == fold)
                 own = by_y[at].reshape(len(at) * INNER, -1)
                 with one_blas_thread():
                     each = [predicted([s], learner, own)[0] for s in differences.surrogates(fold)]
+                # (options, draws of Y, halves, draws of X in a half)
                 values = differences.by_option(each).reshape(len(f), len(at), 2, -1)
                 halves[..., start + at] = np.moveaxis(values.mean(axis=-1), -1, 0)
-        cheap, by_run = (
-            Gains.of_guess(halves),
-            Gains.of_residuals(halves[..., rows], differences.residuals),
-        )
+        cheap = Gains.of_guess(halves)
+        by_run = Gains.of_residuals(halves[..., rows], differences.residuals)
         means = Means(units, differences.fold_of_run, self.level)
         step = size_of(differences.residuals)[contenders(f)].max()
         step += stake_of(f) * len(rows) / n_outer

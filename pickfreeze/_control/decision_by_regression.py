@@ -56,7 +56,8 @@ class DecisionByTable(Decision):
                 known, [self.marginals[j] for j in at], f, means, self.seed
             )
             values.append(value)
-            caveats += [too_low(repr(name))] if is_short else []
+            if is_short:
+                caveats.append(too_low(repr(name)))
         return Found({**plain_findings(f, means), "evppi": stacked(values)}, caveats)
 
 
@@ -84,12 +85,12 @@ def by_regression(
         fitted = differences.by_option(
             [predicted([s], learner, sample.x)[0] for s in differences.surrogates(None)]
         )
-    unseen = gains(f - differences.residuals, f)
-    cells, left = _cells(sample.x, marginals), f - fitted
+    held_out_gains = gains(f - differences.residuals, f)
+    cells, left = _cells(sample.x), f - fitted
     by_cell = fitted + (sums_by(cells, left) / np.bincount(cells))[:, cells]
     missed = _missed(sample, marginals, left, seed)
     step = stake_of(f)
-    low, high = means.of(unseen, step=step), means.of(gains(by_cell, f), step=step)
+    low, high = means.of(held_out_gains, step=step), means.of(gains(by_cell, f), step=step)
     ceilings = [
         high.value[:, 0],
         gains(fitted, f).mean(axis=1),
@@ -102,7 +103,7 @@ def by_regression(
     return means.least_gain(low, high, guess), bool(missed.any())
 
 
-def _cells(x: Array, marginals: Sequence[Atoms]) -> Array:
+def _cells(x: Array) -> Array:
     """Halve the rows again and again, by each input in turn. Equal values stay together."""
     n_cells = np.clip(len(x) // FEWEST_IN_CELL, 1, MOST_CELLS)
     cells = np.zeros(len(x), dtype=int)

@@ -28,17 +28,22 @@ FULL_REACH, MOST_DIGITS_KEPT, BLUR, MOST_BLUR = 4.0, 2 / 3, 8.0, 0.3
 
 
 def is_long_tail(lost: Any, n_draws: int) -> Any:
-    """From the share of an estimate that rests on values beyond the runs."""
+    """``lost`` is the share of an estimate that rests on values beyond the runs."""
     return lost > max(LONG_TAIL, TIMES_PROBABILITY / n_draws)
 
 
 def share_in_doubt(misfit: Array, n_draws: int) -> Array:
-    """Of what rests on them, even in a short tail. ``misfit`` is 1 − R²."""
+    """The doubtful share of what rests on values beyond the runs, even in a short tail.
+
+    ``misfit`` is 1 − R².
+    """
     digits_kept = min(-special.ndtri(1 / max(n_draws, 4)) / FULL_REACH, MOST_DIGITS_KEPT)
     return np.minimum(BLUR * np.nan_to_num(misfit) ** (digits_kept / 2), MOST_BLUR)
 
 
 class Doubts:
+    """Each doubt is how far a part's variance moves when the quadrature rules are changed."""
+
     def __init__(
         self, anchor: SumOfProducts, marginals: Sequence[Marginal], rules: list[Rule], parts: Parts
     ) -> None:
@@ -55,6 +60,7 @@ class Doubts:
         return np.minimum(np.abs(one - other) / self.size, 1.0)
 
     def of_quadrature(self) -> Array:
+        """The quadrature's own error, from a second rule with other nodes."""
         return self._apart(self.usual, self._under(marginal_rules(self.marginals, CHECK)))
 
     def after_draws(self, n_draws: int, misfit: Array, with_quadrature: bool = True) -> Array:
@@ -111,9 +117,13 @@ class Doubts:
 
 
 def _flat(x: Array, seen: Array) -> Array:
+    """Values beyond those ``seen`` move to the nearest end, as if the model were flat there."""
     return np.clip(x, seen.min(), seen.max())
 
 
 def _mirrored(x: Array, seen: Array) -> Array:
-    """That takes about as much from a variance as going straight on would add."""
+    """Values beyond those ``seen`` are reflected at the nearest end.
+
+    That takes about as much from a variance as going straight on would add.
+    """
     return _flat(2 * _flat(x, seen) - x, seen)

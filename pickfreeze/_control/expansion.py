@@ -71,14 +71,10 @@ class ExpansionControl:
         in_part = self._terms_of_parts()  # (parts, terms)
         self.exact = in_part @ expansion.coefficients**2  # (parts, outputs)
         # Views count by their precision. E[Φ²] is 1 in a block, and 2 or 0 in a difference.
-        mean_squares = np.array(
-            [
-                np.ones(len(expansion.terms))
-                if view.base is None
-                else 2.0 * basis.touches(expansion.terms, view.moved)
-                for view in basis.views
-            ]
-        )
+        mean_squares = np.ones((len(basis.views), len(expansion.terms)))
+        for v, view in enumerate(basis.views):
+            if view.base is not None:
+                mean_squares[v] = np.where(basis.touches(expansion.terms, view.moved), 2.0, 0.0)
         self.information = mean_squares.T / expansion.variances  # (terms, views)
         self.readouts = []  # for each view: the parts that it bears on, and its terms' weights
         for mean_square, variance in zip(mean_squares, expansion.variances, strict=True):
@@ -87,6 +83,7 @@ class ExpansionControl:
             self.readouts.append((parts, weights[parts]))
 
     def _terms_of_parts(self) -> Array:
+        """``(parts, terms)``: 1 where a term's squared coefficient counts towards a part."""
         terms, touches = self.expansion.terms, self.basis.touches
         members, (i, j) = self.learner.design.factors.members, self.formula.pairs
         varies = terms[:, 0] > 0
@@ -115,6 +112,7 @@ class ExpansionControl:
         return self._predict(self._in_views(lesson.rows), lesson.values.shape)
 
     def adjust(self, values: Array, rows: Array) -> Adjusted:
+        """The formula's terms of the residuals, plus the exact parts and their cross terms."""
         in_views = self._in_views(rows)
         residuals = values - self._predict(in_views, values.shape)
         parts = np.repeat(self.exact[..., None], len(rows), axis=-1)  # (parts, outputs, rows)

@@ -43,6 +43,8 @@ def fold_count(n_units: int) -> int:
 
 @dataclass(frozen=True)
 class HeldOut:
+    """A blended surrogate for each fold, the residuals that they leave, and a final one."""
+
     fold_of_run: Array
     by_fold: list[Surrogate]
     residuals: Array  # (outputs, runs)
@@ -51,7 +53,12 @@ class HeldOut:
 
     @classmethod
     def fit(cls, learner: Learner, sample: Sample, y: Array) -> HeldOut:
-        """``y`` is ``(outputs, runs)``. A run that has failed for any output is not learnt from."""
+        """``y`` is ``(outputs, runs)``. A run that has failed for any output is not learnt from.
+
+        Each fold's candidates learn from the other folds, and predict this one. They are blended
+        with weights from the other folds' errors. At last, the candidates that earn a weight over
+        all the folds are fitted to all the runs.
+        """
         ran, units = ~np.isnan(y).max(axis=0), np.unique(sample.units, return_inverse=True)[1]
         n_folds = fold_count(units.max() + 1)
         fold_of_run = units * n_folds // (units.max() + 1)
@@ -67,7 +74,7 @@ class HeldOut:
         if not set.intersection(*map(set, candidates)):  # some fold has nothing to learn
             candidates = [learn(~held, {"constant"}) for held in folds]
         names = [name for name in candidates[0] if all(name in each for each in candidates)]
-        errors = np.empty((len(names), *y.shape))
+        errors = np.empty((len(names), *y.shape))  # (candidates, outputs, runs)
         for held, each in zip(folds, candidates, strict=True):
             members = [each[name] for name in names]
             errors[..., held] = y[:, held] - predicted(members, learner, sample.x[held])
@@ -93,9 +100,9 @@ def cost_of_integrating(surrogate: Surrogate, n_runs: int) -> float:
     """The residual variance, over the output's, that would do as much harm to the indices."""
     if isinstance(surrogate, SumOfProducts):
         return 1e-24  # rounding
-    return (
-        3e-7 * min(n_runs, 1000) if surrogate.may_jump else 1e-14
-    )  # all of it is sampled, or little
+    if surrogate.may_jump:
+        return 3e-7 * min(n_runs, 1000)  # all of it is sampled
+    return 1e-14  # only its difference from its anchor is sampled
 
 
 def predicted(surrogates: list[Surrogate], learner: Learner, x: Array) -> Array:
@@ -106,7 +113,12 @@ def predicted(surrogates: list[Surrogate], learner: Learner, x: Array) -> Array:
 
 
 def _weights(errors: Array, floors: Array) -> Array:
-    """The shares that minimise the blend's error (Breiman's stacking)."""
+    """The shares that minimise the blend's error (Breiman's stacking).
+
+    ``errors`` is ``(candidates, outputs, runs)``, and ``floors`` adds to each one's mean square.
+    The blend's mean square is a quadratic form in the weights. With a square root of its matrix,
+    that is a problem of non-negative least squares. Small weights are then dropped.
+    """
     errors = np.clip(errors.reshape(len(errors), -1), -1e100, 1e100)
     products = errors @ errors.T / errors.shape[1] + np.diag(floors)
     sizes = np.sqrt(products.diagonal())
@@ -114,6 +126,7 @@ def _weights(errors: Array, floors: Array) -> Array:
     root = np.sqrt(np.maximum(values, 0))[:, None] * vectors.T
     # Least squares with a last equation for the sum gives the weights, up to a common factor.
     sums = sizes.min() / sizes
-    weights = sums * optimize.nnls(np.vstack([root, sums]), np.r_[0 * sums, 1.0], maxiter=1000)[0]
+    matrix, right = np.vstack([root, sums]), np.r_[np.zeros_like(sums), 1.0]
+    weights = sums * optimize.nnls(matrix, right, maxiter=1000)[0]
     weights[weights < LEAST_WEIGHT * weights.sum()] = 0.0
     return weights / weights.sum()

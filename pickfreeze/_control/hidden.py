@@ -14,7 +14,11 @@ from .weights import Weights
 def hidden_error(
     quantity: Quantity | Share, unseen: Unseen, parts: Parts, weights: Weights
 ) -> Array:
-    """Two of them span what is in doubt."""
+    """The sum of three errors: of rounding, of sampling the surrogate, and of doubting it.
+
+    The doubt is a bound, so half of it counts as a standard error. For a share, the errors of its
+    part and of the whole variance are both carried through the ratio.
+    """
     value = quantity.value.value
     at: slice | int | None = parts.tables.get(quantity.table)
     if isinstance(quantity, Quantity) and quantity.table == "all":

@@ -18,7 +18,7 @@ from .._formulas.sums import map_terms
 from .._surrogates.forms import Surrogate
 from .._surrogates.runs import Runs
 from .._types import Array
-from .crossfit import ROUNDING, Adjusted, Folds, NoControl, Plain
+from .crossfit import HEAD_ROWS, ROUNDING, Adjusted, Folds, NoControl, Plain
 from .doubts import Doubts
 from .integration import Integrator
 from .rows import Lesson, RowRuns
@@ -57,12 +57,11 @@ def chance_of_erring(fitted: list[Exceeds], head: Lesson, last_rows: Array) -> A
         held = head.only(fold_of_row == fold)
         predicted = held.singly(held.predicted(event.surrogate))
         pairs.append([predicted - event.level[:, None], predicted - held.singly(held.values)])
-    distances, residuals = np.abs(np.concatenate(pairs, axis=-1))
+    distances, residuals = np.abs(np.concatenate(pairs, axis=-1))  # each (outputs, runs)
     nearest = np.argsort(distances, axis=1)[:, :NEAREST_RUNS]
     window = np.take_along_axis(distances, nearest[:, -1:], axis=1)[:, 0]
-    near = np.take_along_axis(residuals, nearest, axis=1).sum(axis=1) / np.maximum(
-        2 * window, 1e-300
-    )
+    near_residuals = np.take_along_axis(residuals, nearest, axis=1)  # (outputs, NEAREST_RUNS)
+    near = near_residuals.sum(axis=1) / np.maximum(2 * window, 1e-300)
     further = np.sum((residuals / np.maximum(distances, residuals + 1e-300)) ** 2, axis=1) / 4
     return np.maximum(near, further) / distances.shape[1] + _unrun_mass(head.runs)
 
@@ -120,37 +119,41 @@ def most_cheap_runs(head: Lesson) -> int:
 def integrated_controls(
     integrator: Integrator, formula: Plain, head: Lesson, last_rows: Array, fitted: list[Surrogate]
 ) -> Folds:
-    """One for each fold. The first is integrated in full, and the others against it."""
+    """A control for each fold's surrogate.
+
+    The first surrogate is integrated in full, the more precisely the smaller its held-out residuals
+    are. Each of the others gets its own quadrature if it can. If not, only its difference from the
+    first is sampled.
+    """
     main, n_rows, n_outputs = fitted[0], len(head.rows), head.values.shape[1]
     held, centre = head.only(head.rows <= last_rows[0]), np.zeros(n_outputs)
     spread, flips = np.nanvar(head.values, axis=(0, 2)), np.zeros(n_outputs)
     most_runs = most_cheap_runs(head)
     if isinstance(main, Exceeds):
-        misfit, flips, most_runs = (
-            np.zeros(n_outputs),
-            chance_of_erring(cast(list[Exceeds], fitted), head, last_rows),
-            2 * most_runs,
-        )
+        misfit = np.zeros(n_outputs)
+        flips = chance_of_erring(cast(list[Exceeds], fitted), head, last_rows)
+        most_runs *= 2
     else:
-        squares = (held.values - held.predicted(main)) ** 2
-        mean_square = np.nansum(squares, axis=(0, 2)) / np.maximum(
-            np.isfinite(squares).sum(axis=(0, 2)), 1
-        )
+        squares = (held.values - held.predicted(main)) ** 2  # (runs of a row, outputs, rows)
+        counts = np.isfinite(squares).sum(axis=(0, 2))
+        mean_square = np.nansum(squares, axis=(0, 2)) / np.maximum(counts, 1)
         misfit = mean_square / np.maximum(spread, 1e-300)
-    # More rows may follow a long head, so its surrogate is sampled for as long as time allows.
-    wanted = spread * SAMPLING_SHARE * np.sqrt(misfit / n_rows) * (n_rows <= 2048)
+    if n_rows <= HEAD_ROWS:
+        wanted = spread * SAMPLING_SHARE * np.sqrt(misfit / n_rows)
+    else:  # more rows may follow a long head, so it is sampled for as long as time allows
+        wanted = np.where(np.isfinite(misfit), 0.0, np.nan)  # no error is above NaN: stop at once
     own, cheap_rows = integrator.variances(main, centre, wanted, most_runs)
     points = 2 ** int(np.ceil(np.log2(CHEAP_ROWS_A_ROW * np.diff(last_rows).max() / SCRAMBLES)))
     points = int(min(points, max(cheap_rows / SCRAMBLES / 4, 8)))
+    most_rows = max(cheap_rows / 2, n_rows)
     controls = []
     for fold, surrogate in enumerate(fitted):
-        if (quadrature := integrator.quadrature(surrogate)) is not None and fold:
+        if fold == 0:
+            variances = own
+        elif (quadrature := integrator.quadrature(surrogate)) is not None:
             variances = np.repeat([quadrature.variances()], SCRAMBLES, axis=0)
         else:
-            variances = own + (
-                integrator.beside(surrogate, main, centre, points, fold) if fold else 0.0
-            )
-        most_rows = max(cheap_rows / 2, n_rows)
+            variances = own + integrator.beside(surrogate, main, centre, points, fold)
         controls.append(
             IntegratedControl(
                 integrator, head.source, formula, surrogate, variances, most_rows, misfit, flips

@@ -80,6 +80,7 @@ class Integrator:
     def sampled_at(
         self, surrogate: Surrogate, x: Array, n_outputs: int, n_runs: int, key: int
     ) -> Array:
+        """`Sampling.at`, with as many repeats as time allows for ``n_runs`` runs in all."""
         most = np.clip(self.most_rows(RUNS_FOR_PARTS) // n_runs, 1, MOST_REPEATS)
         return self.sampling.at(surrogate, x, n_outputs, 2 ** int(np.log2(most)), key)
 

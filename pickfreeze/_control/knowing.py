@@ -34,14 +34,15 @@ class Blocks:
     def __init__(self, law: Law, seed: int) -> None:
         self.marginals, self.seed = law.marginals_for_surrogates, seed
         self.redrawer = Redrawer(law, self.marginals)
-        self.linked: list[int] = [] if law.copula is None else self.redrawer.columns
+        self.linked: list[int] = self.redrawer.columns
         by_column, points = marginal_rules(self.marginals), self.draws(0, RULE_POINTS, key=3)
         self.exact: list[Rule] = []
         self.sampled: list[Rule] = [self._on(points, self.linked)] if self.linked else []
         for part in law.parts:
             at = [law.names.index(column.name) for column in part.columns]
             if part.combine is None or not part.coordinates:
-                self.exact += [] if at[0] in self.linked else [by_column[at[0]]]
+                if at[0] not in self.linked:
+                    self.exact.append(by_column[at[0]])
             elif isinstance(part.coordinates[0], RowNumbers):
                 self.exact.append(rule_of_table(part, at))
             else:
@@ -60,11 +61,12 @@ class Blocks:
         )
 
     def splits_linked(self, known: Array) -> bool:
+        """Whether some of the correlated inputs are known, and some are not."""
         return bool(known[self.linked].any() and not known[self.linked].all())
 
 
 def _for_linked(law: Law, columns: list[int], copula: Copula | None) -> Redrawer:
-    """One that knows only the correlated inputs."""
+    """A `Redrawer` of only the correlated inputs."""
     parts = [
         part for part in law.parts if part.combine is None and law.names.index(part.name) in columns
     ]
@@ -87,16 +89,18 @@ class Knowing:
                     kinds, of_term = self._kinds(inputs)
                     each = (factors[j].functions[own] for j, own in zip(inputs, kinds, strict=True))
                     weighted = reduce(np.multiply, each, weights * n_scrambles)
-                    self.means[inputs] = weighted.reshape(len(weighted), -1, n_scrambles).sum(
-                        axis=1
-                    )[of_term]
+                    # (kinds, nodes of a scramble, scrambles)
+                    by_scramble = weighted.reshape(len(weighted), -1, n_scrambles)
+                    self.means[inputs] = by_scramble.sum(axis=1)[of_term]
 
     def _kinds(self, inputs: tuple[int, ...] | list[int]) -> tuple[Array, Array]:
-        """The distinct products of those inputs' functions, and which of them each term has."""
+        """The distinct products of those inputs' functions, and which of them each term has.
+
+        The first is ``(inputs, kinds)``: the function that each input contributes to each product.
+        """
         if not inputs:
-            return np.zeros((0, 1), dtype=int), np.zeros(
-                len(self.surrogate.coefficients), dtype=int
-            )
+            n_terms = len(self.surrogate.coefficients)
+            return np.zeros((0, 1), dtype=int), np.zeros(n_terms, dtype=int)
         kinds, of_term = np.unique([self.kind_of[j] for j in inputs], axis=1, return_inverse=True)
         return kinds, of_term.ravel()
 
@@ -110,6 +114,10 @@ class Knowing:
         """Two unbiased guesses, ``(2, outputs, runs)``. They differ if any input had to be sampled.
 
         ``known`` is a mask of the inputs, and ``key`` picks the random numbers.
+
+        The means of the unknown blocks are multiplied into the coefficients. Terms that are then
+        alike are summed. What is left is evaluated at the runs: directly for the ``outer`` inputs,
+        and by sampling for the ``inner`` ones, which are correlated and only partly known.
         """
         blocks, c = self.blocks, self.surrogate.coefficients
         is_split = blocks.splits_linked(known)
@@ -119,7 +127,7 @@ class Knowing:
         inner = [j for j in blocks.linked if j in self.used] if is_split else []
         outer = [j for j in sorted(self.used) if known[j] and j not in inner]
         kinds, of_term = self._kinds(outer + inner)
-        summed = np.zeros((kinds.shape[1], c.shape[1]))
+        summed = np.zeros((kinds.shape[1], c.shape[1]))  # (kinds, outputs)
         np.add.at(summed, of_term, c)
         outer_functions = [self.surrogate.factor(runs, j).functions for j in outer]
         found = np.empty((2, c.shape[1], runs.size))
@@ -141,7 +149,7 @@ class Knowing:
     def _inner_means(
         self, inner: list[int], kinds: Array, known: Array, runs: Runs, some: slice, key: int
     ) -> Array:
-        """Those of the correlated inputs' factors: ``(2, kinds, runs)``.
+        """The conditional means of the correlated inputs' products: ``(2, kinds, runs)``.
 
         Each half has a small net of Sobol' points, shifted at random for each run, and its mirror.
         """
@@ -149,6 +157,7 @@ class Knowing:
         redrawer, seed = blocks.among_linked, blocks.seed
         net = SobolPoints(redrawer.width, seed, (CHEAP, 5), 1)(0, INNER_POINTS)
         shifts = RandomPoints(redrawer.width, seed, (CHEAP, 6, key))(2 * some.start, 2 * some.stop)
+        # (runs × halves, points, width), and then with the mirrored points as one long list
         u = np.clip((shifts[:, None] + net) % 1, 2.0**-53, 1 - 2.0**-53)
         u = np.concatenate([u, 1 - u], axis=1).reshape(-1, redrawer.width)
         repeated = {
@@ -161,5 +170,6 @@ class Knowing:
             self.surrogate.factor(at, j).functions[own]
             for j, own in zip(inner, distinct, strict=True)
         )
-        means = reduce(np.multiply, each).reshape(-1, n_runs, 2, 2 * INNER_POINTS).mean(axis=-1)
+        products = reduce(np.multiply, each).reshape(-1, n_runs, 2, 2 * INNER_POINTS)
+        means = products.mean(axis=-1)  # (distinct kinds, runs, halves)
         return np.moveaxis(means[of_kind.ravel()], -1, 0)

@@ -94,7 +94,7 @@ class _Split(NamedTuple):
 
 
 class _Moments(NamedTuple):
-    """Those of a rule's factors. Terms with the same factor share an entry."""
+    """The means and covariances of a rule's factors. Terms with the same factor share an entry."""
 
     mean: Array
     covariance: Array
@@ -168,7 +168,12 @@ class Quadrature:
     def _add_parts(
         self, found: Array, splits: list[_Split], summed: Callable[[Array], Array]
     ) -> None:
-        """``summed`` adds up an array with an axis for the terms, by their coefficients."""
+        """Add every part but the mean to ``found``, from one split for each rule.
+
+        In a first-order part the other factors are averaged out, and in a total one they are not.
+        Factors that overlap are taken one by one. Disjoint ones share the products of the others.
+        ``summed`` adds up an array with an axis for the terms, by their coefficients.
+        """
         found[WHOLE] += summed(reduce(_Split.times, splits).step)
         tables = {name: found[at] for name, at in self.parts.tables.items()}
         active = np.flatnonzero(self.members.any(axis=1))
@@ -179,7 +184,8 @@ class Quadrature:
                 tables["first_order"][f] += summed(own.step * rest.off)
                 tables["total_order"][f] += summed(own.step * (rest.off + rest.step))
             return
-        off, step = (np.array(each) for each in zip(*by_factor, strict=True))
+        off = np.array([split.off for split in by_factor])  # (active factors, terms, ...)
+        step = np.array([split.step for split in by_factor])
         # A factor's interactions with k others count t^k: none for t = 0, and all for t = 1. In
         # a Shapley effect they count 1 / (k + 1), which is the integral of that.
         n_nodes = min(-(-min(self.surrogate.order, len(active)) // 2), MOST_NODES)
@@ -201,12 +207,13 @@ _gauss = cache(special.roots_sh_legendre)
 
 
 def _joined(splits: list[_Split], flags: Array) -> _Split:
+    """The product of the flagged splits."""
     chosen = [splits[i] for i in np.flatnonzero(flags)]
     return reduce(_Split.times, chosen) if chosen else _Split(np.ones(1), np.zeros(1))
 
 
 def _quadratic_form(coefficients: Array, some: slice, matrices: Array) -> Array:
-    """The part of it that comes from some of the terms, which are the matrices' rows."""
+    """For each output, the part of cᵀ M c from ``some`` terms, which are the matrices' rows."""
     return ((matrices @ coefficients) * coefficients[some]).sum(axis=-2)
 
 

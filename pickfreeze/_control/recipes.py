@@ -6,7 +6,6 @@ the terms out by themselves. One kernel serves all folds, since it only says whi
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
@@ -27,8 +26,6 @@ RUNS_A_TERM, FEWEST_TERMS, MOST_TERMS = 12, 384, 1000
 RUNS_FOR_FACTORS = 768
 RUNS_FOR_SHAPES = 1024  # or a quarter of all, if that is more
 
-Recipe = Callable[[Lesson], Surrogate]
-
 
 class Cookbook:
     """What the recipes for all outputs share."""
@@ -43,7 +40,7 @@ class Cookbook:
 
     @cached_property
     def in_views(self) -> BlockBasis | None:
-        """Where the differences between a row's runs can be fitted."""
+        """The basis for fitting the differences between a row's runs, if the design allows that."""
         if not isinstance(self.design, SobolDesign) or self.design.law.copula is not None:
             return None
         return BlockBasis(self.learner.basis, self.design, self.design.law.of_columns)

@@ -15,11 +15,13 @@ from .._types import Array
 
 
 class Redrawer:
-    """``marginals`` are those of the law's columns."""
+    """Draws inputs for a surrogate. ``marginals`` are those of the law's columns."""
 
     def __init__(self, law: Law, marginals: Sequence[Marginal]) -> None:
         self.law, self.marginals = law.for_surrogates, marginals
         self.copula: Copula | None = None  # of the linked inputs alone
+        self.linked: Array = np.zeros(0, dtype=int)  # the coordinates that are correlated
+        self.columns: list[int] = []  # the columns that those belong to
         self.width = len(law)  # the uniform numbers that one redraw takes
         self.cost = 1.0  # of a redraw, over that for independent inputs
         if law.copula is not None:
@@ -58,7 +60,10 @@ class Redraws:
             self.cells = copula.cells(np.column_stack(x), copula.confined)
 
     def keeping(self, kept: Array) -> Runs:
-        """``kept`` is a mask of columns, or one for each run."""
+        """Runs with the base's inputs where ``kept``, and the others drawn given those.
+
+        ``kept`` is a mask of columns, or one for each run.
+        """
         copula = self.redrawer.copula
         if copula is None or not (given := kept[..., self.redrawer.columns]).any() or given.all():
             return self.base.mixed(kept, self.fresh)
@@ -66,9 +71,8 @@ class Redraws:
         moved = dict(self.fresh.values)
         for j, u in zip(self.redrawer.columns, to_unit(scores.T.copy()), strict=True):
             marginal = self.redrawer.marginals[j]
-            moved[j] = (
-                Values(marginal, marginal.quantile(u))
-                if marginal.discrete
-                else Values(marginal, u=u)
-            )
+            if marginal.discrete:
+                moved[j] = Values(marginal, marginal.quantile(u))
+            else:
+                moved[j] = Values(marginal, u=u)
         return self.base.mixed(kept, Runs(moved, self.base.size))

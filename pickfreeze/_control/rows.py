@@ -15,12 +15,14 @@ from .redraws import Redrawer
 
 
 class RowRuns:
+    """The inputs of a design's rows, as `Runs`."""
+
     def __init__(self, design: MixingDesign) -> None:
         self.marginals = design.law.marginals_for_surrogates
         self.design, self.redrawer = design.for_surrogates(), Redrawer(design.law, self.marginals)
 
     def sides(self, rows: Array) -> list[Runs]:
-        """A and B."""
+        """The rows' two independent draws of all the inputs, A and B."""
         u = self.design.unit_points(int(rows[0]), int(rows[-1]) + 1)[:, rows - rows[0]]
         return [self.redrawer.draws(side) for side in u]
 

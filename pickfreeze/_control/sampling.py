@@ -57,7 +57,8 @@ class Sampling:
         for first, last in self._chunks(start * SCRAMBLES, stop * SCRAMBLES, len(centre)):
             u = points(first, last)
             # An input's two draws take neighbouring dimensions, which are the best balanced.
-            base, others = u[:, : 2 * d : 2], np.hstack([u[:, 1 : 2 * d : 2], u[:, 2 * d :]])
+            pairs, rest = u[:, : 2 * d], u[:, 2 * d :]
+            base, others = pairs[:, 0::2], np.hstack([pairs[:, 1::2], rest])
             found = self._differences(both, self.redrawer.draws(base), others, names)
             terms = self._terms(found, centre[:, None])  # (parts, surrogates, outputs, rows)
             net = terms[:, 0] - terms[:, 1:].sum(axis=1)
@@ -65,6 +66,7 @@ class Sampling:
         return np.moveaxis(total, -1, 0) / (stop - start)
 
     def _terms(self, found: _Differences, centre: Array) -> Array:
+        """For each row, terms whose means are the surrogate's mean and its parts' variances."""
         base, fresh, tables = found
         terms = {name: (base - centre) * each for name, each in tables.items()}
         if "total_order" in tables:
@@ -83,7 +85,7 @@ class Sampling:
             runs = Runs.at(self.redrawer.marginals, x[np.arange(first, last) // repeats])
             names = list(self.parts.tables)
             base, fresh, tables = self._differences([surrogate], runs, points(first, last), names)
-            parts = self.parts.stacked(0 * base, base - fresh, tables)
+            parts = self.parts.stacked(np.zeros_like(base), base - fresh, tables)
             pieces.append(parts.reshape(self.parts.count, n_outputs, -1, repeats).mean(axis=-1))
         return np.concatenate(pieces, axis=-1)
 
@@ -131,8 +133,13 @@ class _AtRedraws:
 
 
 def _by_subsets(at: _AtRedraws, members: Array) -> Array:
+    """Each factor's Shapley value: the weighted mean change as it joins each subset of the others.
+
+    A subset's value counts for the factors in it, and against those outside it.
+    """
     g = len(members)
-    joined = np.arange(2**g)[:, None] >> np.arange(g) & 1 == 1  # (subsets, factors)
+    bits = (np.arange(2**g)[:, None] >> np.arange(g)) & 1
+    joined = bits == 1  # (subsets, factors): whether the factor is in the subset
     others = joined.sum(axis=1, keepdims=True) - joined  # in the subset, beside each factor
     weights = np.array([1 / (g * math.comb(g - 1, size)) for size in range(g)])[others]
     values = np.array([at(members[subset].any(axis=0)) for subset in joined])
@@ -142,7 +149,8 @@ def _by_subsets(at: _AtRedraws, members: Array) -> Array:
 def _by_permutation(at: _AtRedraws, members: Array, keys: Array) -> Array:
     """The change as each factor joins, in the order of each row's keys."""
     places = keys.argsort().argsort()  # (rows, factors)
-    of_column = places[:, members.argmax(axis=0)]
-    masks = [of_column < step for step in range(1, len(members))]
-    path = np.array([at(mask) for mask in (np.zeros_like(members[0]), *masks, members.max(axis=0))])
-    return np.take_along_axis(np.diff(path, axis=0), places.T[:, None, None], axis=0)
+    of_column = places[:, members.argmax(axis=0)]  # (rows, columns): when each one's factor joins
+    none, every = np.zeros_like(members[0]), members.max(axis=0)
+    masks = [none, *(of_column < step for step in range(1, len(members))), every]
+    changes = np.diff([at(mask) for mask in masks], axis=0)  # (steps, surrogates, outputs, rows)
+    return np.take_along_axis(changes, places.T[:, None, None], axis=0)  # by factor, not by step

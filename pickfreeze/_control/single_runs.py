@@ -47,10 +47,8 @@ class SingleRuns(Analysis):
     def estimates(self, y: Array, rows: Array) -> Estimates:
         sample = self.sample_of(int(rows[-1]) + 1).only(rows)
         exponents = exponent_of(np.fmax.reduce(np.abs(y), axis=1, initial=0.0))
-        scaled, units = (
-            np.ldexp(y, -exponents[:, None]),
-            np.unique(sample.units, return_inverse=True)[1],
-        )
+        scaled = np.ldexp(y, -exponents[:, None])
+        units = np.unique(sample.units, return_inverse=True)[1]
         counts = np.array([len(np.unique(units[~np.isnan(each)])) for each in y])
         diagnosis = diagnose(scaled, counts < MIN_ROWS // 2, self.law.tail_index)
         integrator = Integrator(self.law, self.learner.marginals, self.parts, self.seed)
@@ -74,13 +72,20 @@ class SingleRuns(Analysis):
                     yield from some[:, None]
 
     def _evidence(self, integrator: Integrator, sample: Sample, y: Array) -> Evidence:
+        """What the bracket needs to know of the ``(outputs, runs)`` values y.
+
+        Surrogates are cross-fitted, and the final one is integrated. Each run then gives terms that
+        correct those variances by its residual. With them go the errors that no run shows: of
+        sampling, of quadrature, and from beyond the runs.
+        """
         held = HeldOut.fit(self.learner, sample, y)
         varies = np.nanmax(y, axis=1) > np.nanmin(y, axis=1)
-        spread, centre = np.nanvar(y, axis=1) * varies, np.nanmean(y, axis=1)
+        spread, centre = np.where(varies, np.nanvar(y, axis=1), 0.0), np.nanmean(y, axis=1)
         residuals = held.residuals - np.nanmean(held.residuals, axis=1, keepdims=True)
-        residuals *= varies[:, None]
+        residuals *= varies[:, None]  # 0 for a constant output, but a failed run stays NaN
         misfit = np.nanvar(residuals, axis=1) / np.maximum(spread, 1e-300)
-        wanted = spread * (SAMPLING_SHARE * np.sqrt(misfit / y.shape[1]) + 1e-9) + ~varies
+        wanted = spread * (SAMPLING_SHARE * np.sqrt(misfit / y.shape[1]) + 1e-9)
+        wanted[~varies] += 1.0  # a constant output asks for no precision
         own, _ = integrator.variances(held.surrogate, centre, wanted, _most_cheap_runs(y.shape[1]))
         terms, by_scramble = _terms(integrator, held, own, sample.x, residuals, centre)
         for each in (own.swapaxes(0, 1), by_scramble.swapaxes(0, 1), np.moveaxis(terms, -1, 1)):

@@ -13,7 +13,7 @@ from .._types import Array
 
 @dataclass(frozen=True)
 class Target:
-    """Centred and scaled."""
+    """The values to learn, centred and scaled."""
 
     values: Array  # (runs of a row, outputs, rows)
     offset: Array  # that was taken off
@@ -43,7 +43,7 @@ class Target:
 
 
 def _clear_of_ties(threshold: float, values: Array) -> Array:
-    """For each output. If runs lie right at it, it moves half way to the next value."""
+    """The threshold for each output. If runs lie right at it, it moves half way to the next."""
     above = np.min(values, axis=(0, 2), where=values > threshold, initial=np.inf)
     has_ties = (values == threshold).any(axis=(0, 2)) & np.isfinite(above)
     return np.where(has_ties, threshold / 2 + above / 2, threshold)

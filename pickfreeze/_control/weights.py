@@ -67,14 +67,19 @@ class Weights:
 
 
 class _Blend:
-    """One table's main estimate, as a function of its `side_by_side` terms."""
+    """One table's main estimate, as a function of its `side_by_side` terms.
+
+    A blend is the adjusted estimate plus a share of the gap. The share with the least variance is
+    −Cov(adjusted, gap) / Var(gap), as for any control variate. The weight is 1 less that share.
+    """
 
     def __init__(self, sums: Sums, estimate: Linearized, certain: Array) -> None:
         self.sums = sums
         self.slope = slope = np.nan_to_num(estimate.gradient, posinf=0, neginf=0)
         zero = np.zeros(slope.shape[:-1])
-        adjusted = Linearized(zero, np.concatenate([slope, 0 * slope], axis=-1))
-        gap = Linearized(zero, np.concatenate([0 * slope, slope], axis=-1))
+        no_slope = np.zeros_like(slope)
+        adjusted = Linearized(zero, np.concatenate([slope, no_slope], axis=-1))
+        gap = Linearized(zero, np.concatenate([no_slope, slope], axis=-1))
         best_share_of_gap = _ratio(-sums.covariance(adjusted, gap), sums.covariance(gap, gap), 1.0)
         self.best_weight = np.where(certain, 1.0, 1 - np.clip(best_share_of_gap, 0, 1))
         self._plain, self._removed = adjusted + gap, gap * self.best_weight
@@ -97,9 +102,14 @@ def choose_weights(
 ) -> Weights:
     """From sums of `side_by_side` terms, labelled by their stretch of the sequence.
 
+    Each cell of each table first gets the weight that minimises its variance between rows. All of
+    an output's weights are then multiplied by one factor, the trust, which rises from 0 to 1 with
+    the gain that they bring to its indices together.
+
     ``certain`` flags the outputs whose adjusted terms are known to be the better ones.
     """
-    quantities = formula.quantities({t: _adjusted_half(s) for t, s in sums.items()}, offset)
+    adjusted_sums = {table: _adjusted_half(both) for table, both in sums.items()}
+    quantities = formula.quantities(adjusted_sums, offset)
     shares = [share for share in quantities.values() if isinstance(share, Share) and share.is_main]
     blends = {share.table: _Blend(sums[share.table], share.value, certain) for share in shares}
     indices = list(blends.values())
@@ -126,10 +136,8 @@ def _trust(indices: list[_Blend], n_rows: Array, balanced: bool) -> Array:
 
 def _gain(indices: list[_Blend], trust: Array | float, stretches: int | None) -> Array:
     """For each output, all indices' summed variance without the control, over that with it."""
-    before, after = (
-        np.vstack([index.variance(each, stretches) for index in indices]).sum(axis=0)
-        for each in (0.0, trust)
-    )
+    before = np.vstack([index.variance(0.0, stretches) for index in indices]).sum(axis=0)
+    after = np.vstack([index.variance(trust, stretches) for index in indices]).sum(axis=0)
     return _ratio(before, np.maximum(after, before * 1e-30), 1.0)
 
 

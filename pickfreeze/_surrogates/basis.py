@@ -61,14 +61,14 @@ class Basis:
 
         With ``runs``, only the degrees that the values which it has there can tell apart.
         """
-        known = np.inf if runs is None else len(np.unique(runs[j].x[:1024])) - 1
+        resolved = np.inf if runs is None else len(np.unique(runs[j].x[:1024])) - 1
+        if resolved == 0:
+            return []
         starts = zip(self.starts, self.families, strict=False)
         numbers = [start + np.arange(len(family)) for start, (own, family) in starts if own == j]
-        if not known:
-            return []
-        return (
-            numbers if self.marginals[j].is_text else [n[: int(min(most, known))] for n in numbers]
-        )
+        if self.marginals[j].is_text:
+            return numbers
+        return [each[: int(min(most, resolved))] for each in numbers]
 
     def roughness_of(self, numbers: Array) -> Array:
         """Their degrees. Contrasts have no order, and all count as 1."""
@@ -95,7 +95,8 @@ class Basis:
     def touches(self, terms: Array, inputs: Array) -> Array:
         """Which terms depend on any input in the mask ``inputs``, or in each of several masks."""
         padded = np.concatenate([inputs, np.zeros_like(inputs[..., :1])], axis=-1)  # for input -1
-        return np.asarray(padded[..., self.input_of[terms]].any(axis=-1))
+        in_mask = padded[..., self.input_of[terms]]  # (..., terms, polynomials of a term)
+        return np.asarray(in_mask.any(axis=-1))
 
     def error_of(self, terms: Array) -> float:
         """How far from orthonormal the terms may be."""
@@ -122,7 +123,11 @@ class Curves:
 
 
 def products_of(table: Array, terms: Array) -> Array:
-    """Multiply rows of ``table``, whose row 0 is the constant. Longer terms must come first."""
+    """The terms' values, ``(terms, runs)``, from a ``(polynomials, runs)`` table.
+
+    ``terms`` holds rows of the table, whose row 0 is the constant. Longer terms must come first, so
+    that those which still have a polynomial at a place are the first so many.
+    """
     values = table[terms[:, 0]]
     for place in terms.T[1:]:
         if count := np.count_nonzero(place):

@@ -25,7 +25,7 @@ LEAST_RANGE = 0.05  # of an output's logarithm, below which that is as good as t
 
 
 def logarithm_of(y: Array) -> Array | None:
-    """That of its size, if it keeps one sign and varies enough for that to make a difference."""
+    """log |y|, if y keeps one sign and varies enough for that to make a difference."""
     if (y >= 0).any() and (y <= 0).any():
         return None
     logarithm = np.log(np.abs(y))
@@ -48,12 +48,11 @@ class MainFactors(Surrogate):
 
     def __init__(self, exponent: Polynomial, sign: float, seen: Runs) -> None:
         basis, self.level = exponent.basis, sign * np.exp(exponent.constant)
-        numbers, weights = (
-            exponent.terms[exponent.is_lone, 0],
-            exponent.coefficients[exponent.is_lone, 0],
-        )
+        numbers = exponent.terms[exponent.is_lone, 0]
+        weights = exponent.coefficients[exponent.is_lone, 0]
         is_trend = basis.roughness_of(numbers) <= TREND_DEGREE
-        by_part = basis.by_input(numbers, np.array([weights * is_trend, weights * ~is_trend]))
+        trend, detail = np.where(is_trend, weights, 0.0), np.where(is_trend, 0.0, weights)
+        by_part = basis.by_input(numbers, np.array([trend, detail]))
         reach = np.array([[TREND_REACH], [DETAIL_REACH]])
         self.multipliers = {
             j: _Multiplier(parts, _limits(parts(seen[j]), reach)) for j, parts in by_part.items()

@@ -21,10 +21,12 @@ Offer = dict[int, Array]
 
 
 def offered_polynomials(training: Training, earlier: Fit | None = None) -> Offer:
-    """An ``earlier`` fit to the one output helps in two ways.
+    """For each input, the polynomials of its best family, as far as the rows support them.
 
-    It tells what each input's polynomials will be multiplied by: its partners. And where a view
-    shows several inputs at once, it takes the others' effects away.
+    The families are compared by their leave-one-out errors, in the view that moves the fewest other
+    inputs. An ``earlier`` fit to the one output helps in two ways. It tells what each input's
+    polynomials will be multiplied by: its partners. And where a view shows several inputs at once,
+    it takes the others' effects away.
     """
     terms = CONSTANT if earlier is None else earlier.by_size()
     basis, views = training.basis, training.views

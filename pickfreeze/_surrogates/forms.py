@@ -107,7 +107,8 @@ class Polynomial(SumOfProducts):
 
     def only(self, keep: Array) -> Polynomial:
         """With some of its terms, and no constant."""
-        return Polynomial(self.basis, self.terms[keep], self.coefficients[keep], 0 * self.constant)
+        constant = np.zeros_like(self.constant)
+        return Polynomial(self.basis, self.terms[keep], self.coefficients[keep], constant)
 
 
 class _Nested:
@@ -119,15 +120,14 @@ class _Nested:
     def __init__(self, polynomial: Polynomial) -> None:
         basis, self.coefficients = polynomial.basis, polynomial.coefficients
         numbers = np.union1d(polynomial.terms, 0)
-        self.curves, self.terms = (
-            basis.by_input(numbers),
-            np.searchsorted(numbers, polynomial.terms),
-        )
+        self.curves = basis.by_input(numbers)
+        self.terms = np.searchsorted(numbers, polynomial.terms)  # as rows of a table of ``numbers``
         every = np.arange(len(self.terms))
-        roughest = basis.degree_of[polynomial.terms].argmax(axis=1)
+        roughest = basis.degree_of[polynomial.terms].argmax(axis=1)  # (terms,): its place in each
         stems = self.terms.copy()
         stems[every, roughest] = 0
         stems, stem_of = np.unique(descending(stems), axis=0, return_inverse=True)
+        # For each stem and polynomial, the coefficient of their product, for the first output.
         weights = np.zeros((len(stems), len(numbers)))
         weights[stem_of.ravel(), self.terms[every, roughest]] = self.coefficients[:, 0]
         longest_first = np.argsort(-np.count_nonzero(stems, axis=1), kind="stable")

@@ -70,5 +70,6 @@ def _one_hot(codes: Array) -> Array:
 
 
 def nearest_other(places: Array) -> Array:
+    """For each of the ``(rows, features)`` places, a row that is about the nearest other one."""
     first, second = spatial.KDTree(places).query(places, k=2, eps=0.2)[1].T
     return np.where(first == np.arange(len(places)), second, first)

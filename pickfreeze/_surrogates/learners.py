@@ -60,6 +60,8 @@ class Learner(Protocol):
 
 
 class AutoLearner:
+    """The built-in candidates: polynomials, a product, a ridge, and boosted trees."""
+
     runs_user_code = False
 
     def __init__(self, marginals: Sequence[Marginal], seed: int) -> None:
@@ -123,12 +125,8 @@ class AutoLearner:
         weights = np.ones(1) if sizes is None else np.abs(sizes[0, : runs.size])
         weights = weights / np.sqrt(np.mean(weights**2))
         z, expanded = scale.apply(y), Expanded(self.basis, process, runs, n_terms)
-        return [
-            scale.undo(each)
-            for each in expanded.fit(
-                z, _main_components(z), enough / scale.spread.max() ** 2, weights
-            )
-        ]
+        fitted = expanded.fit(z, _main_components(z), enough / scale.spread.max() ** 2, weights)
+        return [scale.undo(each) for each in fitted]
 
     def stepwise(self, runs: Runs, y: Array, additive: bool = False) -> Polynomial:
         runs, y = _first(FOR_STEPWISE, runs, y)
@@ -183,9 +181,8 @@ class NoisyLearner(AutoLearner):
                     for j, n in numbers.items()
                 }
                 process = Process(numbers, variances, interactions=0.3, noise=1.0)
-                found[name] = self.expansions(process, runs, y, FEWEST_TERMS, most_runs=FOR_NOISY)[
-                    1
-                ]
+                _, sparse = self.expansions(process, runs, y, FEWEST_TERMS, most_runs=FOR_NOISY)
+                found[name] = sparse
         return found
 
 

@@ -47,6 +47,11 @@ class Descent:
         return self
 
     def _step(self) -> None:
+        """One step of the parameters, then of the noise's variance, then of the priors'.
+
+        The model is linearised, and the parameters move towards that regression's posterior mean.
+        The priors follow by MacKay's update: first a factor for each group, then each variance.
+        """
         slopes = self.slopes()
         linearised = self.y - self.values + self.parameters @ slopes
         best, determined = Regression(slopes, linearised[None]).solve(self.variances, self.noise)
@@ -56,12 +61,14 @@ class Descent:
         self.noise = max(squares / free, FASTEST_FALL * self.noise, 1e-22)
         self.errors.append(self.noise * len(self.y) / free)
         own = self.parameters**2
-        sums = (np.bincount(self.groups, each) for each in (own / self.variances, determined))
-        self.by_group *= relearnt(next(sums), next(sums), 1.0, TRUST_IN_GROUP)
+        group_squares = np.bincount(self.groups, own / self.variances)
+        group_determined = np.bincount(self.groups, determined)
+        self.by_group *= relearnt(group_squares, group_determined, 1.0, TRUST_IN_GROUP)
         usual = self.usual * self.by_group[self.groups]
         self.variances = np.maximum(relearnt(own, determined, usual, TRUST_IN_OWN), 1e-30)
 
     def _move_towards(self, best: Array) -> None:
+        """Take the longest of the `STEP_LENGTHS` that lowers the loss, or stay."""
         before = self._loss(self.parameters, self.values)
         for length in STEP_LENGTHS:
             parameters = self.parameters + length * (best - self.parameters)

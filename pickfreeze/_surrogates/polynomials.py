@@ -86,6 +86,7 @@ HERMITE = Family("score", np.zeros(6), np.sqrt(_k[:6]), np.array([3.0, 15, 93, 6
 
 
 def families_of(marginal: Marginal) -> list[Family]:
+    """The families on offer for an input. A uniform or a normal one has classical polynomials."""
     if isinstance(marginal, RowNumbers) and len(marginal.values) > MAX_DEGREE + 1:
         return [LEGENDRE]
     if isinstance(marginal, Atoms) and marginal.is_text:

@@ -25,20 +25,16 @@ class Regression:
 
     def __init__(self, features: Array, y: Array) -> None:
         self.features, self.y = features, y
+        self._right = features @ y.T  # of the normal equations: (features, outputs)
 
     @cached_property
     def _gram(self) -> Array:
         return self.features @ self.features.T
 
-    @cached_property
-    def _right(self) -> Array:
-        return self.features @ self.y.T
-
     def for_outputs(self, y: Array) -> Regression:
         """With the same features, and what has been computed from them."""
         twin = copy.copy(self)
-        twin.y = y
-        vars(twin).pop("_right", None)
+        twin.y, twin._right = y, self.features @ y.T
         return twin
 
     def solve(self, variances: Array, noise: float) -> Posterior:

@@ -69,13 +69,20 @@ class Process:
         return search.process()
 
     def likeliest_terms(self, count: int) -> tuple[Array, Array, float]:
-        """The constant, then the terms of greatest variance; their variances; that of the rest."""
+        """The constant, then the terms of greatest variance; their variances; that of the rest.
+
+        A term's variance is a product over its inputs. So the list is grown one input at a time:
+        each term so far is multiplied by 1 and by each of the input's polynomials, and the
+        ``count`` greatest products are kept.
+        """
         terms, variances = np.zeros((1, 1), dtype=int), np.ones(1)
         for j, numbers in self.numbers.items():
-            grown = np.outer(variances, np.r_[1.0, self.interactions * self.variances[j]]).ravel()
-            best = np.r_[0, 1 + np.argsort(-grown[1:], kind="stable")[:count]]
-            parent, degree = np.divmod(best, len(numbers) + 1)
-            terms, variances = np.c_[terms[parent], np.r_[0, numbers][degree]], grown[best]
+            factors = np.r_[1.0, self.interactions * self.variances[j]]
+            grown = np.outer(variances, factors).ravel()  # (terms so far × factors,)
+            best = np.r_[0, 1 + np.argsort(-grown[1:], kind="stable")[:count]]  # the constant stays
+            parent, factor = np.divmod(best, len(factors))
+            new_numbers = np.r_[0, numbers][factor]
+            terms, variances = np.column_stack([terms[parent], new_numbers]), grown[best]
         variances = np.r_[1.0, variances[1:] / self.interactions]
         sizes = np.array([each.sum() for each in self.variances.values()])
         whole = np.expm1(np.log1p(self.interactions * sizes).sum()) / self.interactions
@@ -126,6 +133,7 @@ class _Search:
         )
 
     def drop_idle_inputs(self) -> None:
+        """Of many inputs, drop those whose size is below the noise's variance over the runs."""
         if len(self.inputs) <= MANY_INPUTS:
             return
         keep = self.own[0] > self.shared[2] - np.log(self.runs.size)
@@ -134,7 +142,11 @@ class _Search:
         self.own, self.table, self.degrees = self.own[:, keep], self.table[keep], self.degrees[keep]
 
     def choose_families(self) -> None:
-        """One input after another, the greatest first, with all else as it is."""
+        """Give each input the family with the greatest likelihood, with all else as it is.
+
+        The inputs take turns, the greatest first. Each family is tried at the input's present
+        length, and at a longer one.
+        """
         rho, noise = np.exp(self.shared[1:])
         kernels = _kernels(self.table, rho * _spectra(self.own, self.shared[0], self.degrees)[0])
         product = kernels.prod(axis=0)
@@ -154,6 +166,7 @@ class _Search:
             self.table[i], self.degrees[i], product = table, degrees, others * kernel
 
     def optimise(self, steps: int) -> None:
+        """Some steps of L-BFGS-B on minus the log posterior, which keeps the lengths alike."""
         d = len(self.inputs)
         size = _Prior(SIZE.mean + self.equal_share, *SIZE[1:])
         priors = [size] * d + [LENGTH] * d + SHARED
@@ -203,10 +216,14 @@ def _spectra(own: Array, log_smoothness: float, degrees: Array) -> tuple[Array, 
     (size, length), nu = np.exp(own)[..., None], np.exp(log_smoothness)
     q = (degrees * length) ** 2 / nu
     logs, bend = -nu * np.log1p(q), nu * q / (1 + q)
-    shape = np.exp(np.minimum(logs - logs[:, :1], 0)) * (degrees > 0)
+    shape = np.where(degrees > 0, np.exp(np.minimum(logs - logs[:, :1], 0)), 0.0)
     shape /= shape.sum(axis=1, keepdims=True)
-    slopes = (each - (shape * each).sum(axis=1, keepdims=True) for each in (-2 * bend, logs + bend))
-    return size * shape, next(slopes), next(slopes)
+
+    def normalised(slope: Array) -> Array:
+        """The shape adds up to 1, which takes the weighted mean off each logarithm's slope."""
+        return slope - (shape * slope).sum(axis=1, keepdims=True)
+
+    return size * shape, normalised(-2 * bend), normalised(logs + bend)
 
 
 def _kernels(table: Array, variances: Array) -> Array:
@@ -219,7 +236,10 @@ def _kernels(table: Array, variances: Array) -> Array:
 def _likelihood(
     product: Array, rho: float, noise: float, y: Array
 ) -> tuple[float, Array | None, Array]:
-    """Minus its logarithm, and the covariance's Cholesky factor and inverse times y."""
+    """Minus the log likelihood; the covariance's Cholesky factor; and its inverse times y.
+
+    If the covariance cannot be factorised, the first is huge and the factor is None.
+    """
     covariance = (product - 1) / rho + 1  # the last 1 is for the mean
     rounding = 1e-13 * covariance.diagonal().max() / min(rho, 1)
     covariance.flat[:: len(y) + 1] += noise + rounding

@@ -54,7 +54,7 @@ def _step(h: Array, sharpness: float) -> tuple[Array, Array, Array]:
 
 @dataclass(frozen=True, eq=False)
 class Ridge(Surrogate):
-    curves: dict[int, Curves]  # each input's in h, and in a
+    curves: dict[int, Curves]  # for each input: its curve in h, and its curve in a
     constants: Array  # (2, 1)
     bend: Bend
     sharpness: float
@@ -69,13 +69,19 @@ class Ridge(Surrogate):
 
 
 def fit_ridge(basis: Basis, inputs: Sequence[int], runs: Runs, y: Array) -> Ridge:
-    """``y`` has unit variance. Each bend is tried along two directions, and the best goes on."""
+    """``y`` has unit variance.
+
+    A rough additive fit gives the prior variances, and one direction for h to start from. The
+    direction of greatest curvature is another. Each bend takes a few Gauss-Newton steps from each
+    of the two, and the best of those trials goes on to the end.
+    """
     numbers, is_straight = _numbers(basis, inputs, runs)
     features, degrees = basis.at(runs, numbers), basis.roughness_of(numbers)
     effects, owner = np.r_[0.0, additive_fit(features[1:], degrees[1:], y)], basis.input_of[numbers]
     sizes = np.bincount(owner + 1, effects**2)[owner + 1] + 0.01
     usual = np.where(owner < 0, 4.0, sizes * np.where(is_straight, 1, 1 / degrees.clip(1) ** 6.0))
-    directions = effects * (degrees <= START_DEGREE), _most_curved(features, is_straight, y)
+    smooth_effects = np.where(degrees <= START_DEGREE, effects, 0.0)
+    directions = smooth_effects, _most_curved(features, is_straight, y)
     trials = [
         _Trial(features, degrees, is_straight, usual, direction, bend, y)
         for direction in directions
@@ -112,7 +118,9 @@ class _Trial:
             h @ features, bend, sharpness, features[is_straight], y
         )
         # Unless the bend grows, the scale of h is redundant. So its greatest coefficient stays.
-        self.is_free = (np.arange(len(h)) != np.abs(h).argmax()) | grows
+        self.is_free = np.ones(len(h), dtype=bool)
+        if not grows:
+            self.is_free[np.abs(h).argmax()] = False
         self.fixed = np.where(self.is_free, 0.0, h)
         variances = np.r_[usual + h**2, 0.3 * usual, 25.0, 25.0]
         groups = np.r_[degrees, degrees + MAX_DEGREE + 1, 2 * MAX_DEGREE + 2, 2 * MAX_DEGREE + 3]

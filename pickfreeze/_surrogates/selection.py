@@ -94,7 +94,11 @@ def _backward(training: Training, terms: Array, variances: Array, strictness: fl
 
 
 def _forward(training: Training, fit: Fit, offer: Offer) -> Array:
-    """The candidates that best match the residuals, each in the view that shows it most clearly."""
+    """The candidates that best match the residuals, each in the view that shows it most clearly.
+
+    A candidate is a parent times one offered polynomial. Its merit is the squared t-statistic that
+    it would have alone, over its threshold. Of those with a merit above 1, the best are returned.
+    """
     basis, parents = training.basis, _parents(training.basis, fit, offer)
     parents_at: dict[int, Array] = {}  # by block: (parents, rows)
     candidates, merits = [CONSTANT[:0]], [np.empty(0)]
@@ -106,6 +110,7 @@ def _forward(training: Training, fit: Fit, offer: Offer) -> Array:
         residual[training.present[v]] = fit.residuals[v][0]
         explained = _explained(training, view, parents, parents_at[view.start], numbers, residual)
         explained /= fit.variances[v]  # (parents, numbers)
+        # (parents, MAX_INTERACTION, numbers)
         same_input = basis.input_of[parents][..., None] == basis.input_of[numbers]
         explained[same_input.any(axis=1)] = 0  # a term has one polynomial of an input at most
         parent, number = np.nonzero(explained > AKAIKE)
@@ -125,12 +130,14 @@ def _parents(basis: BlockBasis, fit: Fit, offer: Offer) -> Array:
     """
     worst_first = sorted(offer, key=lambda v: -fit.variances[v])
     numbers = np.concatenate([[0], *(offer[v] for v in worst_first)])
-    lone = alone(numbers[basis.degree_of[numbers] <= 2][: MAX_LONE_PARENTS + 1])
-    # Row i of this blanks a term's i-th polynomial, and the last row blanks none.
-    blanking = 1 - np.eye(MAX_INTERACTION + 1, MAX_INTERACTION, dtype=int)
-    shortened = fit.by_size()[:, None] * blanking  # (terms, ways, MAX_INTERACTION)
+    low_degrees = numbers[basis.degree_of[numbers] <= 2]
+    lone = alone(low_degrees[: MAX_LONE_PARENTS + 1])  # with the constant
+    # (ways, MAX_INTERACTION): way i drops a term's i-th polynomial, and the last way drops none.
+    is_dropped = np.eye(MAX_INTERACTION + 1, MAX_INTERACTION, dtype=bool)
+    shortened = np.where(is_dropped, 0, fit.by_size()[:, None])  # (terms, ways, MAX_INTERACTION)
     parents = descending(shortened.reshape(-1, MAX_INTERACTION))
-    with_room = first_occurrences(parents[parents[:, -1] == 0])
+    has_room = parents[:, -1] == 0
+    with_room = first_occurrences(parents[has_room])
     return in_order(np.vstack([with_room[:MAX_PARENTS], lone]))
 
 
@@ -145,7 +152,8 @@ def _explained(
     basis, table = training.basis, training.table
     new = basis.polynomials_at(table, numbers, view.block)  # (numbers, rows)
     old = np.zeros(1) if view.base is None else basis.polynomials_at(table, numbers, view.base)
-    inner, norm = at_start @ ((new - old) * residual).T, at_start**2 @ ((new - old) ** 2).T
+    inner = at_start @ ((new - old) * residual).T  # each candidate's product with the residuals
+    norm = at_start**2 @ ((new - old) ** 2).T  # and with itself
     moved = basis.touches(parents, view.moved)
     if view.base is not None and view.moved.sum() > 1 and moved.any():  # a group moves both factors
         after, before = basis.at_block(table, parents[moved], view.block), at_start[moved]

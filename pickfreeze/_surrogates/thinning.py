@@ -44,7 +44,8 @@ class Expanded:
     def fit(self, y: Array, main: Array, enough: float, weights: Array) -> list[Polynomial]:
         """The process's mean and the sparse expansion. ``main`` sums up many outputs in a few.
 
-        Each run's residual is multiplied by its weight.
+        Each run's residual is multiplied by its weight. The features are weighted in place, so
+        this may be called only once.
         """
         self.features *= weights
         regression = Regression(self.features, main * weights)
@@ -53,7 +54,12 @@ class Expanded:
         return [self._polynomial(regression, *prior, enough) for prior in priors]
 
     def _thinned(self, regression: Regression) -> tuple[Array, float]:
-        """The terms' variances, and the noise's."""
+        """The terms' variances, and the noise's.
+
+        A term's variance is the process's, times a factor for its set of inputs, one for each of
+        its polynomials, and one of its own. Each round solves the regression, and updates one kind
+        of factor in turn. In the later rounds the terms' own factors are updated every time.
+        """
         inputs = self.basis.input_of[self.terms]
         set_of = np.unique(inputs, axis=0, return_inverse=True)[1].ravel()
         by_set, by_polynomial = np.ones(set_of.max() + 1), np.ones(len(self.basis.input_of))
@@ -61,16 +67,22 @@ class Expanded:
         for turn in range(ROUNDS):
             posterior = regression.solve(variances, noise)
             noise = _noise(regression, posterior, noise)
-            both = np.mean(posterior.coefficients**2, axis=1) / variances, posterior.determined
+            squares = np.mean(posterior.coefficients**2, axis=1) / variances  # (terms,)
+            determined = posterior.determined
             if turn % 3 == 0:
-                squares, determined = (np.bincount(set_of, each) for each in both)
-                by_set = relearnt(by_set * squares, determined, 1.0, TRUST_IN_SHARED)
+                set_squares = np.bincount(set_of, squares)
+                set_determined = np.bincount(set_of, determined)
+                by_set = relearnt(by_set * set_squares, set_determined, 1.0, TRUST_IN_SHARED)
             elif turn % 3 == 1:
-                squares, determined = (self._by_polynomial(each) for each in both)
-                change = relearnt(squares, determined, 1 / by_polynomial, TRUST_IN_SHARED)
+                change = relearnt(
+                    self._by_polynomial(squares),
+                    self._by_polynomial(determined),
+                    1 / by_polynomial,
+                    TRUST_IN_SHARED,
+                )
                 by_polynomial[1:] *= change[1:] ** DAMPING
             if turn % 3 == 2 or turn > ROUNDS / 2:
-                by_term = relearnt(by_term * both[0], both[1], 1.0, TRUST_IN_OWN)
+                by_term = relearnt(by_term * squares, determined, 1.0, TRUST_IN_OWN)
             factors = by_set[set_of] * by_polynomial[self.terms].prod(axis=1) * by_term
             variances = np.r_[np.maximum(self.variances * factors, 1e-30)[:-1], 1.0]
         return variances, noise
@@ -83,6 +95,7 @@ class Expanded:
     def _polynomial(
         self, regression: Regression, variances: Array, noise: float, enough: float
     ) -> Polynomial:
+        """The posterior mean, less the smallest terms, which together are negligible."""
         coefficients, determined = regression.solve(variances, noise)
         error = noise * determined.sum() / regression.y.shape[1] + variances @ (1 - determined)
         sizes = np.max(coefficients**2, axis=1)

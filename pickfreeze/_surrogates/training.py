@@ -76,7 +76,11 @@ class Training:
         in_views = []
         for v, (at, values) in enumerate(self.basis.in_views(self.table, terms, self.views)):
             values = values[:, self.present[v]]
-            gram[np.ix_(at, at) if len(at) < size else ...] += values @ values.T / variances[v]
+            products = values @ values.T / variances[v]  # of the terms that this view sees
+            if len(at) < size:
+                gram[np.ix_(at, at)] += products
+            else:
+                gram += products
             right[at] += values @ self.targets[v].T / variances[v]
             in_views.append(InView(at, values))
         return Equations(terms, in_views, gram, right)

@@ -81,22 +81,28 @@ class BlockBasis(Basis):
         return table
 
     def polynomials_at(self, table: Array, numbers: Array, block: int) -> Array:
-        """Single polynomials at one block's runs: ``(numbers, rows)``."""
-        side = self.from_b[block][self.input_of[numbers]].astype(int)  # 0 for A and 1 for B
+        """From the ``(sides, polynomials, rows)`` table to one block's ``(numbers, rows)``."""
+        inputs = self.input_of[numbers]  # -1 for the constant, which is 1 on either side
+        side = self.from_b[block][inputs].astype(int)  # (numbers,): 0 for A and 1 for B
         return table[side, numbers]
 
     def at_block(self, table: Array, terms: Array, block: int) -> Array:
         """The terms at one block's runs: ``(terms, rows)``.
 
-        Longer terms must come first, so that those with a second, third... polynomial are a slice.
+        ``terms`` is ``(terms, MAX_INTERACTION)``, padded with the constant's number, 0. The product
+        is built up place by place. Longer terms must come first, so that those which still have a
+        polynomial at a place are the first so many.
         """
         values = self.polynomials_at(table, terms[:, 0], block)
         for place in range(1, MAX_INTERACTION):
-            if count := np.count_nonzero(terms[:, place]):
-                values[:count] *= self.polynomials_at(table, terms[:count, place], block)
+            count = np.count_nonzero(terms[:, place])
+            if count:
+                numbers = terms[:count, place]
+                values[:count] *= self.polynomials_at(table, numbers, block)  # (count, rows)
         return values
 
     def in_views(self, table: Array, terms: Array, views: list[View]) -> list[InView]:
+        """The terms in each view. In a difference, those without a moved input cancel out."""
         starts = {block: self.at_block(table, terms, block) for block in {v.start for v in views}}
         found = []
         for view in views:
