@@ -27,10 +27,8 @@ class DrawnDesign:
     runs_per_row, min_batch, max_batch = 1, 2, 2**15
 
     def __init__(self, model: Any, seed: int, fixes_x: bool) -> None:
-        self.sample_y, self.sample_x_given_y = (
-            Sampler(model, "sample_y"),
-            Sampler(model, "sample_x_given_y"),
-        )
+        self.sample_y = Sampler(model, "sample_y")
+        self.sample_x_given_y = Sampler(model, "sample_x_given_y")
         self.seed, self.fixes_x = seed, fixes_x
 
     def check(self) -> None:
@@ -40,7 +38,9 @@ class DrawnDesign:
                 "sample_y must return finite numbers or text, in an array or a table with a row "
                 "for each draw. Sum up the planned data in a few such columns."
             )
-        samplers = {"sample_y": self.y} | ({"sample_x_given_y": self.x} if self.fixes_x else {})
+        samplers = {"sample_y": self.y}
+        if self.fixes_x:
+            samplers["sample_x_given_y"] = self.x
         for name, draws in samplers.items():
             if not _same(draws(0, BLOCK), draws(0, BLOCK)):
                 raise ValueError(
@@ -80,13 +80,12 @@ class DrawnDesign:
         return None
 
     def draw(self, start: int, stop: int, draw: Draw) -> Any:
-        return (
-            self.x(start, stop)
-            if self.fixes_x
-            else draw(self.sample_x_given_y, self.y(start, stop))
-        )
+        if self.fixes_x:
+            return self.x(start, stop)
+        return draw(self.sample_x_given_y, self.y(start, stop))
 
     def arrange(self, outputs: Array, start: int, stop: int) -> Array:
+        """From ``(runs, outputs)`` to ``(1, outputs, rows)``."""
         return outputs.T[None]
 
 
@@ -95,6 +94,7 @@ def _same(draws: Any, others: Any) -> bool:
 
 
 def _rows(of_block: Callable[[int], Any], start: int, stop: int) -> Any:
-    first = start // BLOCK
-    blocks = join([of_block(block) for block in range(first, -(-stop // BLOCK))])
+    """The rows from ``start`` up to ``stop``, cut from the whole blocks that hold them."""
+    first, last = start // BLOCK, (stop - 1) // BLOCK
+    blocks = join([of_block(block) for block in range(first, last + 1)])
     return take(blocks, np.arange(start, stop) - first * BLOCK)

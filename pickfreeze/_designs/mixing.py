@@ -245,7 +245,8 @@ class SobolDesign(MixingDesign):
     @property
     def from_b(self) -> Array:
         """Which inputs of each run are B's, for independent inputs: ``(runs, inputs)``."""
-        return self._kept[1][:, 0] == self._kept[0][:, None]
+        keeps_b, kept = self._kept  # (runs,) and (runs, 1, inputs)
+        return kept[:, 0] == keeps_b[:, None]
 
 
 def shapley_labels(n_factors: int) -> list[str]:
@@ -264,24 +265,26 @@ class ShapleyDesign(MixingDesign):
 
     def _places(self, start: int, stop: int) -> Array:
         """Each factor's place in its row's permutation: ``(rows, factors)``."""
-        return RandomPoints(len(self.factors), self.seed, (*self.family, PERMUTATIONS))(
-            start, stop
-        ).argsort()
+        points = RandomPoints(len(self.factors), self.seed, (*self.family, PERMUTATIONS))
+        return points(start, stop).argsort()
 
     def kept(self, start: int, stop: int) -> tuple[Array, Array]:
         run = np.arange(self.runs_per_row)[:, None, None]
         if self.enumerated:
-            joined = run >> np.arange(len(self.factors)) & 1 == 1
+            bits = (run >> np.arange(len(self.factors))) & 1
+            joined = bits == 1  # (runs, 1, factors)
         else:
-            joined = self._places(start, stop) < run
-        return np.ones(len(run), dtype=bool), joined[..., self.factors.members.argmax(axis=0)]
+            joined = self._places(start, stop) < run  # (runs, rows, factors)
+        factor_of_input = self.factors.members.argmax(axis=0)
+        return np.ones(len(run), dtype=bool), joined[..., factor_of_input]
 
     def near_pairs(self, values: Array) -> Pairs:
         """The runs before and after a factor joins. Dependent ones move too, unless it is last."""
         g, n_rows = len(self.factors), values.shape[-1]
         distances = self._distances(n_rows, self.factors.members)
         if self.enumerated:
-            return Pairs(distances, values[-1] - values[2**g - 1 - 2 ** np.arange(g)])
+            all_but_one = 2**g - 1 - 2 ** np.arange(g)  # the subset that lacks each factor
+            return Pairs(distances, values[-1] - values[all_but_one])
         if self.law.copula is not None:
             distances[g - 1 != self._places(0, n_rows).T] = np.inf
         return Pairs(distances, values[g + 1 : -1] - values[1 : g + 1])
@@ -291,9 +294,10 @@ class ShapleyDesign(MixingDesign):
         return [0, self.runs_per_row - 1]
 
     def _places_at(self, rows: Array) -> Array:
-        """``(factors, 1, rows)``."""
-        first = int(rows.min())
-        return self._places(first, int(rows.max()) + 1)[rows - first].T[:, None]
+        """`_places` for any rows, as ``(factors, 1, rows)``."""
+        first, last = int(rows.min()), int(rows.max())
+        places = self._places(first, last + 1)[rows - first]  # (rows, factors)
+        return places.T[:, None]
 
     def arranged(self, by_run: Array, rows: Array) -> Array:
         """The columns that `ShapleyFormula` describes."""

@@ -70,10 +70,13 @@ class SobolPoints:
         bits = max(last.bit_length(), 12)
         shift, directions = _scrambled(self.dimension, bits, self.seed, self.key, r)
         # In Gray-code order, a point differs from the one before by a single direction number.
+        # That is the one of its index's lowest set bit. The first point is made from all its bits.
         index = np.arange(first, last + 1)
-        steps = directions[np.frexp(index & -index)[1] - 1]
-        gray = first ^ first >> 1
-        steps[0] = shift ^ np.bitwise_xor.reduce(directions[gray >> np.arange(bits) & 1 == 1])
+        lowest_bit = np.frexp(index & -index)[1] - 1
+        steps = directions[lowest_bit]  # (points, scrambles, dimension)
+        gray = first ^ (first >> 1)
+        is_set = ((gray >> np.arange(bits)) & 1) == 1
+        steps[0] = shift ^ np.bitwise_xor.reduce(directions[is_set])
         digits = np.bitwise_xor.accumulate(steps).reshape(-1, self.dimension)
         return _to_unit(digits[start - first * r : stop - first * r])
 
@@ -101,7 +104,8 @@ def _scrambled(
     plain = np.array([_direction(dimension, bit) for bit in range(bits)])[:, None]
     directions = np.zeros((bits, n_replicates, dimension), dtype=np.uint64)
     for digit in range(bits):
-        place = np.uint64(1 << BITS - 1 - digit)
-        column = place | noise[digit + 1] & place - np.uint64(1)  # of a lower triangular matrix
+        place = np.uint64(1 << (BITS - 1 - digit))
+        lower_places = place - np.uint64(1)
+        column = place | (noise[digit + 1] & lower_places)  # of a lower triangular matrix
         directions ^= np.where(plain & place, column, np.uint64(0))
     return noise[0], directions

@@ -30,9 +30,12 @@ class SingleRunDesign(MixingDesign):
         return np.arange(start, stop) // (2 if self.paired else 1)
 
     def runs(self, start: int, stop: int) -> Array:
+        """The coordinates of each row's one run: ``(1, rows, coordinates)``."""
         points = self.point_of_rows(start, stop)
-        u = SobolPoints(len(self.law), self.seed, (POINTS,), 1)(int(points[0]), int(points[-1]) + 1)
-        return self.law.joint_draws(u)[None, points - points[0]]
+        first, last = int(points[0]), int(points[-1])
+        u = SobolPoints(len(self.law), self.seed, (POINTS,), 1)(first, last + 1)
+        x = self.law.joint_draws(u)  # (points, coordinates)
+        return x[None, points - first]
 
     def near_pairs(self, values: Array) -> None:
         return None

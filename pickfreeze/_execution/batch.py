@@ -88,7 +88,8 @@ class Job:
         """``returns`` collects what the user's code returned, before it is copied."""
         needs_rng = self.caller.stochastic or not self.design.follows_from_seed
         rng: Any = batch_generator(self.seed, self.stage, start) if needs_rng else None
-        unseeded, given_y, before = set(), [], position(rng) if needs_rng else None
+        before = position(rng) if needs_rng else None
+        unseeded, given_y = set(), []
 
         def draw(sampler: Any, given: Any) -> Any:
             nonlocal before
@@ -134,9 +135,8 @@ class Job:
     def _attach_inputs(self, error: Exception, x: Any, start: int, stop: int) -> None:
         form = f"a {type(x).__name__} of shape {x.shape}"
         x = vars(error)["batch_inputs"] = self.caller.named(x)
-        if (at := vars(error).pop("failed_draw", None)) is not None and isinstance(
-            self.caller.func, PerRow
-        ):
+        at = vars(error).pop("failed_draw", None)
+        if at is not None and isinstance(self.caller.func, PerRow):
             error.add_note(
                 f"func failed on this draw:\n{show_draws(x, [at])}\nTo count such an exception as "
                 f"a failed run, use per_row(func, catch={type(error).__name__})."

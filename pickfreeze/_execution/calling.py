@@ -42,8 +42,11 @@ class Caller:
         self.predicts = isinstance(func, BaseEstimator) or (
             hasattr(func, "predict") and not callable(func)
         )
+        self.columns = Columns()  # only a regressor has any
         if self.predicts:
             self._check_regressor()
+            self.columns = Columns.of(func, input_names)
+            self.caveats = self.columns.caveats
         elif func is not None:
             self._check_callable()
         if self.form.text and not (self.form.as_frame or self.predicts or isinstance(func, PerRow)):
@@ -65,8 +68,6 @@ class Caller:
             )
         if is_sklearn:
             check_is_fitted(self.func)
-        self.columns = Columns.of(self.func, self.input_names)
-        self.caveats = self.columns.caveats
 
     def _check_callable(self) -> None:
         if not callable(self.func):
@@ -121,7 +122,8 @@ class Caller:
         if isinstance(self.func, PerRow):
             return self.func.run(self._for_per_row(x), [rng] if self.stochastic else [], returns)
         given = labelled(x)
-        returns.append(returned := self.func(given, rng) if self.stochastic else self.func(given))
+        returned = self.func(given, rng) if self.stochastic else self.func(given)
+        returns.append(returned)
         if isinstance(returned, Mapping):
             return {key: in_draw_order("func", item, given) for key, item in returned.items()}
         return in_draw_order("func", returned, given)

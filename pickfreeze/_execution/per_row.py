@@ -49,7 +49,12 @@ def per_row(func: Callable[..., Any], catch: Catchable = ()) -> Callable[..., An
     """
     if not callable(func):
         raise TypeError(f"per_row needs a callable, got {func!r}.")
-    kinds = tuple(catch) if isinstance(catch, tuple | list) else () if catch is None else (catch,)
+    if isinstance(catch, tuple | list):
+        kinds = tuple(catch)
+    elif catch is None:
+        kinds = ()
+    else:
+        kinds = (catch,)
     if not all(isinstance(kind, type) and issubclass(kind, Exception) for kind in kinds):
         raise TypeError(f"catch must be an exception class or a tuple of them, got {catch!r}.")
     return PerRow(func, kinds)

@@ -7,7 +7,8 @@ FIRST = 16  # batches start this small and grow, so that a large cap does not de
 
 
 def power_of_two_below(n: int) -> int:
-    return 1 << max(n, 1).bit_length() - 1
+    """The greatest one that is at most n, and at least 1."""
+    return 1 << (max(n, 1).bit_length() - 1)
 
 
 @dataclass(frozen=True)

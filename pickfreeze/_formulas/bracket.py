@@ -41,9 +41,14 @@ Cells = slice | int | None
 
 
 class _Bracket:
+    """Each quantity's two ends, and a best guess of it, from the evidence on some outputs.
+
+    Shares are of the output's variance; without ``with_noise``, of that of its mean response.
+    """
+
     def __init__(self, evidence: Evidence, parts: Parts, with_noise: bool = True) -> None:
-        """The whole variance is that of the output, or else that of its mean response."""
-        self.e, self.parts, self.n = evidence, parts, evidence.count.sum(axis=-1)
+        self.evidence, self.parts = evidence, parts
+        self.n = evidence.count.sum(axis=-1)  # (outputs,)
         self.missed = evidence.residual - evidence.noise  # what is neither s nor known noise
         self.noise = evidence.noise if with_noise else np.zeros_like(evidence.noise)
         self.whole = evidence.terms[WHOLE] + self.missed + self.noise  # (outputs, units)
@@ -54,67 +59,97 @@ class _Bracket:
         self.for_denominator = for_denominator(doubt)
 
     def _largest_likely_square(self) -> Array:
-        """Of a residual that the runs may have missed. Noise with a twin cancels."""
-        squares = self.e.residual.sum(axis=-1)
-        size = np.nan_to_num(np.sum(self.e.residual**2, axis=-1) / squares)
+        """The square of a residual that may be too rare to have occurred: ``(outputs,)``.
+
+        It is the size of the squares that were seen, less the share that is known to be noise, and
+        at least that of a jump which the surrogate may have misplaced.
+        """
+        squares = self.evidence.residual.sum(axis=-1)
+        size = np.nan_to_num(np.sum(self.evidence.residual**2, axis=-1) / squares)
         not_noise = np.clip(np.nan_to_num(self.missed.sum(axis=-1) / squares), 0, 1)
-        return np.maximum(size * not_noise, self.e.jump)
+        return np.maximum(size * not_noise, self.evidence.jump)
 
     def _best_guess(self) -> Array:
-        """Each part's variance: the final surrogate's own, moved by what its folds clearly show.
+        """The point estimate of each part: ``(parts, outputs)``.
 
-        What it misses is shared out as in a product of two copies of it: mostly as interactions
-        among the inputs that matter.
+        It starts from the part of the surrogate that has seen all the runs. The correction from
+        the held-out runs is added as far as it stands out from its own error, as in the estimator
+        of James and Stein. Last comes the part's share of the variance that the surrogate misses.
         """
-        own, at = self.e.own, self.parts.tables
-        of_missed = np.clip(np.nan_to_num(own / own[WHOLE]), 0, 1)
-        of_missed[:, own[WHOLE] <= 0] = 1 / len(self.parts.members)
-        of_missed[at["first_order"]] **= 2
-        of_missed[at["total_order"]] = 1 - (1 - of_missed[at["total_order"]]) ** 2
-        of_missed[MEAN], of_missed[WHOLE] = 0.0, 1.0
-        corrected = self._mean(self.e.terms, slice(None))
-        shift = corrected.value - own
-        by_chance, seen = (
-            np.sum(each[WHOLE:] ** 2, axis=0) for each in (corrected.std_error, shift)
-        )
-        trust = np.where(seen > CHANCE * by_chance, 1 - CHANCE * by_chance / seen, 0.0)
-        guess = own + trust * shift + of_missed * np.maximum(self.missed.sum(axis=-1) / self.n, 0)
+        own = self.evidence.own
+        corrected = self._mean(self.evidence.terms, slice(None))
+        correction = corrected.value - own
+        by_chance = np.sum(corrected.std_error[WHOLE:] ** 2, axis=0)  # over all but the mean
+        seen = np.sum(correction[WHOLE:] ** 2, axis=0)
+        weight = np.where(seen > CHANCE * by_chance, 1 - CHANCE * by_chance / seen, 0.0)
+        missed = np.maximum(self.missed.sum(axis=-1) / self.n, 0)
+        guess = own + weight * correction + self._shares_of_missed() * missed
         guess[WHOLE] += self.noise.sum(axis=-1) / self.n
         return guess
 
+    def _shares_of_missed(self) -> Array:
+        """How much of what the surrogate misses each part is guessed to hold: ``(parts, outputs)``.
+
+        It is shared out as in a product of two copies of the surrogate: mostly as interactions
+        among the inputs that matter.
+        """
+        own, at = self.evidence.own, self.parts.tables
+        shares = np.clip(np.nan_to_num(own / own[WHOLE]), 0, 1)
+        shares[:, own[WHOLE] <= 0] = 1 / len(self.parts.members)
+        shares[at["first_order"]] **= 2
+        shares[at["total_order"]] = 1 - (1 - shares[at["total_order"]]) ** 2
+        shares[MEAN], shares[WHOLE] = 0.0, 1.0
+        return shares
+
     def _mean(self, sums: Array, at: Cells) -> Estimate:
-        """Over the runs, with the error of integrating the surrogate."""
-        found = ratio_of_sums(sums, self.e.count, self.e.count, self.e.fold_of_unit)
-        extra = ROUNDING * (np.sqrt(self.e.spread) if at == MEAN else self.e.spread)
+        """The mean over the runs, with the error of integrating the surrogate's parts ``at``."""
+        found = ratio_of_sums(
+            sums, self.evidence.count, self.evidence.count, self.evidence.fold_of_unit
+        )
+        extra = ROUNDING * (np.sqrt(self.evidence.spread) if at == MEAN else self.evidence.spread)
         if at is not None:
-            extra = extra + self.e.quadrature[at] + between_scrambles(self.e.sampling[:, at])
+            extra = (
+                extra
+                + self.evidence.quadrature[at]
+                + between_scrambles(self.evidence.sampling[:, at])
+            )
         return replace(found, std_error=np.hypot(found.std_error, extra))
 
     def _share(self, sums: Array, at: slice | None) -> Estimate:
-        found = ratio_of_sums(sums, self.whole, self.e.count, self.e.fold_of_unit)
-        sampling, quadrature = self.e.sampling, self.e.quadrature
+        """As `_mean`, over the whole variance. Errors of integrating count above and below."""
+        found = ratio_of_sums(sums, self.whole, self.evidence.count, self.evidence.fold_of_unit)
+        sampling, quadrature = self.evidence.sampling, self.evidence.quadrature
         if at is None:
-            off, rule = found.value * sampling[:, WHOLE], np.zeros(1)
+            deviations = found.value * sampling[:, WHOLE]  # (scrambles, outputs)
+            rule_error = np.zeros(1)
         else:
-            off, rule = sampling[:, at] - found.value * sampling[:, WHOLE, None], quadrature[at]
-        extra = between_scrambles(off) + rule + np.abs(found.value) * quadrature[WHOLE]
+            deviations = sampling[:, at] - found.value * sampling[:, WHOLE, None]
+            rule_error = quadrature[at]
+        extra = between_scrambles(deviations) + rule_error + np.abs(found.value) * quadrature[WHOLE]
         error = np.hypot(found.std_error, ROUNDING + extra / self.guess[WHOLE])
         return replace(found, std_error=np.minimum(error * self.for_denominator, 1.0))
 
     def variance(self, low: Array, high: Array, at: Cells, guess: Array) -> Bracketed:
-        """Between the means of two sums."""
-        beyond = 0.0 if at is None else self.e.beyond[at]
-        ends = _moved(self._mean(low, at), -beyond), _moved(self._mean(high, at), beyond, self.step)
-        return Bracketed(guess, *ends, NOT_NEGATIVE)
+        """A variance that lies between the means of the sums ``low`` and ``high``."""
+        beyond = 0.0 if at is None else self.evidence.beyond[at]
+        lower = _moved(self._mean(low, at), -beyond)
+        upper = _moved(self._mean(high, at), beyond, self.step)
+        return Bracketed(guess, lower, upper, NOT_NEGATIVE)
 
     def share(self, low: Array, high: Array, at: slice | None, guess: Array) -> Bracketed:
-        """The same, over the whole variance."""
-        whole = np.where(self.e.spread > 0, self.guess[WHOLE], np.nan)
+        """As `variance`, over the whole variance.
+
+        Where no run has been, the surrogate may have made up some variance. The share is lower if
+        that lies in this part, and higher if it lies in the others. Likewise a large residual that
+        no run has shown would lower the share if it lay outside the part, and else raise it.
+        """
+        whole = np.where(self.evidence.spread > 0, self.guess[WHOLE], np.nan)
         inside, step = np.clip(guess / whole, 0, 1), self.step / whole
-        own, of_all = 0.0 if at is None else self.e.beyond[at], self.e.beyond[WHOLE]
-        left = np.maximum(whole - of_all, 1e-300)
-        down = np.minimum(own * (1 - inside) / left, 1.0)
-        up = np.minimum(inside * np.maximum(of_all - own, 0.0) / left, 1.0)
+        beyond_part = 0.0 if at is None else self.evidence.beyond[at]
+        beyond_whole = self.evidence.beyond[WHOLE]
+        checked = np.maximum(whole - beyond_whole, 1e-300)
+        down = np.minimum(beyond_part * (1 - inside) / checked, 1.0)
+        up = np.minimum(inside * np.maximum(beyond_whole - beyond_part, 0.0) / checked, 1.0)
         return Bracketed(
             guess / whole,
             _moved(self._share(low, at), -down, inside * step),
@@ -124,13 +159,18 @@ class _Bracket:
 
     def _ranges(self, stochastic: bool) -> dict[str, tuple[Array, Array, slice | None, Array]]:
         """What `share` and `variance` take, for each table."""
-        terms, noise = self.e.terms, self.e.noise
+        terms, noise = self.evidence.terms, self.evidence.noise
         found: dict[str, tuple[Array, Array, slice | None, Array]] = {
             name: (terms[at], terms[at] + self.missed, at, self.guess[at])
             for name, at in self.parts.tables.items()
         }
         if stochastic:
-            found["noise"] = noise, noise + self.e.unpaired, None, noise.sum(axis=-1) / self.n
+            found["noise"] = (
+                noise,
+                noise + self.evidence.unpaired,
+                None,
+                noise.sum(axis=-1) / self.n,
+            )
         return found
 
     def shares(self, stochastic: bool) -> dict[str, Bracketed]:
@@ -139,7 +179,7 @@ class _Bracket:
             for name, each in self._ranges(stochastic).items()
         }
         if stochastic:
-            of_mean = _Bracket(self.e, self.parts, with_noise=False).shares(stochastic=False)
+            of_mean = _Bracket(self.evidence, self.parts, with_noise=False).shares(stochastic=False)
             found |= {name + OF_MEAN: share for name, share in of_mean.items()}
         return found
 
@@ -148,24 +188,32 @@ class _Bracket:
         for name, each in self._ranges(stochastic).items():
             found[f"{name}_variance"] = self.variance(*each)
         found["total_variance"] = self.variance(self.whole, self.whole, WHOLE, self.guess[WHOLE])
-        mean, beyond = self._mean(self.e.terms[MEAN], MEAN), self.e.beyond[MEAN]
-        step = np.sqrt(self.e.jump) / self.n
-        ends = (_moved(mean, shift, step) for shift in (-beyond, beyond))
-        return {**found, "mean": Bracketed(self.guess[MEAN], next(ends), next(ends), ANY)}
+        mean, beyond = self._mean(self.evidence.terms[MEAN], MEAN), self.evidence.beyond[MEAN]
+        step = np.sqrt(self.evidence.jump) / self.n
+        lower, upper = _moved(mean, -beyond, step), _moved(mean, beyond, step)
+        found["mean"] = Bracketed(self.guess[MEAN], lower, upper, ANY)
+        return found
 
     def report(self) -> SurrogateReport:
         at = self.parts.tables["total_order"]
-        explained = self.share(self.e.terms[at], self.e.terms[at], at, self.e.own[at])
+        explained = self.share(
+            self.evidence.terms[at], self.evidence.terms[at], at, self.evidence.own[at]
+        )
         explained = replace(explained, high=replace(explained.high, steps=0 * explained.high.steps))
         missed = self.share(self.missed, self.missed, None, self.missed.sum(axis=-1) / self.n)
-        r2 = 1 - self.e.residual.sum(axis=-1) / self.n / np.where(
-            self.e.spread > 0, self.e.spread, np.nan
-        )
-        return SurrogateReport(r2, np.full(len(r2), self.e.main_member), missed, explained)
+        spread = np.where(self.evidence.spread > 0, self.evidence.spread, np.nan)
+        r2 = 1 - self.evidence.residual.sum(axis=-1) / self.n / spread
+        return SurrogateReport(r2, np.full(len(r2), self.evidence.main_member), missed, explained)
 
 
 def _moved(end: Estimate, shift: Array | float, step: Array | float = 0.0) -> Estimate:
     return replace(end, value=end.value + shift, steps=end.steps + step)
+
+
+def _pooling_weights(exponents: Array, constant: Array) -> Array:
+    """What brings each output's variances to the scale of the largest one that varies."""
+    common = exponents[~constant].max(initial=exponents.min())
+    return np.where(constant, 0.0, np.ldexp(1.0, 2 * np.minimum(exponents - common, 0)))
 
 
 def bracketed_estimates(
@@ -175,12 +223,13 @@ def bracketed_estimates(
     stochastic: bool,
     diagnosis: Diagnosis,
 ) -> Estimates:
-    """From the evidence on sets of outputs, each of which was divided by 2 to its exponent."""
+    """The estimates of all outputs, from pairs of some outputs' positions and their evidence.
+
+    Each output was divided by 2 to its exponent, which is undone here. One that is in no pair gets
+    NaN. With several outputs, the shares of all of them together are estimated too.
+    """
     places, quantities, reports, pool = [], [], [], None
-    common = exponents[~diagnosis.constant].max(initial=exponents.min())
-    weights = np.where(
-        diagnosis.constant, 0.0, np.ldexp(1.0, 2 * np.minimum(exponents - common, 0))
-    )
+    weights = _pooling_weights(exponents, diagnosis.constant)
     rows = np.zeros(len(exponents), dtype=int)
     for outputs, evidence in found:
         with np.errstate(all="ignore"):  # a constant output has no shares
@@ -188,12 +237,13 @@ def bracketed_estimates(
             quantities.append(bracket.quantities(stochastic))
             reports.append(bracket.report())
         places.append(outputs)
-        rows[outputs], pool = bracket.n, evidence.pooled(weights[outputs], pool)
+        rows[outputs] = bracket.n
+        pool = evidence.pooled(weights[outputs], pool)
     if pool is None:
         return Estimates({}, diagnosis, rows)
     with np.errstate(all="ignore"):
         pooled = _Bracket(pool, parts).shares(stochastic) if len(exponents) > 1 else {}
-    order = np.full(len(exponents), -1)
+    order = np.full(len(exponents), -1)  # each output's place among those that were found
     order[np.concatenate(places)] = np.arange(sum(map(len, places)))
     joined = {}
     for name in quantities[0]:

@@ -13,6 +13,8 @@ rows)``: the difference of the pair's outputs, in standard deviations, or NaN if
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from scipy import special, stats
 
@@ -138,7 +140,7 @@ def _window_with_strays(near: Array, large: Array, level: float) -> Array:
 
 def _strays_spare_none(window: Array, large: Array, sizes: Array) -> bool:
     """Whether each factor has its part of one output's large changes, or just a rough one."""
-    nearest = window[:, : -(-window.shape[-1] // 3)]
+    nearest = window[:, : math.ceil(window.shape[-1] / 3)]
     strays = nearest[large[:, : nearest.shape[-1]]]
     if not strays.size:
         return False

@@ -29,11 +29,12 @@ ROUNDING = 1e-14  # of the largest net benefit
 
 def gains(by: Array, values: Array) -> Array:
     """What the option that is best ``by`` one array has in ``values``, over each option."""
-    return np.take_along_axis(values, by.argmax(axis=0)[None], axis=0) - values
+    chosen = by.argmax(axis=0)[None]  # (1, runs)
+    return np.take_along_axis(values, chosen, axis=0) - values
 
 
 def is_best(values: Array) -> Array:
-    """Options that tie share the 1."""
+    """1 for the best option of each run, and 0 for the others. Options that tie share the 1."""
     best = values == values.max(axis=0)
     return best / best.sum(axis=0)
 
@@ -44,7 +45,8 @@ def most_added(guess: Array, spread: Array) -> Array:
     It is Scarf's bound on the mean of a positive part, for each rival of the best option.
     """
     best = guess.argmax(axis=0)
-    behind, doubt = guess.max(axis=0) - guess, spread[:, None] + spread[best]
+    behind = guess.max(axis=0) - guess  # (options, runs)
+    doubt = spread[:, None] + spread[best]  # the most that a difference from the best can spread
     is_rival = np.arange(len(guess))[:, None] != best
     return np.sum(is_rival * (np.hypot(behind, doubt) - behind), axis=0) / 2
 
@@ -59,14 +61,17 @@ class Gains(NamedTuple):
     def of_guess(cls, halves: Array) -> Gains:
         """From two guesses of g, each unbiased, whose errors are independent. They may be equal."""
         one, other = halves
-        return cls((gains(one, other) + gains(other, one)) / 2, gains(one + other, one + other) / 2)
+        low = (gains(one, other) + gains(other, one)) / 2  # one chooses, and the other judges
+        high = gains(one + other, one + other) / 2  # their mean does both
+        return cls(low, high)
 
     @classmethod
     def of_residuals(cls, halves: Array, residuals: Array) -> Gains:
         """What runs add to `of_guess`, if the guesses are a surrogate's means given Y."""
         guess = halves.mean(axis=0)
         low = np.mean([gains(half, residuals) for half in halves], axis=0)
-        return cls(low, (guess + residuals).max(axis=0) - guess.max(axis=0) - residuals)
+        high = (guess + residuals).max(axis=0) - guess.max(axis=0) - residuals
+        return cls(low, high)
 
 
 def likely_gains(halves: Array) -> Array:
@@ -79,15 +84,21 @@ def likely_gains(halves: Array) -> Array:
     wins = np.bincount(halves.sum(axis=0).argmax(axis=0), minlength=halves.shape[1])
     rival, leader = np.argsort(wins)[-2:]
     one, other = halves[:, rival] - halves[:, leader]
-    signal, noise = max(np.cov(one, other)[0, 1], 0.0), np.var(one - other) / 2
+    signal = max(np.cov(one, other)[0, 1], 0.0)  # the variance of the true difference given Y
+    noise = np.var(one - other) / 2  # that of one half's error
     if noise <= 1e-9 * signal:
         return (low + 2 * high) / 3
+    # At a tie, the two ends and the truth are in the proportion of below, above and √signal.
     below, above = signal / np.sqrt(signal + noise), np.sqrt(signal + noise / 2)
     return low + (high - low) * (np.sqrt(signal) - below) / (above - below)
 
 
 def contenders(f: Array) -> Array:
-    """The two best options on average, and any other that came within its own range of winning."""
+    """A mask of the options that may be the best one in some run.
+
+    They are the two best on average, and any other that once came at least twice as near to
+    winning as it usually does.
+    """
     behind = f.max(axis=0) - f
     in_reach = 2 * behind.min(axis=1) <= np.median(behind, axis=1)
     in_reach[np.argsort(behind.mean(axis=1))[:2]] = True
@@ -96,7 +107,9 @@ def contenders(f: Array) -> Array:
 
 def stake_of(f: Array) -> float:
     """What a run may gain that is too rare to have occurred."""
-    return float(size_of(f - f[f.mean(axis=1).argmax()])[contenders(f)].max())
+    best_on_average = f[f.mean(axis=1).argmax()]
+    sizes = size_of(f - best_on_average)  # (options,)
+    return float(sizes[contenders(f)].max())
 
 
 @dataclass(frozen=True)
@@ -108,23 +121,23 @@ class Means:
     level: float  # of the intervals
 
     def of(self, terms: Array, scatter: Array | None = None, step: Array | float = 0.0) -> Estimate:
-        """``scatter`` holds the deviations of a part of them that was sampled apart, in replicates.
+        """The means of ``(options, runs)`` terms, as an estimate of the shape ``(options, 1)``.
 
+        ``scatter`` holds the deviations of a part of them that was sampled apart, in replicates.
         ``step`` is the size of a term that may be too rare to have occurred.
         """
-        count, folds = (
-            np.bincount(self.units)[None] * 1.0,
-            np.zeros(self.units.max() + 1, dtype=int),
-        )
+        count = np.bincount(self.units)[None].astype(float)  # (1, units)
+        folds = np.zeros(self.units.max() + 1, dtype=int)
         folds[self.units] = self.fold_of_run
         with np.errstate(all="ignore"):  # the terms may all be 0
             found = ratio_of_sums(sums_by(self.units, terms)[:, None], count, count, folds)
         sampled = 0.0 if scatter is None else between_scrambles(scatter)[:, None]
-        rounding = ROUNDING * terms.any(axis=1, keepdims=True)
+        rounding = np.where(terms.any(axis=1, keepdims=True), ROUNDING, 0.0)
         steps = found.steps + np.reshape(step, (-1, 1)) / count.size
         return replace(found, std_error=np.hypot(found.std_error, sampled + rounding), steps=steps)
 
     def around(self, guess: Array, mean: Estimate, bounds: Bounds = ANY) -> Bracketed:
+        """A guess for each option, with the interval of an unbiased ``mean``."""
         return Bracketed(guess[:, None], mean, mean, bounds)
 
     def least_gain(
@@ -142,14 +155,14 @@ class Means:
         stretch = special.ndtri(tail / n_rivals) / special.ndtri(tail)
         high = replace(high, std_error=high.std_error * stretch)
         down, up = np.zeros(2) if doubt is None else doubt
-        ends = (
-            _of_option(low, int(floors.argmin()), -down),
-            _of_option(high, int(ceilings.argmin()), up),
-        )
-        return Bracketed(np.maximum(guess.min(keepdims=True), 0.0)[None], *ends, NOT_NEGATIVE)
+        lower = _of_option(low, int(floors.argmin()), -down)
+        upper = _of_option(high, int(ceilings.argmin()), up)
+        value = np.maximum(guess.min(keepdims=True), 0.0)[None]  # (1, 1)
+        return Bracketed(value, lower, upper, NOT_NEGATIVE)
 
 
 def _of_option(gain: Estimate, j: int, shift: float) -> Estimate:
+    """Option j's estimate alone, moved by ``shift``."""
     value, error, freedom = (
         np.asarray(each)[[j]] for each in (gain.value, gain.std_error, gain.degrees_of_freedom)
     )
@@ -157,17 +170,17 @@ def _of_option(gain: Estimate, j: int, shift: float) -> Estimate:
 
 
 def size_of(terms: Array) -> Array:
-    """That of the terms which carry their variance, along the last axis: see `sizes`."""
+    """√(Σa⁴ / Σa²) of the centred terms a, along the last axis. `sizes` explains it."""
     squares = (terms - terms.mean(axis=-1, keepdims=True)) ** 2
     return np.sqrt(np.sum(squares**2, axis=-1) / np.maximum(squares.sum(axis=-1), 1e-300))
 
 
 def stacked(parts: list[Bracketed]) -> Bracketed:
-    """Cells of one output, one after another."""
+    """Join ``(1, 1)`` estimates of one output into one of the shape ``(parts, 1)``."""
     joined = Bracketed.joined(parts)
 
-    def turned(end: Estimate) -> Estimate:
+    def transposed(end: Estimate) -> Estimate:
         arrays = {n: np.swapaxes(a, -1, -2) for n, a in vars(end).items() if np.ndim(a) > 1}
         return replace(end, **arrays)
 
-    return Bracketed(joined.value.T, turned(joined.low), turned(joined.high), joined.bounds)
+    return Bracketed(joined.value.T, transposed(joined.low), transposed(joined.high), joined.bounds)

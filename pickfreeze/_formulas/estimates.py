@@ -76,12 +76,11 @@ class Bracketed:
         return Bracketed(value, take(self.low), take(self.high), self.bounds)
 
     def unscaled(self, exponent: Array) -> tuple[Bracketed, Array]:
-        """As `unscale`."""
-        (middle, lost), (low, _), (high, lost_too) = (
-            unscale(each, exponent)
-            for each in (replace(self.low, value=self.value), self.low, self.high)
-        )
-        return Bracketed(middle.value, low, high, self.bounds), lost | lost_too
+        """Apply `unscale` to the value and to both ends."""
+        middle, value_lost = unscale(replace(self.low, value=self.value), exponent)
+        low, _ = unscale(self.low, exponent)
+        high, high_lost = unscale(self.high, exponent)
+        return Bracketed(middle.value, low, high, self.bounds), value_lost | high_lost
 
 
 AnyEstimate = Estimate | Bracketed
@@ -203,6 +202,7 @@ def exponent_of(size: Array) -> Array:
 
 
 def only_rounding(spread: Array, centre: Array) -> Array:
+    """Whether each output varies, but only in the last bits of its centre."""
     return (spread > 0) & (spread < 8 * np.spacing(np.abs(centre)))
 
 

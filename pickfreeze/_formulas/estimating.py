@@ -62,6 +62,10 @@ def _estimate_slab(slab: Slab, least_rows: int) -> _OfSlab:
 
 
 def _pooled(name: str, pool: Pool, slabs: list[_OfSlab], estimates: Estimates) -> Estimate:
+    """The share ``name`` of all outputs together.
+
+    Its steps and its least error are the outputs' own, weighted by their portions of the variance.
+    """
     parts, wholes, floors = (
         np.concatenate([slab.shares[name][i] for slab in slabs], axis=-1) for i in range(3)
     )
@@ -69,13 +73,14 @@ def _pooled(name: str, pool: Pool, slabs: list[_OfSlab], estimates: Estimates) -
     each, sums = estimates.quantities[name], pool.sums[name]
     widening = np.median(np.broadcast_to(each.widening, portions.shape), -1, keepdims=True)
     steps = (np.nan_to_num(each.steps) * portions).sum(axis=-1, keepdims=True)
-    error = _std_error(
-        sums, x, widening, (np.nan_to_num(floors) * portions).sum(axis=-1, keepdims=True)
-    )
+    floor = (np.nan_to_num(floors) * portions).sum(axis=-1, keepdims=True)
+    error = _std_error(sums, x, widening, floor)
     return Estimate(x.value + 0.0, error, sums.degrees_of_freedom, steps, SHARE, 0.0, widening)
 
 
 class _Estimation:
+    """Gives each of a slab's quantities its standard error and steps, and flags its outputs."""
+
     def __init__(self, slab: Slab, least_rows: int) -> None:
         self.formula, self.scale = slab.formula, slab.scale
         self.n_rows, self.least_rows = slab.n, least_rows

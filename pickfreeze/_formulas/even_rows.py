@@ -115,9 +115,8 @@ class EvenRows:
 
     def __init__(self, columns: Sequence[Array], by_level: Sequence[bool], y: Array) -> None:
         self.y, self.axes = y, [Axis(*pair) for pair in zip(columns, by_level, strict=True)]
-        self.independent = independent_pairs(
-            *zip(*((a.order, a.codes) for a in self.axes), strict=True)
-        )
+        orders, codes = [a.order for a in self.axes], [a.codes for a in self.axes]
+        self.independent = independent_pairs(orders, codes)
         for j, k in zip(*np.nonzero(np.triu(~self.independent, k=1)), strict=True):
             if not (self.axes[j].by_level or self.axes[k].by_level):
                 aliased = is_chequered(self.axes[j].codes_by_row, self.axes[k].codes_by_row)
@@ -130,9 +129,8 @@ class EvenRows:
                 rest -= self.effects[j]
         # Independent inputs' effects have no covariance. What the rows show is an error in Var y.
         effects = np.array(self.effects).swapaxes(0, 1)  # (outputs, inputs, rows)
-        self.stray = (effects @ effects.swapaxes(1, 2) * self.independent).sum(
-            axis=(1, 2)
-        ) / y.shape[-1]
+        products = effects @ effects.swapaxes(1, 2)  # (outputs, inputs, inputs)
+        self.stray = (products * self.independent).sum(axis=(1, 2)) / y.shape[-1]
 
     def without_others(self, at: Array) -> Array:
         """The values less the effects of all inputs that are independent of those ``at``."""

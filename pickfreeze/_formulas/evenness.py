@@ -50,7 +50,8 @@ def is_even(columns: Sequence[Array], output: Array) -> bool:
     medians = np.median([column[sample] for column in shown], axis=1)[:, None]
     sorted_by = np.unique(np.linspace(0, len(shown) - 2, MOST_SORTED).astype(int))
     chances = np.array([_chances_of_evenness(shown, medians, j) for j in sorted_by])
-    of_inputs = chances[:, :-1][np.arange(len(shown) - 1) != sorted_by[:, None]]
+    is_other = np.arange(len(shown) - 1) != sorted_by[:, None]  # (sorted by, inputs)
+    of_inputs = chances[:, :-1][is_other]
     for each in (of_inputs, chances[:, -1]):
         logs = np.log(each[~np.isnan(each)])
         if len(logs) and special.chdtrc(2 * len(logs), -2 * logs.sum()) < FALSE_ALARM / 2:  # Fisher
@@ -113,9 +114,8 @@ def independent_pairs(orders: Sequence[Array], codes: Sequence[Array]) -> Array:
         rank[order] = ((np.cumsum(counts) - counts / 2) * (2 / n) - 1)[code]
         features += [rank, 3 * rank**2, 5 * rank**3 - 3 * rank]
     with np.errstate(all="ignore"):  # a constant is independent of everything
-        scores = (
-            np.nan_to_num(np.corrcoef(features)).reshape(len(orders), 3, len(orders), 3) ** 2 * n
-        )
+        correlations = np.nan_to_num(np.corrcoef(features))
+        scores = correlations.reshape(len(orders), 3, len(orders), 3) ** 2 * n  # each is χ²(1)
     no_trend = scores[:, 0, :, 0] < WEAK_CORRELATION**2
     return no_trend & (special.chdtrc(9, scores.sum(axis=(1, 3))) > 0.01)
 
@@ -133,9 +133,10 @@ def is_chequered(a: Array, b: Array) -> bool:
         return False
     for bits in range(2, min(int(math.log2(n)), MOST_BITS + 1)):
         for of_a in range(1, bits):
-            cells = (u * 2**of_a).astype(int) << bits - of_a | (v * 2 ** (bits - of_a)).astype(int)
+            of_b = bits - of_a  # the grid has 2**of_a by 2**of_b cells
+            cells = (u * 2**of_a).astype(int) * 2**of_b + (v * 2**of_b).astype(int)
             counts = np.bincount(cells, minlength=2**bits)
-            half = np.sort(counts)[2 ** (bits - 1) :]
+            half = np.sort(counts)[2 ** (bits - 1) :]  # the fuller one
             if half.sum() >= (1 - ROUGH_EDGES) * n and half.std() <= 0.1 * half.mean():
                 return not (bits == 2 and _has_trend_within(u, v, cells))
     return False

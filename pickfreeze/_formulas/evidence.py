@@ -43,7 +43,7 @@ class Evidence:
             "residual": squares,
             "noise": noise,
             "unpaired": np.where(np.isnan(noise), squares, 0.0),
-            "count": ran * 1.0,
+            "count": ran.astype(float),
         }
         fold_of_unit = np.zeros(units.max() + 1, dtype=int)
         fold_of_unit[units] = folds
@@ -63,9 +63,15 @@ class Evidence:
 
 
 def noise_in(x: Array, y: Array) -> Array:
-    """For each output and run, an estimate of the noise's variance; NaN if it has no twin."""
-    cell, ran = np.unique(x, axis=0, return_inverse=True)[1].ravel(), ~np.isnan(y)
-    counts, least = sums_by(cell, ran * 1.0)[:, cell], np.full((len(y), cell.max() + 1), np.inf)
+    """An estimate of the noise's variance from each run: ``(outputs, runs)``, as ``y`` is.
+
+    Runs with the same row of ``x`` form a cell. A run's estimate is its squared distance from its
+    cell's mean, with Bessel's correction. It is NaN if no other run of the cell has succeeded.
+    """
+    cell = np.unique(x, axis=0, return_inverse=True)[1].ravel()  # (runs,)
+    ran = ~np.isnan(y)
+    counts = sums_by(cell, ran.astype(float))[:, cell]  # (outputs, runs)
+    least = np.full((len(y), cell.max() + 1), np.inf)  # (outputs, cells)
     np.fmin.at(least.T, cell, y.T)
     above = y - least[:, cell]  # so that equal runs give exactly 0
     with np.errstate(all="ignore"):
@@ -74,6 +80,8 @@ def noise_in(x: Array, y: Array) -> Array:
 
 
 def sums_by(labels: Array, values: Array) -> Array:
-    """Along the last axis, for each label from 0 on."""
-    members = sparse.csr_matrix((np.ones(len(labels)), (labels, np.arange(len(labels)))))
-    return (members @ values.reshape(-1, len(labels)).T).T.reshape(*values.shape[:-1], -1)
+    """Sum ``(..., runs)`` values by the runs' labels, which count from 0: ``(..., labels)``."""
+    n_runs = len(labels)
+    members = sparse.csr_matrix((np.ones(n_runs), (labels, np.arange(n_runs))))  # (labels, runs)
+    sums = members @ values.reshape(-1, n_runs).T  # (labels, cells)
+    return sums.T.reshape(*values.shape[:-1], -1)

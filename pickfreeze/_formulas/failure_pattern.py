@@ -66,8 +66,10 @@ def _chance_of_crowding(failed: Array, usual: Array) -> Array:
 
 
 def _leaning(failed: Array, usual: Array, level: float) -> list[int]:
-    """Hotelling's test of the failures' mean ranks, and the inputs that lean at least half as much
-    as the one that leans most."""
+    """The inputs that failures lean towards, if Hotelling's test finds their mean ranks off.
+
+    An input is named if it leans at least half as much as the one that leans most.
+    """
     d = failed.shape[1]
     if len(usual) < 10 * d or len(failed) < 4:
         return []

@@ -31,6 +31,7 @@ from .tails import Tail, judge_tail
 ALONE, ALONE_MAX = 4.0, 1.5  # the weight of a lone far-out row: times the index, and at most
 SURE = 3.0  # standard errors
 BEARABLE_BLUR = 0.3  # in standard errors of the residual variance
+UP_ONLY = np.array([[0], [1]])  # of the steps down and up: a far-out row only raises a variance
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,8 @@ def within_values(x: Array, y: Array) -> Residual:
         again = found.blur > BEARABLE_BLUR * found.terms.mean(axis=-1) / n**0.5
         if not again.any():
             break
-        finer = binned(y[again], size := max(size // 4, 2))
+        size = max(size // 4, 2)
+        finer = binned(y[again], size)
         for part in ("terms", "paired", "doubled", "blur"):
             getattr(found, part)[again] = getattr(finer, part)
     return found
@@ -199,7 +201,7 @@ class FirstOrder:
         rest = left / whole
         pulls = rare * np.array([1 - rest, rest]) / whole
         share = self._with_steps(1 - rest, error(rest) / whole, pulls, SHARE)
-        return share, self._with_steps(total - left, error(1.0), rare * [[0], [1]], NOT_NEGATIVE)
+        return share, self._with_steps(total - left, error(1.0), rare * UP_ONLY, NOT_NEGATIVE)
 
     def _with_steps(self, value: Array, error: Array, pulls: Array, bounds: Bounds) -> Estimate:
         steps = steps_that_matter(pulls / self.n, error, self.n, degree=2)
@@ -210,7 +212,7 @@ class FirstOrder:
         root, varies = np.sqrt(self.n), self._spread > 0
         parts, lost = unscale(found["variance"], 2 * self._exponent)
         error, pulls = self._squares.std(axis=-1, ddof=1) / root, self._far_square
-        total = self._with_steps(self._variance, error, pulls * [[0], [1]], NOT_NEGATIVE)
+        total = self._with_steps(self._variance, error, pulls * UP_ONLY, NOT_NEGATIVE)
         total, lost_too = unscale(total, 2 * self._exponent)
         shift = self._with_steps(
             0 * error, np.sqrt(self._variance) / root, np.abs(self._far.T), ANY

@@ -70,7 +70,10 @@ class IndexFormula(Formula):
         tables: dict[str, Terms] = {"all": spread, "first_order": self._first_order(f, spread)}
         noise = (f["A"] - f["A2"]) ** 2 / 2 if "A2" in f else None
         if self.total_order:
-            tables["total_order"] = {"part": _total_order(f, noise), **_or_of_a(spread, f["A"])}
+            tables["total_order"] = {
+                "part": _total_order(f, noise),
+                **_spread_where_b_failed(spread, f["A"]),
+            }
         if "BA" in f:
             # BA_i and AB_j share i and j; B, A and the pair take out what i and j do alone.
             left, right, (i, j) = f["BA"] - f["B"], f["AB"] - f["A"], self.pairs
@@ -122,6 +125,7 @@ class IndexFormula(Formula):
         change in an ordinary row: that raises total and second-order indices.
         """
         far, at = seen.far(), self.columns  # (outputs, 2)
+        # (columns, outputs, kinds of row, sides)
         values = np.zeros((max(block.stop for block in at.values()), len(far), 3, 2))
         values[at["B"], :, :2] = far[:, None]
         values[at["AB"], :, 0] = far
@@ -166,10 +170,11 @@ class IndexFormula(Formula):
         found: Quantities = {
             "noise_share" if name == "noise" else name: share for name, share in shares.items()
         }
-        for name, share in shares.items() if "noise" in shares else ():
-            if name != "noise":
-                whole = share.whole - sums[name]["noise"]
-                found[name + OF_MEAN] = Share(name, share.part, whole, is_main=False)
+        if "noise" in shares:
+            for name, share in shares.items():
+                if name != "noise":
+                    whole = share.whole - sums[name]["noise"]
+                    found[name + OF_MEAN] = Share(name, share.part, whole, is_main=False)
         for name, share in shares.items():
             found[f"{name}_variance"] = variance(name, share.part)
         found["total_variance"] = variance("all", total_variance(sums["all"], self.corrected))
@@ -185,7 +190,7 @@ class IndexFormula(Formula):
         return Share("first_order", part, total_variance(s, self.corrected))
 
 
-def _or_of_a(spread: Terms, a: Array) -> Terms:
+def _spread_where_b_failed(spread: Terms, a: Array) -> Terms:
     """Jansen's term does not need B. So where B has failed, A alone gives the variance."""
     failed = np.isnan(spread["mean"])
     if not failed.any():

@@ -20,7 +20,9 @@ def pilot_shape(budget: int, least: int) -> tuple[int, int]:
     """The pilot's rows and runs a row; no rows if the budget leaves nothing to choose."""
     runs = min(int(budget ** (2 / 3)), MAX_PILOT)
     inner = max(int(np.sqrt(runs / 2)), 4)
-    return (runs // inner if budget - runs >= rows_for_interval(least) * (least + 1) else 0), inner
+    if budget - runs < rows_for_interval(least) * (least + 1):
+        return 0, inner
+    return runs // inner, inner
 
 
 def best_inner_size(pilot: Array, order: int, central: bool, most: int, tol: float | None) -> int:

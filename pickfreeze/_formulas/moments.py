@@ -83,7 +83,7 @@ def column_centred_moment(products: Array, order: int, n: Array, corrected: bool
     """
     z = products.copy()
     for j in range(order):  # centre column j in every subset that holds it
-        halves = z.reshape(-1, 2, 2**j, z.shape[-1])
+        halves = z.reshape(-1, 2, 2**j, z.shape[-1])  # (higher bits, bit j, lower bits, outputs)
         halves[:, 1] -= halves[:, 0] * products[2**j]
     if not corrected:
         return z[-1]
@@ -92,9 +92,8 @@ def column_centred_moment(products: Array, order: int, n: Array, corrected: bool
     if order == 3:
         return z[-1] * (n**2 / ((n - 1) * (n - 2)))
     pairs = z[0b0011] * z[0b1100] + z[0b0101] * z[0b1010] + z[0b1001] * z[0b0110]
-    return ((n**2 - 2 * n + 3.0) * z[-1] - (2 * n - 3) * pairs) * (
-        n / ((n - 1) * (n - 2) * (n - 3))
-    )
+    factor = n / ((n - 1) * (n - 2) * (n - 3))
+    return ((n**2 - 2 * n + 3.0) * z[-1] - (2 * n - 3) * pairs) * factor
 
 
 @dataclass

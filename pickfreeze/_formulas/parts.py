@@ -13,7 +13,11 @@ MEAN, WHOLE = 0, 1  # the first two places; the parts behind the indices follow
 
 
 class Parts:
-    """``members`` is ``(factors, inputs)``. Factors that overlap have no Shapley effects."""
+    """The layout of an axis of parts: the mean, the whole variance, then each ``wanted`` table.
+
+    ``tables`` has each table's slice of that axis, and ``count`` is the axis's length. ``members``
+    is a ``(factors, inputs)`` mask. Factors that overlap have no Shapley effects.
+    """
 
     def __init__(self, members: Array, wanted: Collection[str]) -> None:
         self.members, self.disjoint = members, bool(members.sum(axis=0).max() <= 1)
@@ -33,11 +37,11 @@ class Parts:
         self.count = int(ends[-1])
 
     def stacked(self, mean: Array, whole: Array, tables: Mapping[str, Array]) -> Array:
-        """Along a first axis."""
+        """The parts in their order, along a first axis."""
         return np.concatenate([mean[None], whole[None], *(tables[name] for name in self.tables)])
 
     def components(self, variances: Array) -> Components:
-        """From ``(parts, outputs)`` variances, for any number of rows."""
+        """Split ``(parts, outputs)`` values by name, with a last axis to broadcast over rows."""
         own = variances[..., None]
         by_table = {name: own[at] for name, at in self.tables.items()}
         return Components(own[MEAN], own[MEAN] ** 2, own[WHOLE], by_table)

@@ -12,8 +12,9 @@ from .tails import Tail, judge_tail
 
 
 def diagnose(y: Array, too_few_rows: Array, input_tail: float = 0.0) -> Diagnosis:
-    """``y`` is ``(outputs, runs)``, with NaN for a failed run."""
-    values, none = y[None].copy(), np.zeros(len(y), dtype=bool)
+    """Flag constant and heavy-tailed outputs in ``(outputs, runs)`` y. A failed run is NaN."""
+    values = y[None].copy()  # (1, outputs, runs), to be centred and scaled in place
+    none = np.zeros(len(y), dtype=bool)
     with np.errstate(all="ignore"):
         scale = Scale.unknown().updated(values, centred=True)
         scale.apply(values)

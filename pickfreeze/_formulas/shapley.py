@@ -38,21 +38,25 @@ class ShapleyFormula(Formula):
         self.parts = Parts(np.eye(self.n_factors, dtype=bool), ["shapley"])
 
     def terms(self, values: Array, rows: Array) -> dict[str, Terms]:
-        g, left = self.n_factors, (values - values[-1]) ** 2 / 2
+        g = self.n_factors
+        left = (values - values[-1]) ** 2 / 2  # the variance that each run's subset leaves
         if self.enumerated:
             part = np.array([_mean_drop(left, j, g) for j in range(g)])
         else:
-            part = left[1 : g + 1] - left[g + 1 : -1]
+            before, after = left[1 : g + 1], left[g + 1 : -1]
+            part = before - after
         return _terms(part, values[0], values[-1])
 
     def factors(self, values: Array) -> dict[str, Array]:
         """The output at A and B, and its change as each factor joins (last, if enumerated)."""
         g = self.n_factors
         if self.enumerated:
-            change = values[-1] - values[2**g - 1 - 2 ** np.arange(g)]
+            all_but_one = 2**g - 1 - 2 ** np.arange(g)  # the subset that lacks each factor
+            change = values[-1] - values[all_but_one]
         else:
             change = values[g + 1 : -1] - values[1 : g + 1]
-        return {"f": values[:: len(values) - 1], "change": change}
+        first_and_last = values[:: len(values) - 1]
+        return {"f": first_and_last, "change": change}
 
     def draws(self, values: Array) -> dict[str, Array]:
         return {"f": np.hstack([values[0], values[-1]])}
@@ -82,10 +86,11 @@ class ShapleyFormula(Formula):
         }
 
     def adjusted(self, shares: dict[str, Estimate]) -> dict[str, Estimate]:
-        """Failed runs give each effect its own rows, and a control its own weight. That leaves the
-        sum a little off one.
+        """Make the effects add up to one.
 
-        The least certain effects take up the difference, as in weighted least squares.
+        Failed runs give each effect its own rows, and a control its own weight. That leaves the sum
+        a little off. The least certain effects take up the difference, as in weighted least
+        squares.
         """
         effects = shares["shapley"]
         excess, weights = effects.value.sum(axis=0) - 1, effects.std_error**2

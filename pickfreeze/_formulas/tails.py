@@ -68,12 +68,8 @@ class Tail:
         heavy *= np.interp(fourth / variance**2, HEAVY_KURTOSES, [0, 1])
         ahead = foot * (LOOK_AHEAD * 2 ** (degree - 1) * depth) ** np.minimum(slope, STEEPEST)
         further = np.maximum(ahead, self.largest[:, 0]) / sizes.size - 1
-        return TailShape(
-            index,
-            heavy,
-            1 + np.where(heavy > 0, heavy * np.fmax(further, 0), 0.0),
-            self.largest[:, 0] / sizes.size,
-        )
+        stretch = 1 + np.where(heavy > 0, heavy * np.fmax(further, 0), 0.0)
+        return TailShape(index, heavy, stretch, largest=self.largest[:, 0] / sizes.size)
 
     def _power_law(self, std: Array) -> tuple[Array, Array, Array, Array]:
         """How many values are used, the next below them, Hill's index, and the tail's bend.

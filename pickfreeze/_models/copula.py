@@ -113,6 +113,7 @@ class Copula:
     def _redraw(
         self, given: Array, z: Array, precision: Array, cells: tuple[Array, Array], spare: Array
     ) -> Array:
+        """Gibbs sweeps: draw each confined score in its cell, given the other given scores."""
         order = np.tile(np.flatnonzero(self.confined), self.n_sweeps)
         for j, u in zip(order, spare.T, strict=True):
             if not given[..., j].any():

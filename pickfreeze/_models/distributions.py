@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -128,16 +128,20 @@ class BareQuantiles(Distribution):
             self.function = np.vectorize(self.function, otypes=[float])
         super().__init__(source)
 
+    @cached_property
+    def probed(self) -> Array:
+        """The quantiles at `PROBES`."""
+        return self.quantile(PROBES)
+
     def _is_discrete(self) -> bool:
         """Whether any value has a probability of its own."""
-        self.probed = self.quantile(PROBES)
         return bool((np.diff(self.probed) == 0).any())
 
     def ends(self) -> tuple[float, float]:
         low, high = (self.far_quantile(np.array([u]))[0] for u in (0.0, 1.0))
-        return (low if low <= self.probed[0] else -np.inf), (
-            high if high >= self.probed[-1] else np.inf
-        )
+        low = low if low <= self.probed[0] else -np.inf  # also if it is NaN
+        high = high if high >= self.probed[-1] else np.inf
+        return low, high
 
     def quantile(self, u: Array) -> Array:
         if self.shortcut is not None:

@@ -76,9 +76,7 @@ class Inputs:
                 f"{type(marginals).__name__}."
             )
         keys = tuple(marginals)
-        if "bounds" in keys and any(
-            isinstance(n, str) for n in np.ravel(marginals.get("names", 0))
-        ):
+        if "bounds" in keys and _has_text(marginals.get("names", 0)):
             raise TypeError("inputs is a SALib problem. Read it with Inputs.from_salib(problem).")
         check_count("The number of inputs", len(keys), high=MAX_INPUTS)
         _check_names(keys)
@@ -153,6 +151,10 @@ class Inputs:
 
 def law_of(inputs: Inputs) -> Law:
     return inputs._law
+
+
+def _has_text(values: Any) -> bool:
+    return any(isinstance(value, str) for value in np.ravel(values))
 
 
 def _check_names(names: Sequence[Any]) -> None:

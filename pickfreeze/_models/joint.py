@@ -138,7 +138,9 @@ def _of_table(table: pd.DataFrame) -> _Recipe:
 
 def _whole_type(dtype: Any) -> np.dtype[Any] | None:
     kind = (dtype.categories.dtype if isinstance(dtype, pd.CategoricalDtype) else dtype).kind
-    return np.dtype(bool) if kind == "b" else np.dtype(int) if kind in "iu" else None
+    if kind == "b":
+        return np.dtype(bool)
+    return np.dtype(int) if kind in "iu" else None
 
 
 def _in_own_order(atoms: Atoms, dtype: Any) -> Atoms:
@@ -157,7 +159,7 @@ def _of_dirichlet(source: Any) -> _Recipe:
     alpha = np.asarray(source.alpha, dtype=float)
     if len(alpha) < 2:
         raise ValueError(f"A Dirichlet distribution needs two or more fractions, got {len(alpha)}.")
-    later = np.cumsum(alpha[::-1])[::-1][1:]
+    later = np.cumsum(alpha[::-1])[::-1][1:]  # for each fraction, the sum of the later alphas
     pieces: list[Marginal] = list(map(Distribution, map(stats.beta, alpha, later)))
     return _Recipe(pieces, [Distribution(stats.beta(a, alpha.sum() - a)) for a in alpha], _broken)
 

@@ -94,7 +94,8 @@ class Law:
         """From masks of coordinates to masks of columns. A constant is in none."""
         owners = np.array(self.owners, dtype=object)
         by_part = [members[..., owners == part.name].any(axis=-1) for part in self.parts]
-        return np.stack(by_part, axis=-1).repeat([len(p.columns) for p in self.parts], axis=-1)
+        n_columns = [len(part.columns) for part in self.parts]
+        return np.stack(by_part, axis=-1).repeat(n_columns, axis=-1)  # (..., columns)
 
     def find(self, where: str, name: Any) -> int:
         """The position of an input among the parts. A column of a `Joint` is not one."""
@@ -110,9 +111,11 @@ class Law:
     def factors(self, groups: Groups | None) -> Factors:
         """With members among the coordinates. What has none, as a constant, is left out."""
         keys = [part.name for part in self.parts]
-        for group, listed in groups.items() if isinstance(groups, Mapping) else ():
-            for name in listed if isinstance(listed, list | tuple) else ():
-                self.find(f"groups[{group!r}]", name)
+        if isinstance(groups, Mapping):  # `factors_of` refuses anything else
+            for group, listed in groups.items():
+                if isinstance(listed, list | tuple):
+                    for name in listed:
+                        self.find(f"groups[{group!r}]", name)
         by_part = factors_of(keys, groups)
         members = by_part.members.repeat([len(part.coordinates) for part in self.parts], axis=1)
         varies = np.flatnonzero(members.any(axis=1))

@@ -1,4 +1,4 @@
-"""Columns that have no stated distributions, with those of their own values in their place."""
+"""Columns without stated distributions. Each gets the distribution of its own values."""
 
 from __future__ import annotations
 

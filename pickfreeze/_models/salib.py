@@ -42,7 +42,9 @@ def _triangular(*bounds: float) -> Any:
 
 
 def _normal(mean: float, std: float) -> Any:
-    return stats.norm(mean, std) if std > 0 else mean if std == 0 else None
+    if std == 0:
+        return mean
+    return stats.norm(mean, std) if std > 0 else None
 
 
 def _truncated_normal(low: float, high: float, mean: float, std: float) -> Any:

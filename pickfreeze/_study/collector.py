@@ -89,9 +89,10 @@ class Collector:
         self.noise = self.noise.after(values, rows, design)
         for_tally = values
         if self.threshold is not None:
-            outputs, own = _exceeding(outputs, self.threshold), values
-            values = _exceeding(own, self.threshold)
-            for_tally = values if self.plain is None else np.concatenate([values, own])
+            raw = values
+            outputs, values = _exceeding(outputs, self.threshold), _exceeding(raw, self.threshold)
+            # A control variate learns the output itself, so it gets that after the event's columns.
+            for_tally = values if self.plain is None else np.concatenate([values, raw])
         if self.events is None:
             self.events = Events.of(outputs)
         elif self.events.at_most_two.any():
@@ -121,13 +122,9 @@ class Collector:
             drivers, lost = self.failures.drivers(len(self.names)), self._lost(estimates)
             estimates = self._for_where_it_works(estimates, drivers)
             n_dropped = int(lost[estimates.rows > 0].max())
+            filled = isinstance(self.tally, WholeSample) and self.tally.formula.fills_gaps
             on_failures = self.failures.caveats(
-                self.names,
-                drivers,
-                self.n_runs,
-                lost,
-                self.n_rows,
-                isinstance(self.tally, WholeSample) and self.tally.formula.fills_gaps,
+                self.names, drivers, self.n_runs, lost, self.n_rows, filled
             )
         on_noise = self.noise.caveats(design, self.names)
         return Findings(
@@ -149,6 +146,7 @@ class Collector:
         )
 
     def _for_where_it_works(self, estimates: Estimates, drivers: list[Drivers]) -> Estimates:
+        """Do without the control variate for outputs whose failures follow the inputs."""
         follows_inputs = np.array([bool(inputs) for inputs in drivers])
         if self.plain is None or not follows_inputs.any():
             return estimates
@@ -168,6 +166,7 @@ class Collector:
 
 
 def _exceeding(values: Array, threshold: float) -> Array:
+    """1 above the threshold, and else 0. A failed run stays NaN."""
     return np.where(np.isnan(values), np.nan, values > threshold)
 
 

@@ -28,14 +28,19 @@ from .failures import refuse_invalid
 from .options import Options
 from .provenance import FromTable, PackedInputs
 
+FEW_UNITS = 0.6  # for each row; with fewer, the result notes that the rows are related
+
 
 @dataclass(frozen=True)
 class Existing:
-    """The rows are shuffled, and so are the numbers of their units. A user's order may be any."""
+    """A user's runs as numbers.
+
+    They may come sorted in any way, so the rows are shuffled, and so are the numbers of the units.
+    """
 
     x: Array  # (rows, inputs)
     y: Array  # (rows, outputs)
-    units: Array
+    units: Array  # (rows,): rows with one number were made from one another
     inputs: tuple[Any, ...]
     outputs: OutputNames
     labels: pd.Index  # of the rows
@@ -67,22 +72,25 @@ class Existing:
         return replace(self, x=x, y=y, units=renumbered[units], labels=labels)
 
     def kept(self, inputs: Inputs, seed: int) -> FromTable:
+        """The runs that the result keeps: all of them, or a random part of a long table."""
         rows = FromTable.rows_to_keep(len(self.x), self.x.shape[1] + self.y.shape[1], seed)
         x, y, units = self.x[rows], self.y[rows].T, self.units[rows]
         return FromTable(law_of(inputs).table(x), x, y, units, PackedInputs(inputs))
 
     def findings(self, analysis: Analysis, options: Options) -> Findings:
-        n_rows, n_units, failed = len(self.x), int(self.units.max()) + 1, ~np.isfinite(self.y)
+        """Analyse the rows as one batch, which cost no runs."""
+        n_rows, n_units = len(self.x), int(self.units.max()) + 1
+        failed = ~np.isfinite(self.y)
         if failed.any() and options.on_invalid == "raise":
             where = f"Such rows are {listing(self.labels[failed.any(axis=1)], 5)}."
             refuse_invalid(failed, self.outputs, f"the {n_rows:,} rows", where)
         batch = Batch(0, n_rows, self.y, self.outputs, draws=Draws(self.x, self.inputs))
         collector = Collector(analysis, keep_runs=False)
         collector.check_size(batch)
-        collector.take(self.y.T[None], batch)
+        collector.take(self.y.T[None], batch)  # (1, outputs, rows)
         findings = collector.findings(options.confidence_level)
         notes: tuple[str, ...] = ()
-        if n_units < 0.6 * n_rows:
+        if n_units < FEW_UNITS * n_rows:
             notes = (
                 f"The rows share values, as those of a pick-freeze sample do. They were held out "
                 f"and counted as {n_units:,} independent sets.",

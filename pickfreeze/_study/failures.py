@@ -79,8 +79,7 @@ class Failures:
         known = np.isfinite(x).all(axis=0) & np.isfinite(usual).all(axis=0)
         names = flagged(self.inputs, known)
         kept = np.vstack([np.broadcast_to(each, (len(each), n_outputs)) for each in self.kept_for])
-        patterns, pattern_of = np.unique(np.packbits(kept, axis=0).T, axis=0, return_inverse=True)
-        patterns = np.unpackbits(patterns, axis=1, count=len(kept)).astype(bool)
+        patterns, pattern_of = _distinct_columns(kept)
         level = FALSE_ALARM / min(len(patterns), 100)
         patterns[np.argsort(-patterns.sum(axis=1))[MOST_PATTERNS:]] = False
         found = [
@@ -89,7 +88,7 @@ class Failures:
             else None
             for runs in patterns
         ]
-        return [found[pattern] for pattern in pattern_of.ravel()]
+        return [found[pattern] for pattern in pattern_of]
 
     def caveats(
         self,
@@ -107,13 +106,16 @@ class Failures:
         counts = np.broadcast_to(self.counts, len(outputs))
         sets: dict[frozenset[str] | None, list[int]] = {}
         for k in np.flatnonzero(counts).tolist():
-            sets.setdefault(None if (d := drivers[k]) is None else frozenset(d), []).append(k)
+            own = drivers[k]
+            sets.setdefault(None if own is None else frozenset(own), []).append(k)
+        # Sets with drivers come first, and all that are too many share the last caveat.
         ranked = sorted(sets.values(), key=lambda members: not drivers[members[0]])
         if len(ranked) > MOST_CAVEATS:
             ranked[MOST_CAVEATS - 1 :] = [[k for rest in ranked[MOST_CAVEATS - 1 :] for k in rest]]
         caveats = []
         for members in ranked:
-            count, up_to = counts[members].max(), "up to " if np.ptp(counts[members]) else ""
+            count = counts[members].max()
+            up_to = "up to " if np.ptp(counts[members]) else ""
             inputs = dict.fromkeys(name for k in members for name in drivers[k] or ())
             caveats.append(
                 f"{subject_of([outputs[k] for k in members], outputs, always_named=True)} failed "
@@ -123,6 +125,13 @@ class Failures:
                 + _verdict(list(inputs), drivers[members[0]] is not None, count, n_runs, filled)
             )
         return caveats
+
+
+def _distinct_columns(flags: Array) -> tuple[Array, Array]:
+    """The ``(patterns, runs)`` distinct columns of ``(runs, outputs)`` flags, and each output's."""
+    packed = np.packbits(flags, axis=0).T  # (outputs, bytes), which is quicker to sort
+    distinct, pattern_of = np.unique(packed, axis=0, return_inverse=True)
+    return np.unpackbits(distinct, axis=1, count=len(flags)).astype(bool), pattern_of.ravel()
 
 
 def _verdict(inputs: list[str], tested: bool, count: int, n_runs: int, filled: bool) -> str:
@@ -154,7 +163,8 @@ def _draws_of(batch: Batch, design: Design | None) -> Draws | None:
 def _first_in_row(failed: Array, rows: Array) -> Array:
     """Of ``(runs, outputs)`` flags, only the first of each row and output."""
     run, output = np.nonzero(failed)
-    _, first = np.unique((rows[run] - rows.min()) * failed.shape[1] + output, return_index=True)
+    cell = (rows[run] - rows.min()) * failed.shape[1] + output  # one number for a row and output
+    _, first = np.unique(cell, return_index=True)
     kept = np.zeros_like(failed)
     kept[run[first], output[first]] = True
     return kept

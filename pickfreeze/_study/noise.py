@@ -34,7 +34,9 @@ class NoiseCheck:
         if self.verdict is not None or not isinstance(design, MixingDesign):
             return self
         more = replace(self, parts=(*self.parts, (values, rows)), n_rows=int(rows[-1]) + 1)
-        if more.n_rows < min(max(MOST_VALUES // values[..., 0].size, FEWEST_ROWS), MOST_ROWS):
+        values_per_row = values[..., 0].size
+        enough_rows = min(max(MOST_VALUES // values_per_row, FEWEST_ROWS), MOST_ROWS)
+        if more.n_rows < enough_rows:
             return more
         return NoiseCheck(verdict=more._judge(design))
 
@@ -59,9 +61,8 @@ class NoiseCheck:
             return breaks_continuity(*pairs, n_outputs)
         # A first-order effect shows that an output is no noise, but a shifted column has some too.
         distances, changes, _ = pairs
-        return breaks_continuity(distances, changes, None, n_outputs) | has_odd_stretch(
-            distances, changes
-        )
+        is_noisy = breaks_continuity(distances, changes, None, n_outputs)
+        return is_noisy | has_odd_stretch(distances, changes)
 
     def caveats(self, design: Design | None, outputs: Sequence[Any]) -> list[str]:
         flags = self.verdict

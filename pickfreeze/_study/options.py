@@ -50,9 +50,8 @@ class Options:
         if given.checkpoint is not None and Path(given.checkpoint).is_file():
             raise ValueError(f"checkpoint must be a folder, got the file {given.checkpoint!r}.")
         for name in ("progress", "keep_runs"):
-            if not is_auto(value := getattr(given, name)) and not isinstance(
-                value, bool | np.bool_
-            ):
+            value = getattr(given, name)
+            if not is_auto(value) and not isinstance(value, bool | np.bool_):
                 raise ValueError(f"{name} must be 'auto', True or False, got {value!r}.")
         if not is_auto(given.batch_size) and isinstance(given.batch_size, str | None):
             raise ValueError(

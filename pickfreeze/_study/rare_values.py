@@ -24,7 +24,7 @@ def least_rows_to_stop(
 
 
 def rare_value_caveats(inputs: Inputs, n_rows: int) -> list[str]:
-    """For rows with two draws each."""
+    """A caveat for each input with a value that so many rows, of two draws each, hardly draw."""
     return [
         f"Input {name!r} has a value of probability {chance:.2g}, which {n_rows:,} rows hardly "
         f"draw, so the intervals may not allow for its effect. "
@@ -35,7 +35,10 @@ def rare_value_caveats(inputs: Inputs, n_rows: int) -> list[str]:
 
 
 def unrun_value_caveats(inputs: Inputs, x: Array) -> list[str]:
-    """For single runs at the ``(runs, columns)`` x. A value that was run shows in the residuals."""
+    """A caveat for each input that lacks some of its values in the ``(runs, columns)`` x.
+
+    For single runs, one run of a value is enough: its effect then shows in the residuals.
+    """
     law, options, caveats = law_of(inputs), _least_probabilities(inputs), []
     for column, own in zip(law.columns, x.T, strict=True):
         atoms = atoms_of(column.marginal)
@@ -54,6 +57,7 @@ def unrun_value_caveats(inputs: Inputs, x: Array) -> list[str]:
 
 
 def _least_probabilities(inputs: Inputs) -> dict[str, float]:
+    """For each column that is a choice or a switch, the probability of its rarest value."""
     found = {}
     for part in law_of(inputs).parts:
         given = inputs.marginals[part.name]

@@ -72,9 +72,9 @@ def caveats_of(estimates: Estimates, outputs: Sequence[Any], of_event: bool = Fa
     ]
     unexplained = ~(flags["constant"] | flags["out_of_range"] | flags["too_few_rows"])
     flags["undefined"] = np.vstack([flags["constant"], *missing]).any(axis=0) & unexplained
-    messages = MESSAGES | (
-        {"constant": TOO_FEW_EVENTS, "undefined": TOO_FEW_EVENTS} if of_event else {}
-    )
+    messages = dict(MESSAGES)
+    if of_event:
+        messages["constant"] = messages["undefined"] = TOO_FEW_EVENTS
     caveats = [
         message.format(subject_of(names, outputs))
         for kind, message in messages.items()
@@ -145,7 +145,8 @@ def impossible_sums(
                 f"the total one for {listing(inputs, 5)}, which theory rules out. {CAUSES}"
             )
     if total is not None:
-        shares = [total, *(e for name, e in estimates.quantities.items() if name == "noise_share")]
+        noise = estimates.quantities.get("noise_share")
+        shares = [total] if noise is None else [total, noise]
         if (np.vstack([e.value for e in shares]).sum(axis=0) < 1 - CLEAR_EXCESS).any():
             most = np.vstack([e.value + sure_reach(e)[1] for e in shares]).sum(axis=0)
             if names := _flagged(most < 1 - CLEAR_EXCESS, outputs):

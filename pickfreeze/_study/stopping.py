@@ -16,13 +16,14 @@ CONSTANT_AFTER = 1024  # rows after which an output that never varied no longer 
 
 
 def stopping_points(done: int, plan: Plan) -> Iterator[int]:
-    """Row counts at which to check: each doubling on Sobol' points, else four times a doubling."""
+    """Row counts at which to check: once in each doubling on Sobol' points, else four times."""
     n_rows, first, n_replicates = plan.n_rows, plan.least_rows_to_stop, plan.n_replicates
     octave = n_replicates * 2 ** math.ceil(math.log2(max(first / n_replicates, 2)))
     if octave <= done < n_rows:
         yield done
     while octave < n_rows:
-        for stop in range(octave, 2 * octave, octave if plan.balanced else max(octave // 4, 1)):
+        step = octave if plan.balanced else max(octave // 4, 1)
+        for stop in range(octave, 2 * octave, step):
             if done < stop < n_rows:
                 yield stop
         octave *= 2
@@ -47,7 +48,7 @@ def shortfall(result: Result, tol: float) -> str:
         return f"{start}: an output has not varied enough to judge."
     widest = float(np.nanmax(half))
     more = result.n_evaluations * (min(widest / tol, 1e100) ** 2 - 1)
-    more = math.ceil(float(f"{more:.1e}"))
+    more = math.ceil(float(f"{more:.1e}"))  # to two digits
     return (
         f"{start}: the widest interval has a half-width of {widest:.3g}. About {more:,} more runs "
         f"are probably needed; raise n_samples or budget, with warm_start=True to keep these. In "

@@ -66,6 +66,8 @@ def open_study(
 
 
 class Study:
+    """Settles the seed, refuses what may not change since an earlier fit, and then runs a plan."""
+
     def __init__(
         self,
         options: Options,
@@ -157,6 +159,7 @@ class Study:
         return np.concatenate(parts, axis=-1) if parts else np.empty((0, 0, 0))
 
     def run(self, plan: Plan) -> Result:
+        """Run the plan's rows; with ``tol``, only up to the first stop at which it is met."""
         is_fresh, tol = self.state.collector is None, self.options.tol
         collector = self.state.collector = self._collector(plan)
         stops = [plan.n_rows] if tol is None else stopping_points(collector.n_rows, plan)
@@ -189,10 +192,11 @@ class Study:
         """A new one, or a copy of the last fit's."""
         if self.state.collector is None:
             pilot_runs = self.state.pilot[0] * self.state.pilot[1] if self.state.pilot else 0
+            formula = plan.formula
+            if self._on_rounding():
+                formula = formula.without_control() or formula
             return Collector(
-                plan.formula
-                if not self._on_rounding()
-                else plan.formula.without_control() or plan.formula,
+                formula,
                 self.options.keep_runs,
                 plan.n_replicates,
                 pilot_runs,

@@ -35,11 +35,12 @@ def split_outputs(X: Any, net_benefits: Any, options: list[Any] | None) -> tuple
     is_short_list = isinstance(net_benefits, list | tuple) and len(net_benefits) < len(X)
     if is_short_list and all(map(np.isscalar, net_benefits)):
         net_benefits = _columns_named(X, net_benefits)
+    in_both = [name for name in getattr(net_benefits, "columns", ()) if name in X]
     own = [
         name
-        for name in getattr(net_benefits, "columns", ())
-        if name in X and as_output(name) not in X
-        if np.array_equal(X[name].dropna(), net_benefits[name].dropna())
+        for name in in_both
+        if as_output(name) not in X  # else X's column of that name is an input
+        and np.array_equal(X[name].dropna(), net_benefits[name].dropna())
     ]
     keys = list(KEYS) if set(KEYS) <= set(X.columns) else []
     no_inputs = [*keys, *X.attrs.get(OUTPUTS, ()), *own]
@@ -61,6 +62,8 @@ def read_analysis(X: Any, y: Any) -> tuple[pd.DataFrame, Array, Any]:
     table = as_table(X).infer_objects()
     values = outputs_beside(X, y, len(table), "net_benefits")
     for name, column in table.items():
-        is_bad = column.isna() | (np.isinf(column) if column.dtype.kind == "f" else False)
+        is_bad = column.isna()
+        if column.dtype.kind == "f":
+            is_bad = is_bad | np.isinf(column)
         refuse_missing(f"X's column {name!r}", is_bad.to_numpy(dtype=bool), table.index)
     return table, values, y

@@ -14,8 +14,8 @@ import pandas as pd
 from .._types import Array
 
 KEYS = ("run_id", "row", "block")
-TIMES = "pickfreeze times"  # and under this one the dtype of their names, if those are times
 OUTPUTS = "pickfreeze outputs"  # under this key, the attrs of a result's runs list its outputs
+TIMES = "pickfreeze times"  # and under this one the dtype of their names, if those are times
 STAMPED = re.compile(r"pf\d+-", re.IGNORECASE)
 FAILED = {"", "na", "n/a", "nan", "<na>", "null", "none", "error", "failed", "fail"}
 SHEET_ERROR = re.compile(r"#[¡¿]?[^\W\d][\w/. ]*[!?]|#(n/[ad]|nv|n/b|н/д|brak)")  # in any language
@@ -75,7 +75,11 @@ def as_label(cell: Any) -> str:
 
 
 def could_be_rounded(seen: Array, exact: Array) -> Array:
-    """Where ``seen`` is ``exact``, or that rounded about as finely as the rest of its column."""
+    """Where ``seen`` is ``exact``, or that rounded about as finely as the rest of its column.
+
+    A rounded value has at most eight digits, and is off by at most half of its last one. Its error
+    must also be slight beside the column's spread, or no more than ten times the usual one.
+    """
     size, off = np.abs(exact), np.abs(seen - exact)
     equal = off <= 2e-7 * size  # single precision
     finite = np.isfinite(off)

@@ -29,10 +29,15 @@ CONSEQUENCE = (
 
 
 def conformity_caveats(law: Law, x: Array, n_units: int) -> list[str]:
-    """``x`` holds ``(rows, columns)`` numbers."""
+    """One caveat, if the ``(rows, columns)`` numbers x do not follow the law.
+
+    Each column is searched for impossible values, and then tested against its distribution. Only if
+    all of them pass is their dependence tested.
+    """
     rng, marginals = np.random.default_rng(OWN_SEED), law.marginals_for_surrogates
     u = np.column_stack([_ranks(m, own, rng) for m, own in zip(marginals, x.T, strict=True)])
-    level, faults = FALSE_ALARM / 4 / len(marginals), {}
+    level = FALSE_ALARM / 4 / len(marginals)
+    faults = {}
     for name, marginal, own, ranks in zip(law.names, marginals, x.T, u.T, strict=True):
         if fault := _impossible(marginal, own) or _unlikely(marginal, own, ranks, n_units, level):
             faults[name] = fault
@@ -40,9 +45,9 @@ def conformity_caveats(law: Law, x: Array, n_units: int) -> list[str]:
     if len(faults) > MOST_CAVEATS:
         found.append(f"and so on for {listing(list(faults)[MOST_CAVEATS:])}")
     found = found or _dependence(law, u, n_units, rng)
-    return (
-        [f"The rows do not follow the inputs: {'; '.join(found)}. {CONSEQUENCE}"] if found else []
-    )
+    if not found:
+        return []
+    return [f"The rows do not follow the inputs: {'; '.join(found)}. {CONSEQUENCE}"]
 
 
 def _ranks(marginal: Marginal, x: Array, rng: np.random.Generator) -> Array:
@@ -55,6 +60,7 @@ def _ranks(marginal: Marginal, x: Array, rng: np.random.Generator) -> Array:
 
 
 def _impossible(marginal: Marginal, x: Array) -> str:
+    """Words for values that the marginal cannot take, even if rounded; empty if there are none."""
     atoms = atoms_of(marginal)
     if atoms is not None and (not isinstance(marginal, Atoms) or len(atoms.values) <= 20):
         nearest = atoms.nearest(x)
@@ -70,21 +76,9 @@ def _impossible(marginal: Marginal, x: Array) -> str:
 
 
 def _unlikely(marginal: Marginal, x: Array, u: Array, n: int, level: float) -> str:
-    """By Kolmogorov's distance, Neyman's smooth test, and the outermost values."""
-    steps = (np.arange(len(u)) + 0.5) / len(u)
-    distance = np.abs(np.sort(u) - steps).max()
-    degrees = np.arange(1, 5)[:, None]
-    moments = np.mean(special.eval_sh_legendre(degrees, u) * np.sqrt(2 * degrees + 1), axis=1)
-    gap = max(u.min(), 1 - u.max())
-    is_off = (
-        (distance > LEAST_DISTANCE and special.kolmogorov(distance * n**0.5) < level)
-        or (
-            np.abs(moments).max() > LEAST_MOMENT
-            and stats.chi2.sf(n * moments @ moments, 4) < level / 10
-        )
-        or (gap > LEAST_GAP and 2 * (1 - gap) ** n < GAP_ALARM * level)
-        or (not marginal.bounded and not marginal.discrete and _has_outlier(marginal, x, level))
-    )
+    """Words for how the values x, with the ranks u, differ from the marginal; or else empty."""
+    is_unbounded = not marginal.bounded and not marginal.discrete
+    is_off = _is_not_uniform(u, n, level) or (is_unbounded and _has_outlier(marginal, x, level))
     if not is_off:
         return ""
     if marginal.is_text:
@@ -100,6 +94,24 @@ def _unlikely(marginal: Marginal, x: Array, u: Array, n: int, level: float) -> s
     )
 
 
+def _is_not_uniform(u: Array, n: int, level: float) -> bool:
+    """Three tests of ranks that count as n draws. Each needs a large and a significant fault."""
+    # Kolmogorov's distance from the uniform distribution.
+    steps = (np.arange(len(u)) + 0.5) / len(u)
+    distance = np.abs(np.sort(u) - steps).max()
+    if distance > LEAST_DISTANCE and special.kolmogorov(distance * n**0.5) < level:
+        return True
+    # Neyman's smooth test, on the means of the first four Legendre polynomials.
+    degrees = np.arange(1, 5)[:, None]
+    moments = np.mean(special.eval_sh_legendre(degrees, u) * np.sqrt(2 * degrees + 1), axis=1)
+    is_large = np.abs(moments).max() > LEAST_MOMENT
+    if is_large and stats.chi2.sf(n * moments @ moments, 4) < level / 10:
+        return True
+    # An empty stretch at either end.
+    gap = max(u.min(), 1 - u.max())
+    return bool(gap > LEAST_GAP and 2 * (1 - gap) ** n < GAP_ALARM * level)
+
+
 def _has_outlier(marginal: Marginal, x: Array, level: float) -> bool:
     p = max(level / len(x) / 100, 1e-15)
     low, high = marginal.quantile(np.array([p, 1 - p]))
@@ -112,18 +124,27 @@ def _dependence(law: Law, u: Array, n: int, rng: np.random.Generator) -> list[st
     d = u.shape[1]
     if d < 2 or n < 8:
         return []
-    seen, due, doubt = np.corrcoef(u.T), np.eye(d), 1 / (n - 3)
+    seen, due = np.corrcoef(u.T), np.eye(d)
+    variance = 1 / (n - 3)  # of Fisher's z of a correlation
     if law.copula is not None or not law.is_plain:
-        quick = law.for_surrogates
-        usual = quick.combined(quick.joint_draws(rng.random((USUAL_DRAWS, len(law))) + 2.0**-54))
-        pairs = zip(law.marginals_for_surrogates, usual.T, strict=True)
-        due, doubt = np.corrcoef([_ranks(m, own, rng) for m, own in pairs]), doubt + 1 / USUAL_DRAWS
-    apart = np.abs(np.subtract(*(np.arctanh(np.clip(r, -0.999, 0.999)) for r in (seen, due))))
+        due = _rank_correlations(law, rng)
+        variance += 1 / USUAL_DRAWS
+    z_seen, z_due = (np.arctanh(np.clip(r, -0.999, 0.999)) for r in (seen, due))
+    apart = np.abs(z_seen - z_due)  # (columns, columns)
     apart[np.abs(seen - due) < LEAST_CORRELATION] = 0.0
     i, j = np.unravel_index(np.argmax(np.triu(apart)), apart.shape)
-    if apart[i, j] < -special.ndtri(FALSE_ALARM / 4 / d**2) * np.sqrt(1.3 * doubt):
+    if apart[i, j] < -special.ndtri(FALSE_ALARM / 4 / d**2) * np.sqrt(1.3 * variance):
         return []
     return [
         f"{law.names[i]!r} and {law.names[j]!r} have a rank correlation of {seen[i, j]:.2f} "
         f"instead of {due[i, j]:z.2f}"
     ]
+
+
+def _rank_correlations(law: Law, rng: np.random.Generator) -> Array:
+    """Those that the law's columns have in a large sample: ``(columns, columns)``."""
+    quick = law.for_surrogates
+    u = rng.random((USUAL_DRAWS, len(law))) + 2.0**-54  # never 0
+    x = quick.combined(quick.joint_draws(u))  # (draws, columns)
+    pairs = zip(law.marginals_for_surrogates, x.T, strict=True)
+    return np.corrcoef([_ranks(marginal, own, rng) for marginal, own in pairs])

@@ -30,7 +30,7 @@ def read_drawn(law: Law, X: Any, y: Any) -> tuple[Array, Array, pd.Index]:
     for j, column in enumerate(law.columns):
         if column.name in given:
             x[:, j] = _numbers(column, table[given[column.name]])
-        else:
+        else:  # a constant
             x[:, j] = column.marginal.quantile(np.array([0.5]))
     return x, outputs, table.index
 
@@ -57,9 +57,11 @@ def _by_position(law: Law, table: pd.DataFrame) -> dict[str, Any]:
 
 
 def _numbers(column: Column, cells: pd.Series) -> Array:
+    """The cells as floats. Text stands as its position among the input's values."""
     where = f"X's column {column.name!r}"
     refuse_missing(where, cells.isna().to_numpy(), cells.index)
-    if not (isinstance(atoms := column.marginal, Atoms) and atoms.is_text):
+    atoms = column.marginal
+    if not (isinstance(atoms, Atoms) and atoms.is_text):
         x = as_floats(where, cells.astype(object).infer_objects())
         refuse_missing(where, ~np.isfinite(x), cells.index)
         return x

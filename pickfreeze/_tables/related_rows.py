@@ -42,12 +42,12 @@ def unrelated_rows(columns: Sequence[Array]) -> Array | None:
         if len(repeating) == len(columns):
             _refuse_neighbours_on_a_grid(codes)
         return None
-    lot = _lot(columns)
+    ranks = _random_ranks(columns)
     for j in np.argsort(-n_values, kind="stable")[:MOST_TRIED].tolist():
         if n_values[j] >= MANY_VALUES:
-            telling = _telling_columns(codes, j, lot, len(repeating) < len(columns))
+            telling = _telling_columns(codes, j, ranks, len(repeating) < len(columns))
             if telling is not None:
-                return _without_shared_values(codes[telling], lot)
+                return _without_shared_values(codes[telling], ranks)
     return None
 
 
@@ -61,22 +61,23 @@ def _mostly_repeats(column: Array) -> bool:
     return True
 
 
-def _lot(columns: Sequence[Array]) -> Array:
+def _random_ranks(columns: Sequence[Array]) -> Array:
     """A random rank for each row, which depends neither on its values' size nor on its place."""
     hashes = pd.util.hash_pandas_object(pd.DataFrame(dict(enumerate(columns))), index=False)
-    lot = np.empty(len(hashes), dtype=int)
-    lot[np.argsort(hashes.to_numpy())] = np.random.default_rng(0).permutation(len(hashes))
-    return lot
+    ranks = np.empty(len(hashes), dtype=int)
+    ranks[np.argsort(hashes.to_numpy())] = np.random.default_rng(0).permutation(len(hashes))
+    return ranks
 
 
-def _telling_columns(codes: Array, j: int, lot: Array, has_unique_column: bool) -> Array | None:
+def _telling_columns(codes: Array, j: int, ranks: Array, has_unique_column: bool) -> Array | None:
     """If a tie in column j shows related rows, a mask of all the columns in which a tie does.
 
     It does if it makes ties in other columns likelier than a near miss does. Observed data can do
     that too, by a person's or a place's number. So the ties must also come in the even or small
     numbers that a design gives, and dropping rows then favours no value.
     """
-    agree = np.diff(codes[:, np.lexsort((lot, codes[j]))], axis=1) == 0  # (columns, neighbours)
+    order = np.lexsort((ranks, codes[j]))  # by column j, and at random within its ties
+    agree = np.diff(codes[:, order], axis=1) == 0  # (columns, neighbours)
     tied = agree[j]
     if not tied.any():
         return None
@@ -88,9 +89,9 @@ def _telling_columns(codes: Array, j: int, lot: Array, has_unique_column: bool) 
     counts = [np.bincount(column) for column in codes]  # of rows, for each value
     fine = np.array([len(each) >= max(MANY_VALUES, 0.4 * len(counts[j])) for each in counts])
     # The share of the rows whose value occurs twice, three times...
-    shares = np.bincount(counts[j], weights=counts[j])[2:] / len(lot)
+    shares = np.bincount(counts[j], weights=counts[j])[2:] / len(ranks)
     if (linked & ~always).any():
-        is_even = np.sort(shares)[-2:].sum() >= 0.75 and counts[j].max() <= len(lot) / 8
+        is_even = np.sort(shares)[-2:].sum() >= 0.75 and counts[j].max() <= len(ranks) / 8
         is_small = counts[j].max() <= 2 * len(codes) + 4 and not has_unique_column
         return fine & linked if is_even or is_small else None
     in_twos = fine & np.array([np.mean(each == 2) >= 0.85 for each in counts])
@@ -102,11 +103,10 @@ def one_row_for_each_value(columns: Sequence[Array]) -> Array | None:
     if len(columns) > 1 or not _mostly_repeats(columns[0]):
         return None
     _, codes, counts = np.unique(columns[0], return_inverse=True, return_counts=True)
-    if len(counts) < 2 * MANY_VALUES or np.sort(np.bincount(counts))[-2:].sum() < 0.75 * len(
-        counts
-    ):
+    with_usual_counts = np.sort(np.bincount(counts))[-2:].sum()  # values with the two commonest
+    if len(counts) < 2 * MANY_VALUES or with_usual_counts < 0.75 * len(counts):
         return None
-    return _without_shared_values(codes[None], _lot(columns))
+    return _without_shared_values(codes[None], _random_ranks(columns))
 
 
 def columns_that_repeat_together(columns: Sequence[Array]) -> list[int]:
@@ -133,22 +133,25 @@ def columns_that_repeat_together(columns: Sequence[Array]) -> list[int]:
 
 def _follows(column: Array, by: Array) -> bool:
     """Whether a column moves in small steps as another one grows, as a function of it would."""
-    return bool(np.median(np.abs(np.diff(column[np.unique(by, return_index=True)[1]]))) <= 2)
+    first_rows = np.unique(by, return_index=True)[1]  # one for each value of ``by``, in order
+    steps = np.abs(np.diff(column[first_rows]))
+    return bool(np.median(steps) <= 2)
 
 
-def _without_shared_values(codes: Array, lot: Array) -> Array:
+def _without_shared_values(codes: Array, ranks: Array) -> Array:
     """Take rows greedily, first those whose values are used most: they are the original draws."""
     uses = np.sum([np.bincount(column)[column] for column in codes], axis=0)
-    turn = np.argsort(np.lexsort((lot, -uses)))
-    kept, left = np.zeros(len(lot), dtype=bool), np.arange(len(lot))
+    turn = np.argsort(np.lexsort((ranks, -uses)))
+    kept, left = np.zeros(len(ranks), dtype=bool), np.arange(len(ranks))
     while len(left):
         leads = np.ones(len(left), dtype=bool)  # no row that shares a value has an earlier turn
         for column in codes:
-            earliest = np.full(column.max() + 1, len(lot))
+            earliest = np.full(column.max() + 1, len(ranks))
             np.minimum.at(earliest, column[left], turn[left])
             leads &= earliest[column[left]] == turn[left]
         kept[left[leads]] = True
-        left = left[~np.any([np.isin(c[left], c[left[leads]]) for c in codes], axis=0)]
+        is_taken = [np.isin(column[left], column[left[leads]]) for column in codes]
+        left = left[~np.any(is_taken, axis=0)]
     return kept
 
 
@@ -192,9 +195,9 @@ def _refuse_neighbours_on_a_grid(codes: Array) -> None:
     share, count = _neighbours(codes)
     if share < 0.7:
         return
-    ratio = count / max(
-        _neighbours(np.random.default_rng(0).permuted(np.sort(codes), axis=1))[1], 1
-    )
+    shuffled = np.random.default_rng(0).permuted(np.sort(codes), axis=1)  # each column on its own
+    _, count_by_chance = _neighbours(shuffled)
+    ratio = count / max(count_by_chance, 1)
     correlation = np.abs(np.corrcoef(codes)[np.triu_indices(d, k=1)]).max()
     if ratio > (1.5 if share == 1 else 3) and correlation < min(4.5 * np.sqrt((d + 2) / n), 0.7):
         raise ValueError(

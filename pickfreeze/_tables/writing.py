@@ -37,7 +37,8 @@ def design_table(design: MixingDesign, n_rows: int, run_ids: Array | None = None
     n_runs = design.n_runs(0, n_rows)
     check_count("The table's number of cells", n_runs * len(law.names), high=MAX_CELLS)
     run_ids = np.arange(n_runs) if run_ids is None else run_ids
-    x = design.runs(0, n_rows).swapaxes(0, 1).reshape(n_runs, len(law))[run_ids]
+    by_row = design.runs(0, n_rows).swapaxes(0, 1)  # (rows, runs of a row, coordinates)
+    x = by_row.reshape(n_runs, len(law))[run_ids]
     keys = key_columns(run_ids, design.labels, Stamp.of(design, n_rows))
     return pd.concat([keys, law.table(law.combined(x))], axis=1)
 

@@ -110,10 +110,9 @@ def decision_tree(n_patients: int = 60) -> DecisionProblem:
     """
     n = check_count("n_patients", n_patients, high=10**6)
     y = np.arange(n + 1)
-    gain = _GAIN_WITHOUT_SIDE_EFFECT - 175_000 * (3 + y) / (12 + n)
-    evsi = np.maximum(gain, 0) @ stats.betabinom.pmf(y, n, 3, 9) - (
-        _GAIN_WITHOUT_SIDE_EFFECT - 175_000 / 4
-    )
+    gain = _GAIN_WITHOUT_SIDE_EFFECT - 175_000 * (3 + y) / (12 + n)  # its mean, given y
+    prior_gain = _GAIN_WITHOUT_SIDE_EFFECT - 175_000 / 4  # positive, so the new treatment is chosen
+    evsi = np.maximum(gain, 0) @ stats.betabinom.pmf(y, n, 3, 9) - prior_gain
     evppi = _by_input({"Pc": 3402, "Pse": 6298, "log OR": 3942, "logit Qe": 2097})
     return DecisionProblem(
         Inputs(_TREE), _treatments, 10_188, evppi, None, _SideEffects(n), float(evsi)
