@@ -3,6 +3,7 @@
 import pickle
 import runpy
 import shutil
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from helpers import EXAMPLE, NUMBERS, assert_same_numbers
 from matplotlib import pyplot
 from scipy import stats
 from sklearn.base import clone
+from sklearn.linear_model import LinearRegression
 
 import pickfreeze as pf
 
@@ -60,7 +62,8 @@ def test_pickled_results_of_version_1():
         np.testing.assert_allclose(result.to_frame()[NUMBERS], expected[NUMBERS], 1e-12, 1e-15)
         assert f"{result.n_samples} rows" in repr(result) and "<table" in result._repr_html_()
         assert len(result.summary()) and len(result.history)
-        pyplot.close(result.plot().figure)
+        assert result.plot().has_data()
+    assert "did not record" in results["sobol"].to_html()
 
 
 @needs_numpy_2
@@ -127,3 +130,32 @@ def test_joints_and_kept_runs_of_version_1():
     for runs in (stored.runs, STORED / "v1" / "joints.csv"):
         again = pf.SobolIndices().fit_runs(JOINTS, runs).result_
         np.testing.assert_allclose(*(r.first_order["estimate"] for r in (again, stored)), 1e-9)
+
+
+DAYS = pd.date_range("2024-01-01", periods=2)
+
+
+def by_day(x):
+    return pd.DataFrame(np.c_[func(x), x[:, 0]], columns=DAYS)
+
+
+def test_single_runs_and_dated_outputs_of_version_1(tmp_path):
+    options = {"n_samples": 16, "batch_size": 16, "surrogate": LinearRegression()}
+    folder = shutil.copytree(STORED / "v1" / "single", tmp_path / "single")
+    with warnings.catch_warnings(action="ignore", category=pf.PickFreezeWarning):
+        fresh = pf.SurrogateIndices(random_state=1, **options).fit(INDEPENDENT, by_day).result_
+        estimator = pf.SurrogateIndices(checkpoint=folder, **options)
+        resumed = estimator.fit(INDEPENDENT, lambda x: pytest.fail("was run")).result_
+        table = pf.SurrogateIndices(**options).fit_runs(INDEPENDENT, STORED / "v1" / "single.csv")
+    assert list(resumed.outputs) == list(DAYS)
+    assert_same_numbers(resumed, fresh)
+    assert_same_numbers(table.result_, fresh)
+
+
+@needs_numpy_2
+def test_pickled_reports_and_decisions_of_version_1():
+    indices, decision = pickle.loads((STORED / "v1" / "reports.pickle").read_bytes())
+    assert indices.total_order.loc[str(DAYS[1])].loc["load", "estimate"] > 0.9
+    assert indices.plot(kind="runs").has_data()
+    assert decision.evpi["estimate"] == pytest.approx(np.pi**-0.5, abs=0.01)
+    assert len(decision.runs) == 16 and "random_state=1" in decision.to_html()

@@ -16,7 +16,7 @@ from scipy import interpolate, special
 from .._designs.mixing import CHEAP
 from .._designs.points import SobolPoints
 from .._formulas.estimates import exponent_of
-from .._formulas.local_means import Band, local_means
+from .._formulas.local_means import Band, is_amid_successes, local_means
 from .._models.law import Law
 from .._models.runs_made import RunsMade
 from .._surrogates.expansion import MAX_ALONE
@@ -36,7 +36,7 @@ MOST_SHARING = 512  # outputs that are learnt together
 FEWEST_FOR_SURROGATE = 16
 ROUNDING = 1e-12  # of the largest output
 
-Curves = dict[int, tuple[Array, Array]]  # for each column: its values, and (outputs, values, 4)
+Curves = dict[int, tuple[Array, Array]]  # by column: its values, and (outputs, values, 4) numbers
 
 
 @dataclass
@@ -55,33 +55,52 @@ class MainEffects:
         for start in {k - k % size for k in outputs} - self._found.keys():
             with one_blas_thread():
                 self._found[start] = self._curves(_useful(runs, self.seed), start, start + size)
-        sets = [(self._found[k - k % size], k % size) for k in outputs]
+        sets = [(self._found[k - k % size], k % size) for k in outputs]  # and the places in them
         return {
-            j: (values, np.array([curves[j][1][k] for curves, k in sets]))
+            j: (values, np.array([curves[j][1][place] for curves, place in sets]))
             for j, (values, _) in sets[0][0].items()
         }
 
     def _curves(self, runs: RunsMade, start: int, stop: int) -> Curves:
+        """Of some outputs. The four numbers are an estimate, its error, and its band's ends."""
         y, keep = runs.y[start:stop], runs.independent
         exponents = exponent_of(np.fmax.reduce(np.abs(y), axis=1, initial=0.0))[:, None]
         if self.threshold is not None:  # a chance has no unit
             exponents = np.zeros_like(exponents)
-        y, response = np.ldexp(y, -exponents), self._response
-        by_surrogate = None
+        y, by_surrogate = np.ldexp(y, -exponents), None
         if runs.law is not None and not np.isnan(y).any() and keep.sum() >= FEWEST_FOR_SURROGATE:
-            by_surrogate = _BySurrogate(runs, runs.law, y, response, self.seed)
-        curves, least_step = {}, float(self.threshold is not None)
+            by_surrogate = _BySurrogate(runs, runs.law, y, self._response, self.seed)
+        curves = {}
         for j in runs.varying:
             x = runs.x[keep, j]
             at, is_exact = _values_along(x, runs.marginals[j].ordered)
             if by_surrogate is not None and j in by_surrogate.columns:
                 guesses, residuals = by_surrogate.given(j, at), by_surrogate.residuals[:, keep]
+                numbers = self._corrected(guesses, x, residuals, at, is_exact)
             else:
-                guesses, residuals = _by_curve(x, response(y[:, keep]), at, is_exact)
-            band = local_means(x, residuals, at, is_exact, self.level, least_step)
-            numbers = np.ldexp(_joined(guesses, band, self.level), exponents[..., None])
+                numbers = self._of_successes(x, self._response(y[:, keep]), at, is_exact)
+            numbers = np.ldexp(numbers, exponents[..., None])
             curves[j] = runs.shown(j, at), numbers if self.threshold is None else numbers.clip(0, 1)
         return curves
+
+    def _of_successes(self, x: Array, y: Array, at: Array, is_exact: bool) -> Array:
+        """From this input alone. Where an output's runs have all failed, it has no mean."""
+        numbers = np.full((len(y), len(at), 4), np.nan)
+        patterns, pattern_of = np.unique(~np.isnan(y), axis=0, return_inverse=True)
+        for i, ran in enumerate(patterns):
+            outputs, known = pattern_of.ravel() == i, is_amid_successes(x, ran, at, is_exact)
+            if ran.sum() > 1 and known.any():
+                guesses, residuals = _by_curve(x[ran], y[outputs][:, ran], at[known], is_exact)
+                found = self._corrected(guesses, x[ran], residuals, at[known], is_exact)
+                numbers[np.ix_(outputs, known)] = found
+        return numbers
+
+    def _corrected(
+        self, guesses: Array, x: Array, residuals: Array, at: Array, is_exact: bool
+    ) -> Array:
+        least_step = 0.0 if self.threshold is None else 1.0  # an event that no run had
+        band = local_means(x, residuals, at, is_exact, self.level, least_step)
+        return _joined(guesses, band, self.level)
 
     def _response(self, y: Array) -> Array:
         """The output itself, or whether it exceeds the threshold."""
@@ -110,15 +129,14 @@ def _values_along(x: Array, is_ordered: bool) -> tuple[Array, bool]:
 
 def _by_curve(x: Array, y: Array, at: Array, is_exact: bool) -> tuple[Array, Array]:
     """Straight lines through the means of some bins, at those values; and the residuals."""
-    ran = ~np.isnan(y)
-    mean = np.nansum(y, axis=1, keepdims=True) / np.maximum(ran.sum(axis=1, keepdims=True), 1)
+    mean = y.mean(axis=1, keepdims=True)
     edges = np.quantile(x, np.linspace(0, 1, max(round(len(x) ** (1 / 3) / 2), 2) + 1)[1:-1])
     bins = np.searchsorted(edges, x)
     members = np.unique(bins)[:, None] == bins
     if is_exact or len(members) < 2:
         return np.repeat([mean], len(at), axis=-1), y - mean
     shares = (members / members.sum(axis=1, keepdims=True)).T
-    curve = interpolate.make_interp_spline(x @ shares, np.where(ran, y, mean) @ shares, 1, axis=1)
+    curve = interpolate.make_interp_spline(x @ shares, y @ shares, 1, axis=1)
     return curve(at)[None], y - curve(x)
 
 

@@ -141,7 +141,7 @@ def integrated_controls(
     if n_rows <= HEAD_ROWS:
         wanted = spread * SAMPLING_SHARE * np.sqrt(misfit / n_rows)
     else:  # more rows may follow a long head, so it is sampled for as long as time allows
-        wanted = np.where(np.isfinite(misfit), 0.0, np.nan)  # no error is above NaN: stop at once
+        wanted = np.zeros(n_outputs)
     own, cheap_rows = integrator.variances(main, centre, wanted, most_runs)
     points = 2 ** int(np.ceil(np.log2(CHEAP_ROWS_A_ROW * np.diff(last_rows).max() / SCRAMBLES)))
     points = int(min(points, max(cheap_rows / SCRAMBLES / 4, 8)))

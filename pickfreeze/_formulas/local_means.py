@@ -31,44 +31,62 @@ class Band(NamedTuple):
     high: Array
 
 
-class _Sums:
-    """Of sorted runs' residuals, over any stretch of them."""
+class _Window(NamedTuple):
+    """A band, with what a wider window's band is checked against."""
+
+    band: Band
+    side_means: Array  # (sides, outputs, values)
+    side_errors: Array
+    is_uneven: Array  # (outputs, values)
+
+
+class _Residuals:
+    """In the order of the input. A *stretch* of them is a start and a stop for each value."""
 
     def __init__(self, residuals: Array, least_step: float) -> None:
-        filled = np.nan_to_num(residuals)
-        changes = np.diff(filled, prepend=filled[:, :1])
-        powers = np.array([~np.isnan(residuals), filled, filled**2, changes**2 / 2])
-        self.running = np.concatenate([0 * powers[..., :1], powers.cumsum(axis=-1)], axis=-1)
-        self.step = np.maximum(size_of(filled), least_step)[:, None]
-        self.variance = self.over(np.array([0]), np.array([filled.shape[1]]))[2]
+        def running(terms: Array) -> Array:
+            return np.pad(terms.cumsum(axis=1), ((0, 0), (1, 0)))
 
-    def over(self, start: Array, stop: Array) -> tuple[Array, Array, Array]:
-        """The count, the mean and the variance."""
-        count, total, squares = self.running[:3, :, stop] - self.running[:3, :, start]
-        mean = total / np.where(count > 0, count, np.nan)
-        return count, mean, np.maximum(squares - total * mean, 0.0) / np.maximum(count - 1, 1)
+        changes = np.diff(residuals, prepend=residuals[:, :1])
+        self.totals, self.squares = running(residuals), running(residuals**2)
+        self.half_changes = running(changes**2 / 2)
+        self.step = np.maximum(size_of(residuals), least_step)[:, None]
+        self.variance = residuals.var(axis=1, keepdims=True)
 
-    def is_uneven(self, start: Array, stop: Array) -> Array:
-        """Whether neighbours are clearly more alike than others (von Neumann's ratio)."""
-        count, _, variance = self.over(start, stop)
-        between_neighbours = self.running[3][:, stop] - self.running[3][:, start]
-        return count * variance - between_neighbours > UNEVEN * np.sqrt(count) * variance
+    def moments(self, start: Array, stop: Array) -> tuple[Array, Array]:
+        """The mean and the variance over a stretch: each is ``(outputs, values)``."""
+        count = np.maximum(stop - start, 1)
+        total, squares = (each[:, stop] - each[:, start] for each in (self.totals, self.squares))
+        return total / count, np.maximum(squares - total**2 / count, 0) / np.maximum(count - 1, 1)
 
-    def band(self, sides: list[tuple[Array, Array]], level: float) -> tuple[Band, Array, Array]:
-        """From the stretches below and above. With it come their means and standard errors."""
-        count, mean, variance = self.over(sides[0][0], sides[-1][1])
-        is_few = count < FEWEST_IN_WINDOW
-        variance = np.where(is_few, np.fmax(variance, self.variance), variance)
-        counts, means, variances = np.array([self.over(*side) for side in sides]).swapaxes(0, 1)
-        counts = np.maximum(counts, 1)
-        errors = np.sqrt(np.fmax(variances, variance) / counts)
+    def window(self, sides: list[tuple[Array, Array]], level: float) -> _Window:
+        """From the stretch below and that above each value, or from just one."""
+        start, stop = sides[0][0], sides[-1][1]
+        count, (mean, variance) = np.maximum(stop - start, 1), self.moments(start, stop)
+        # Neighbours that are clearly more alike than others show a trend (von Neumann's ratio).
+        alike = count * variance - (self.half_changes[:, stop] - self.half_changes[:, start])
+        is_uneven = alike > UNEVEN * np.sqrt(count) * variance
+        variance = np.where(count < FEWEST_IN_WINDOW, np.maximum(variance, self.variance), variance)
+
+        # These have the sides along their first axis.
+        counts = np.array([np.maximum(end - begin, 1) for begin, end in sides])[:, None]
+        means, variances = np.array([self.moments(*side) for side in sides]).swapaxes(0, 1)
+        errors = np.sqrt(np.maximum(variances, variance) / counts)
         quantile = (1 + level) / 2
         t = special.stdtrit(np.maximum(count, FEWEST_IN_WINDOW) - 1, quantile)
-        steps = np.maximum(self.step / counts - HARMLESS_STEP * errors, 0.0)
+        steps = np.maximum(self.step / counts - HARMLESS_STEP * errors, 0.0)  # as in `intervals`
         half_step = special.ndtri(quantile) ** 2 * steps / 2
         reach = half_step + np.hypot(t * errors, half_step)
-        ends = np.fmin.reduce(means - reach), np.fmax.reduce(means + reach)
-        return Band(mean, np.sqrt(variance / np.maximum(count, 1)), *ends), means, errors
+        low, high = (means - reach).min(axis=0), (means + reach).max(axis=0)
+        return _Window(Band(mean, np.sqrt(variance / count), low, high), means, errors, is_uneven)
+
+
+def _sides(ordered: Array, at: Array, width: int) -> list[tuple[Array, Array]]:
+    """So many runs below and above each value. Those with the very value are all in both."""
+    first, after = np.searchsorted(ordered, at), np.searchsorted(ordered, at, "right")
+    below = np.clip(after - width, 0, first), after
+    above = first, np.clip(first + width, after, len(ordered))
+    return [below, above]
 
 
 def local_means(
@@ -80,24 +98,31 @@ def local_means(
     residual that is known to be possible, even if no run had it.
     """
     order = np.argsort(x, kind="stable")
-    sums, n = _Sums(residuals[:, order], least_step), len(x)
-    first, after = np.searchsorted(x[order], at), np.searchsorted(x[order], at, "right")
+    ordered, in_order = x[order], _Residuals(residuals[:, order], least_step)
     if is_exact:
-        return sums.band([(first, after)], level)[0]
-    width, found = max(round(n ** (2 / 3)), FEWEST_IN_WINDOW), []
-    is_uneven = []
+        return in_order.window(_sides(ordered, at, 0)[:1], level).band
+    width, windows = max(round(len(x) ** (2 / 3)), FEWEST_IN_WINDOW), []
     while width >= FEWEST_IN_WINDOW:
-        below = np.minimum(np.maximum(after - width, 0), first), after
-        above = first, np.maximum(np.minimum(first + width, n), after)
-        found.append(sums.band([below, above], level))
-        is_uneven.append(sums.is_uneven(below[0], above[1]))
+        windows.append(in_order.window(_sides(ordered, at, width), level))
         width //= NARROWING
-    chosen = np.array(found[-1][0])
-    for i in reversed(range(len(found) - 1)):
-        band = found[i][0]
-        agrees = ~is_uneven[i]
-        for _, means, errors in found[i + 1 :]:
-            is_out = (means + CLEAR * errors < band.low) | (means - CLEAR * errors > band.high)
-            agrees &= ~is_out.any(axis=0)
-        chosen = np.where(agrees, band, chosen)
+    return _widest_that_holds(windows)
+
+
+def _widest_that_holds(windows: list[_Window]) -> Band:
+    """Cell by cell, from windows that grow narrower."""
+    chosen = np.array(windows[-1].band)
+    for i in reversed(range(len(windows) - 1)):
+        band, holds = windows[i].band, ~windows[i].is_uneven
+        for narrower in windows[i + 1 :]:
+            means, margin = narrower.side_means, CLEAR * narrower.side_errors
+            holds &= np.all((means + margin >= band.low) & (means - margin <= band.high), axis=0)
+        chosen = np.where(holds, band, chosen)
     return Band(*chosen)
+
+
+def is_amid_successes(x: Array, succeeded: Array, at: Array, is_exact: bool) -> Array:
+    """For each value, whether a run has succeeded at it, or closely on both sides of it."""
+    order = np.argsort(x, kind="stable")
+    running = np.r_[0, succeeded[order].cumsum()]
+    sides = _sides(x[order], at, 0 if is_exact else FEWEST_IN_WINDOW)
+    return np.all([running[stop] > running[start] for start, stop in sides], axis=0)

@@ -52,6 +52,7 @@ class RunsMade:
 
 
 def first_of_each(units: Array) -> Array:
+    """A mask of one run from each unit."""
     mask = np.zeros(len(units), dtype=bool)
     mask[np.unique(units, return_index=True)[1]] = True
     return mask

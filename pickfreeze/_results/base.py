@@ -239,20 +239,20 @@ class Result:
             )
         labels = self._labels.get(quantity, [quantity]) if numbers.shape[1] == 1 else self.outputs
         series = _largest_first(labels, numbers.reshape(len(results), -1, len(COLUMNS)))
-        runs = [result.n_evaluations for result in results]
+        runs, axis = [result.n_evaluations for result in results], self._axis(quantity, at)
+        if at is None and numbers.shape[1] < len(self.outputs):
+            axis = f"pooled {axis}"
         if len(results) == 1:
             only = {"": np.vstack(list(series.values()))}
-            ax = plots().bars(ax, list(series), only, self._axis(quantity, at))
+            ax = plots().bars(ax, list(series), only, axis)
             return plots().titled(ax, self._on_one_look(only[""]), fontsize=10)
-        return plots().count_axis(
-            plots().curves(ax, runs, series, ("runs", self._axis(quantity, at)))
-        )
+        return plots().count_axis(plots().curves(ax, runs, series, ("runs", axis)))
 
     def _on_one_look(self, numbers: Array) -> str:
         widest = np.nan_to_num(np.abs(numbers[:, 2:] - numbers[:, :1])).max()
         look = "tol was met at the first look" if self.converged else "There was one look"
         size = f"{self.n_evaluations:,} runs" if self.n_evaluations else f"{self.n_samples:,} rows"
-        return f"{look}, after {size}.\nThe widest interval is ±{widest:.2g}."
+        return f"{look}, after {size}.\nThe widest interval here is ±{widest:.2g}."
 
     def _of_output(self, at: int | None) -> Mapping[str, Array]:
         """The numbers of one output, or of all."""

@@ -11,8 +11,8 @@ from .._labels import text_of
 from .._models.runs_made import RunsMade
 from .._types import Array
 from .base import panels, plots
-from .families import FEW
-from .index_views import BY_INPUT, View, largest_first, notable_pairs, on_other_pairs
+from .families import FEW, families_of
+from .index_views import BY_INPUT, View, largest_first, largest_pairs, notable_pairs, on_other_pairs
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,7 +40,7 @@ def bars(result: IndexResult, ax: Axes | None, views: Sequence[View]) -> Axes:
         axes[i] = plots().bars(axes[i], labels, series, axis, noise, among=len(views) > 1)
         if len(result.outputs) > 1 or result.threshold is not None:
             plots().titled(axes[i], _subject(result, view.label))
-    return axes[0] if len(views) == 1 else panels().with_legend(axes[0])
+    return axes[0] if len(views) == 1 else panels().with_legend(axes)
 
 
 def _subject(result: IndexResult, label: Any) -> str:
@@ -50,6 +50,9 @@ def _subject(result: IndexResult, label: Any) -> str:
 
 def interactions(result: IndexResult, ax: Axes | None, views: Sequence[View]) -> Axes:
     """Only of the inputs that are in a pair which is clearly there."""
+    any_there = any(len(notable_pairs(view.numbers["second_order"])) for view in views)
+    if len(views) > (FEW if ax is None and any_there else 1):
+        views = [largest_pairs(views)]
     axes: list[Any] = (
         [ax] if len(views) == 1 else panels().grid(len(views), 5.2, 4.2, most_columns=2)
     )
@@ -101,20 +104,23 @@ def _chosen(
     result: IndexResult, made: RunsMade, ax: Axes | None, at: int | None
 ) -> tuple[list[int], list[list[int]], str]:
     """The outputs to draw; for each, the columns that matter most; and what was left out."""
-    remarks, outputs = [], list(range(len(result.outputs))) if at is None else [at]
-    if len(outputs) > (FEW if ax is None else 1):
-        outputs = [int(largest_first(result._numbers["total_variance"][:, 0, 0])[0])]
-        remarks.append(f"Of {len(result.outputs):,} outputs, this one varies most.")
+    remarks, variances = [], np.nan_to_num(result._numbers["total_variance"][:, 0, 0])
+    families = [[at]] if at is not None else [each.places for each in families_of(result.outputs)]
+    if len(families) > (room := FEW if ax is None else 1):
+        remarks.append("There are more outputs; choose with output=.")
+    outputs = [places[variances[places].argmax()] for places in families[:room]]
+    if any(len(places) > 1 for places in families[:room]):
+        remarks.append("A series is shown where it varies most.")
     count = 1 if ax is not None else MOST_PANELS if len(outputs) == 1 else MOST_BESIDE
     if len(made.varying) > count:
-        remarks.append(f"The {count} of {len(made.varying)} inputs that matter most.")
+        remarks.append(f"Inputs that matter less are left out: {len(made.varying) - count}.")
     return outputs, [_ranked(result, made, k)[:count] for k in outputs], " ".join(remarks)
 
 
 def _ranked(result: IndexResult, made: RunsMade, k: int) -> list[int]:
     """A column in a group or a Joint has no index. It counts as the largest of those does."""
     view = result._views(k)[0]
-    sizes = np.nan_to_num(view.numbers[view.telling(result.dependent)][:, 0])
+    sizes = np.nan_to_num(view.numbers[view.main][:, 0])
     size_of = dict(zip(result.inputs, sizes, strict=True))
     in_groups = max((size for name, size in size_of.items() if name not in made.names), default=0)
     return sorted(made.varying, key=lambda j: -size_of.get(made.names[j], in_groups))

@@ -27,6 +27,13 @@ DEPENDENT = (
 )
 LARGE, HIDDEN_BY = 0.2, 4  # an index so large in one output, and so many times its pooled value
 MOST_NAMED = 3
+OF_THE_MEAN = ", of the mean response"  # ends the title of such a result
+CLAIMS = {
+    "first_order": "{} most on its own, and explains",
+    "total_order": "{} most and, with its interactions, accounts for",
+    "shapley": "{} most, with a share of",
+}
+MUCH_LEFT = 0.3  # of the variance, by first-order indices
 
 
 def sections_of(result: IndexResult) -> tuple[list[Section], list[str]]:
@@ -169,30 +176,30 @@ def findings_of(result: IndexResult) -> list[str]:
 
 
 def _finding(result: IndexResult, view: View, is_named: bool) -> str:
-    name = view.telling(result.dependent)
+    name, start = view.main, f"{view.label}: " if is_named else ""
     if "first_order" in view.numbers and not (view.numbers[name][:, 2] > 0).any():
         name = "first_order"  # under much noise, these are the surer ones
-    numbers, start = view.numbers[name], f"{view.label}: " if is_named else ""
-    first, *others = largest_first(numbers[:, 0])
+    numbers = view.numbers[name]
+    text = _on_the_largest(result, name, numbers)
+    if name == "first_order" and (left := 1 - numbers[:, 0].clip(min=0).sum()) > MUCH_LEFT:
+        text += f" About {left:.0%} is due to interactions or noise, and may involve any input."
+    return start + text
+
+
+def _on_the_largest(result: IndexResult, name: str, numbers: Array) -> str:
     if not (numbers[:, 2] > 0).any():
-        return f"{start}These runs do not show that any input matters."
-    how = {
-        "first_order": "explains",
-        "total_order": "with its interactions, accounts for",
-        "shapley": "has a share of",
-    }[name]
-    share, _, low, high = 100 * numbers[first]
+        return "These runs do not show that any input matters."
+    first, *others = largest_first(numbers[:, 0])
+    share, _, low, high = 100 * numbers[first].clip(0, 1)
     ends = f" ({low:.0f}% to {high:.0f}%)" if f"{low:.0f}" != f"{high:.0f}" else ""
-    of = (
-        "the variance"
-        if result.threshold is None
-        else f"the event of exceeding {result.threshold:g}"
-    )
+    whole = "the variance"
+    if result.threshold is not None:
+        whole += f" in whether it exceeds {result.threshold:g}"
+    if result._title.endswith(OF_THE_MEAN):
+        whole += ", without the noise"
     rivals = [repr(result.inputs[j]) for j in others if numbers[j, 3] >= numbers[first, 2]]
-    text = (
-        f"{start}{result.inputs[first]!r} {'seems to matter' if rivals else 'matters'} most and"
-        f"{',' if name == 'total_order' else ''} {how} {share:.0f}%{ends} of {of}."
-    )
+    claim = CLAIMS[name].format("seems to matter" if rivals else "matters")
+    text = f"{result.inputs[first]!r} {claim} {share:.0f}%{ends} of {whole}."
     if rivals:
         more = f" or {len(rivals) - MOST_NAMED:,} more" if len(rivals) > MOST_NAMED else ""
         return f"{text} These runs cannot tell it from {', '.join(rivals[:MOST_NAMED])}{more}."

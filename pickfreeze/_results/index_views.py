@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from .._types import Array
 
 BY_INPUT = ("first_order", "total_order", "shapley")
+RANKED_BY = ["total_order", "shapley", "first_order"]
 VISIBLE = 0.001  # a smaller interaction is not worth a line
 MOST_PAIRS = 15
 
@@ -20,17 +21,13 @@ class View(NamedTuple):
 
     label: str
     numbers: Mapping[str, Array]  # each quantity's (cells, 4)
+    dependent: bool
 
     @property
     def main(self) -> str:
-        """The index by which inputs are ranked."""
-        return next(q for q in ("total_order", "shapley", "first_order") if q in self.numbers)
-
-    def telling(self, dependent: bool) -> str:
-        """The same, unless that is a total index of correlated inputs: it omits all they share."""
-        if not dependent:
-            return self.main
-        return "shapley" if "shapley" in self.numbers else "first_order"
+        """The index by which inputs are ranked. Correlated inputs' totals omit all they share."""
+        order = ["shapley", "first_order"] if self.dependent else RANKED_BY
+        return next(name for name in order if name in self.numbers)
 
     @property
     def pair_limits(self) -> Array:
@@ -44,6 +41,15 @@ class View(NamedTuple):
     @property
     def ranking(self) -> Array:
         return largest_first(self.numbers[self.main][:, 0])
+
+
+def largest_pairs(views: Sequence[View]) -> View:
+    """Each pair in the view where it is largest, with the greatest upper end of any."""
+    pairs = np.array([view.numbers["second_order"] for view in views])  # (views, pairs, 4)
+    where = np.nan_to_num(pairs[..., 2], nan=-np.inf).argmax(axis=0)
+    largest = pairs[where, np.arange(pairs.shape[1])]
+    largest[:, 3] = np.fmax.reduce([largest[:, 0], *(view.pair_limits for view in views)])
+    return View("the largest over the outputs", {"second_order": largest}, dependent=False)
 
 
 def largest_first(values: Array) -> Array:

@@ -111,7 +111,8 @@ class IndexResult(Result):
         return replace(
             self,
             caveats=(*self.caveats, *([LOST_IN_NOISE] if is_unknown else [])),
-            _title=f"{self._title}, of the mean response",
+            _title=self._title + index_sheet.OF_THE_MEAN,
+            _provenance=self._provenance and replace(self._provenance, then=".of_mean_response()"),
             _numbers=renamed(self._numbers),
             _pooled=renamed(self._pooled),
             _headline=tuple(name for name in self._headline if name != "noise_share"),
@@ -256,12 +257,15 @@ class IndexResult(Result):
             families = [Family(None, list(range(len(self.outputs))), [])]
         else:
             families = families_of(self.outputs)
-        views = [View(family.label, pooled_over(family, self._numbers)) for family in families]
+        views = [
+            View(family.label, pooled_over(family, self._numbers), self.dependent)
+            for family in families
+        ]
         if len(families[0].places) == len(self.outputs):  # these have exact intervals
             shares = {
                 q: n[0] for q, n in self._pooled.items() if q != "mean" and "variance" not in q
             }
-            return [View(views[0].label, {**views[0].numbers, **shares})]
+            return [View(views[0].label, {**views[0].numbers, **shares}, self.dependent)]
         return views
 
     def _plot(self, kind: str, ax: Axes | None, at: int | None) -> Axes:
@@ -273,8 +277,14 @@ class IndexResult(Result):
             return index_plots.runs(self, ax, at)
         if "second_order" not in self._numbers:
             return super()._plot(kind, ax, at)
-        is_crowded = len(self._views(at)) > (FEW if ax is None else 1)
-        return index_plots.interactions(self, ax, self._views(at, pooled=is_crowded))
+        return index_plots.interactions(self, ax, self._views(at))
+
+    def _plot_convergence(self, ax: Axes | None, at: int | None, quantity: str) -> Axes:
+        """Outputs that cannot be pooled are shown by the one that is least certain."""
+        if at is None and len(self._views()) > 1:
+            numbers = self._numbers[quantity]
+            at = int(np.nan_to_num(numbers[..., 3] - numbers[..., 2]).max(axis=1).argmax())
+        return super()._plot_convergence(ax, at, quantity)
 
     def _pictures(self) -> list[dict[str, Any]]:
         bars, *history = super()._pictures()

@@ -41,11 +41,11 @@ def for_bars(count: int, n_labels: int, axis: str) -> list[Any]:
     return axes
 
 
-def with_legend(ax: Axes) -> Axes:
-    handles, labels = ax.get_legend_handles_labels()
-    if len(handles) > 1:
-        ax.figure.legend(handles, labels, loc="outside upper right", ncols=3, frameon=False)
-    return ax
+def with_legend(axes: list[Any]) -> Axes:
+    """In the last panel, where the smallest bars are."""
+    if len(axes[-1].get_legend_handles_labels()[0]) > 1:
+        axes[-1].legend(loc="best", frameon=False, fontsize=9)
+    return axes[0]
 
 
 def strips(x: Array, series: Mapping[Any, Array], axis: str, is_share: bool) -> Axes:

@@ -221,7 +221,9 @@ def remarked(ax: Axes, remark: str, whole_figure: bool) -> Axes:
         width = int(14 * ax.figure.bbox.width / ax.figure.dpi)
         ax.figure.supxlabel(textwrap.fill(remark, width), fontsize=9, **PLAIN)
         return ax
-    return titled(ax, textwrap.fill(remark, 60), fontsize=9)
+    return titled(
+        ax, textwrap.fill(remark, max(int(15 * ax.bbox.width / ax.figure.dpi), 20)), fontsize=8
+    )
 
 
 def with_caveats(ax: Axes, caveats: Sequence[str], whole_figure: bool) -> Axes:
@@ -231,10 +233,11 @@ def with_caveats(ax: Axes, caveats: Sequence[str], whole_figure: bool) -> Axes:
     count = "a caveat" if len(caveats) == 1 else f"{len(caveats)} caveats"
     style: dict[str, Any] = {"fontsize": 8, "color": CAVEAT, **PLAIN}
     if not whole_figure:
-        ax.set_title(f"has {count}", loc="right", **style)
+        ax.text(0.99, 0.99, f"has {count}", ha="right", va="top", transform=ax.transAxes, **style)
         return ax
     width = int(15 * ax.figure.bbox.width / ax.figure.dpi)
-    text = f"This result has {count}. {caveats[0].split('. ')[0].rstrip('.')}."
+    first = caveats[0].split(". ")[0].rstrip(".")
+    text = f"This result has {count}{'.' if len(caveats) == 1 else '. The first:'} {first}."
     ax.figure.suptitle(textwrap.fill(text, width, max_lines=2), x=0.01, ha="left", **style)
     return ax
 

@@ -113,6 +113,8 @@ def _study(result: Result) -> Iterator[str]:
         "p", f"To repeat it, fit this to the same {same}, with pickfreeze {provenance.version}:"
     )
     yield _tag("pre", provenance.call)
+    if provenance.then:
+        yield _tag("p", f"Then take result_{provenance.then}.")
 
 
 def _table(table: pd.DataFrame) -> str:

@@ -164,15 +164,19 @@ class Table:
         design = self._design(self.inputs)
         x = design.columns_of(design.runs(0, n_rows).swapaxes(0, 1))
         if isinstance(design, SingleRunDesign):
-            rows = design.point_of_rows(0, n_rows)
-            independent = first_of_each(rows)
+            units = design.point_of_rows(0, n_rows)
+            independent = first_of_each(units)
         else:
+            units = rows
             independent = np.isin(np.arange(len(x)) % design.runs_per_row, design.independent_runs)
-        made = RunsMade.drawn_from(design.law, x, y, rows, independent)
+        made = RunsMade.drawn_from(design.law, x, y, units, independent)
         return made if self.exact_cells else replace(made, law=None)
 
     def _design(self, packed: Inputs | bytes) -> MixingDesign:
-        law = law_of(pickle.loads(packed) if isinstance(packed, bytes) else packed)
+        try:
+            law = law_of(pickle.loads(packed) if isinstance(packed, bytes) else packed)
+        except (AttributeError, ImportError) as error:
+            raise RunsNotKept(f"The runs need the study's inputs, but: {error}.") from error
         factors = Factors(tuple(range(len(self.members))), self.members)
         law = law if self.exact_cells else with_rounded_cells(law)
         return Stamp.parse(self.stamp).design(law, factors)

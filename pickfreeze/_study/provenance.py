@@ -40,8 +40,8 @@ class PackedInputs:
 
     def __getstate__(self) -> dict[str, Any]:
         try:
-            is_open = isinstance(self._inputs, Inputs)
-            return {"_inputs": pickle.dumps(self._inputs) if is_open else self._inputs}
+            is_unpacked = isinstance(self._inputs, Inputs)
+            return {"_inputs": pickle.dumps(self._inputs) if is_unpacked else self._inputs}
         except (pickle.PicklingError, AttributeError, TypeError):
             return {"_inputs": None}
 
@@ -51,6 +51,7 @@ class Provenance:
     call: str  # that repeats the study, with its seed
     version: str
     inputs: PackedInputs
+    then: str = ""  # what was called on the result, to get this one
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """The inputs' distributions, and their correlation if they have one."""

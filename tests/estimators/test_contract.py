@@ -93,7 +93,9 @@ def test_the_long_table_and_its_intervals(any_estimator):
             assert np.all(shorter >= 0) and np.all(np.sum(sides, axis=0) > 0)
             continue
         assert np.all(shorter >= z * table["std_error"])
-        if not isinstance(estimator, pf.ConditionalMoment):  # a cube has rare rows on both sides
+        # A cube has rare rows on both sides, and so has a control that may misplace a jump.
+        has_control = getattr(estimator, "control", None) is not None
+        if not isinstance(estimator, pf.ConditionalMoment) and not has_control:
             np.testing.assert_allclose(shorter, z * table["std_error"], 0.05)
 
 

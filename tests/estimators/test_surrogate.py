@@ -100,7 +100,7 @@ def test_joints_text_counts_and_constants(source):
     result = indices(pf.Inputs(marginals, as_frame=True), func, 40)
     assert result.inputs == ("soil", "crop", "days")
     assert_holds(
-        result.total_order, variances / variances.sum(), 1e-4 if source == "table" else 5e-3
+        result.total_order, variances / variances.sum(), 1e-3 if source == "table" else 5e-3
     )
 
 

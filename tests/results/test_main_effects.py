@@ -77,10 +77,23 @@ def test_with_failed_runs_it_is_the_mean_of_those_that_succeed():
     estimator = pf.SobolIndices(n_samples=2048, control=None, on_invalid="drop", **SURE)
     with pytest.warns(pf.PickFreezeWarning):
         result = estimator.fit(cube(2), func).result_
-    assert_band(result.main_effects.loc["x1"], lambda x: x / 2, 0.3)
+    table = result.main_effects.loc["x1"]
+    assert_band(table.dropna(), lambda x: x / 2, 0.3)
+    assert table[table.index > 0.75].notna().all(axis=None)
     ax = result.plot(kind="runs")
     assert ax.lines[1].get_marker() == "x" and "failed runs" in ax.figure.get_supxlabel()
     assert len(ax.lines[1].get_xdata()) / 3000 == pytest.approx(0.5, abs=4 * 0.5 / 3000**0.5)
+
+
+def test_where_all_runs_fail_there_is_no_main_effect():
+    def func(x):
+        return np.where(x[:, 0] > 0.7, np.nan, 10 * x[:, 0] + x[:, 1])
+
+    estimator = pf.SobolIndices(n_samples=256, control=None, on_invalid="drop", **SURE)
+    with pytest.warns(pf.PickFreezeWarning):
+        table = estimator.fit(cube(2), func).result_.main_effects.loc["x1"]
+    assert table[table.index > 0.7].isna().all(axis=None)
+    assert_band(table[table.index < 0.7], lambda x: 10 * x + 0.5, 0.6)
 
 
 def test_many_outputs():

@@ -108,6 +108,27 @@ def test_pairs_that_are_not_there_get_one_sentence():
     assert "No other pair exceeds" in text
 
 
+def test_a_large_output_hides_neither_the_pairs_nor_the_effects_of_a_small_one():
+    def func(x):
+        risk = (x[:, 0] - 0.5) * (x[:, 1] - 0.5)
+        return {"cost": 1e6 * x[:, [2]] * np.arange(1, 9), "risk": risk}
+
+    result = fit(func, second_order=True)
+    ax = result.plot(pyplot.subplots()[1], kind="interactions")
+    assert ax.images[0].get_array()[0, 0] == pytest.approx(1, abs=0.2)
+    assert {"cost[7]", "risk"} <= set(texts_in(result.plot(kind="runs")))
+
+
+def test_a_finding_from_first_order_indices_says_what_they_leave():
+    x = np.random.default_rng(0).random((2000, 3))
+    y = 20 * (x[:, 0] - 0.5) * (x[:, 1] - 0.5) + 2 * x[:, 2]  # x2 has 12 / 112 of the variance
+    (finding,) = pf.GivenDataSobol().fit(x, y).result_._findings()
+    assert "'x2' matters most on its own" in finding
+    assert int(re.search(r"About (\d+)% is due to interactions", finding)[1]) == pytest.approx(
+        89, abs=8
+    )
+
+
 def test_a_figure_shows_that_it_has_caveats():
     with pytest.warns(pf.PickFreezeWarning):
         result = fit(lambda x: 0 * x[:, 0])
