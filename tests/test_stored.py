@@ -20,6 +20,7 @@ import pickfreeze as pf
 
 STORED = Path(__file__).parent / "stored"
 needs_numpy_2 = pytest.mark.skipif(np.__version__ < "2", reason="NumPy 2 wrote these pickles")
+REFITTED = 1e-4  # another SciPy rounds the inputs otherwise, which a surrogate's fit magnifies
 MARGINALS = {"load": stats.lognorm(0.3), "piles": pf.Categorical([2, 3, 5]), "span": [4, 4.5, 6]}
 INDEPENDENT = pf.Inputs(MARGINALS)
 DEPENDENT = pf.Inputs(MARGINALS, correlation=[[1, 0.3, 0], [0.3, 1, 0.5], [0, 0.5, 1]])
@@ -104,9 +105,8 @@ def test_a_checkpoint_of_version_1(name, tmp_path):
     estimator, model, options = CHECKPOINTS[name]
     folder = shutil.copytree(STORED / "v1" / name, tmp_path / name)
     resumed = estimator(checkpoint=folder, **options).fit(model, lambda x: pytest.fail("was run"))
-    assert_same_numbers(
-        resumed.result_, estimator(random_state=1, **options).fit(model, func).result_
-    )
+    fresh = estimator(random_state=1, **options).fit(model, func).result_
+    assert_same_numbers(resumed.result_, fresh, atol=REFITTED)
     for path in folder.glob("*.npz"):
         assert np.load(path, allow_pickle=False)["outputs"].dtype == float
 
@@ -148,8 +148,8 @@ def test_single_runs_and_dated_outputs_of_version_1(tmp_path):
         resumed = estimator.fit(INDEPENDENT, lambda x: pytest.fail("was run")).result_
         table = pf.SurrogateIndices(**options).fit_runs(INDEPENDENT, STORED / "v1" / "single.csv")
     assert list(resumed.outputs) == list(DAYS)
-    assert_same_numbers(resumed, fresh)
-    assert_same_numbers(table.result_, fresh)
+    assert_same_numbers(resumed, fresh, atol=REFITTED)
+    assert_same_numbers(table.result_, fresh, atol=REFITTED)
 
 
 @needs_numpy_2

@@ -22,6 +22,7 @@ from .workers import Arrivals, Span, Workers
 
 BATCHES_A_THREAD = 2  # that are submitted at a time
 POLL_SECONDS = 1.0
+FETCH_SECONDS = 10.0  # for a finished batch, before the others get a turn
 WARNING_SECONDS = 60.0  # without any worker
 PATIENCE_SECONDS = 600.0  # after all the workers that there were have gone
 
@@ -73,7 +74,9 @@ class DaskWorkers(Workers):
                 with contextlib.suppress(TimeoutError):
                     wait(list(running), POLL_SECONDS, return_when="FIRST_COMPLETED")
                 for future in [future for future in running if future.done()]:
-                    yield _outcome(future, running.pop(future))
+                    if (outcome := _outcome(future, running[future])) is not None:
+                        del running[future]
+                        yield outcome
                 if time.monotonic() - counted > POLL_SECONDS:
                     self._count_workers()
                     counted = time.monotonic()
@@ -85,9 +88,14 @@ class DaskWorkers(Workers):
         self._parcel = None
 
 
-def _outcome(future: Any, span: Span) -> Batch | Failure:
+def _outcome(future: Any, span: Span) -> Batch | Failure | None:
+    """None if it cannot be fetched yet, as when its worker has died since it was done."""
     try:
-        return future.result()
+        return future.result(timeout=FETCH_SECONDS)
+    except TimeoutError:
+        if future.status == "error":  # the batch's own
+            raise
+        return None
     except KilledWorker as error:
         killed = RuntimeError(
             f"The batch of rows {span[0]} to {span[1] - 1} has killed its worker again and again, "

@@ -85,7 +85,8 @@ def test_a_correlated_switch():
 def test_joints_text_counts_and_constants(source):
     shares = stats.dirichlet([2, 3, 4])
     table = shares.rvs(500, random_state=0)
-    covariance = np.cov(table.T, ddof=0) if source == "table" else shares.cov()
+    exact = (np.diag(shares.mean()) - np.outer(shares.mean(), shares.mean())) / (2 + 3 + 4 + 1)
+    covariance = np.cov(table.T, ddof=0) if source == "table" else exact
     marginals = {
         "g": 2.0,
         "soil": pf.Joint(table if source == "table" else shares, names=["sand", "silt", "clay"]),
