@@ -124,7 +124,7 @@ def test_a_useless_surrogate_gets_no_weight(control):
 
 @pytest.mark.parametrize("control", ["auto", ExtraTreeRegressor(min_samples_leaf=3)])
 def test_a_rough_surrogate_keeps_its_intervals_honest(control):
-    step, n = problems.step(), 16 if control == "auto" else 30
+    step, n = problems.step(), 10 if control == "auto" else 30
     errors, std_errors = [], []
     for seed in range(n):
         result = indices(

@@ -8,7 +8,7 @@ import random
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ESTIMATORS, NUMBERS, Counted, assert_identical, fit, jump
+from helpers import ESTIMATORS, NUMBERS, Counted, assert_identical, cube, fit, jump
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import check_is_fitted
@@ -16,9 +16,16 @@ from sklearn.utils.validation import check_is_fitted
 import pickfreeze as pf
 
 
-@pytest.fixture(params=[*ESTIMATORS, "GivenData"])
+def two_options(x):
+    return np.c_[x, 1 - x]
+
+
+@pytest.fixture(params=[*ESTIMATORS, "GivenData", "Value"])
 def any_estimator(request):
     """An estimator, and a function that fits it."""
+    if request.param == "Value":
+        estimator = pf.ValueOfInformation(n_samples=16, random_state=0)
+        return estimator, lambda estimator: estimator.fit(cube(1), two_options).result_
     if request.param != "GivenData":
         return ESTIMATORS[request.param](n_samples=256, random_state=0), fit
     x = np.random.default_rng(0).random((90, 3))
@@ -89,8 +96,9 @@ def test_the_long_table_and_its_intervals(any_estimator):
     for table, z in ((wide, 2.576), (narrow, 0.674)):
         sides = [table["ci_high"] - table["estimate"], table["estimate"] - table["ci_low"]]
         shorter = np.min(sides, axis=0)
-        if isinstance(estimator, pf.SurrogateIndices):  # a bracket: its width is what is known
-            assert np.all(shorter >= 0) and np.all(np.sum(sides, axis=0) > 0)
+        if isinstance(estimator, pf.SurrogateIndices | pf.ValueOfInformation):  # a bracket
+            is_exact = (table["quantity"] == "shortfall") & (table["estimate"] == 0)  # the best's
+            assert np.all(shorter >= 0) and np.all((np.sum(sides, axis=0) > 0) | is_exact)
             continue
         assert np.all(shorter >= z * table["std_error"])
         # A cube has rare rows on both sides, and so has a control that may misplace a jump.

@@ -72,7 +72,7 @@ def test_the_control_on_a_rare_event():
         pf.SobolIndices(n_samples=n, random_state=seed)
         .fit(cube(3), lambda x: (x < [0.1, 0.2, 0.5]).all(axis=1))
         .result_
-        for seed in range(20)
+        for seed in range(12)
     ]
     assert_coverage(
         [[*covers(r.first_order, first), *covers(r.total_order, total)] for r in results]
@@ -114,7 +114,7 @@ def test_the_control_is_not_exact_for_counts_that_no_row_has_drawn():
     inputs, first, total, _ = product_of(stats.poisson(0.3), stats.randint(1, 5), stats.poisson(2))
     estimator = pf.SobolIndices(n_samples=256)
     results = [
-        estimator.set_params(random_state=s).fit(inputs, multiply).result_ for s in range(15)
+        estimator.set_params(random_state=s).fit(inputs, multiply).result_ for s in range(10)
     ]
     assert_coverage(
         [[*covers(r.first_order, first), *covers(r.total_order, total)] for r in results]

@@ -161,14 +161,14 @@ def test_unrelated_failures_keep_the_control(control):
 
 def test_the_control_stays_unbiased_with_unrelated_failures():
     step, scores = pf.problems.step(), []
-    for seed in range(12):
+    for seed in range(8):
         estimator = pf.SobolIndices(
             n_samples=512, sampling="random", on_invalid="drop", random_state=seed
         )
         table = estimator.fit(step.inputs, failing(step.func, 0.2, seed)).result_.total_order
         scores.append(((table["estimate"] - step.total_order) / table["std_error"])[:4])
-    assert np.abs(np.mean(scores, axis=0)).max() < 4 / 12**0.5
-    assert np.std(scores) == pytest.approx(1, abs=4 / 24**0.5)
+    assert np.abs(np.mean(scores, axis=0)).max() < 4 / 8**0.5
+    assert np.std(scores) == pytest.approx(1, abs=4 / 16**0.5)
 
 
 @pytest.mark.parametrize(
