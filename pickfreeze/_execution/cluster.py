@@ -22,7 +22,7 @@ from .workers import Arrivals, Span, Workers
 
 BATCHES_A_THREAD = 2  # that are submitted at a time
 POLL_SECONDS = 1.0
-FETCH_SECONDS = 10.0  # for a finished batch, before the others get a turn
+FETCH_SECONDS = 10.0  # for a finished batch at first, before the others get a turn
 WARNING_SECONDS = 60.0  # without any worker
 PATIENCE_SECONDS = 600.0  # after all the workers that there were have gone
 
@@ -34,6 +34,7 @@ class DaskWorkers(Workers):
         super().__init__(job)
         self.client, self.options = client, {**submit_options, "pure": False}
         self._parcel: Any = None
+        self._fetch_seconds = FETCH_SECONDS
         self._had_workers, self._warned, self._last_seen = False, False, time.monotonic()
         self.count = 2
         self._count_workers()
@@ -74,7 +75,7 @@ class DaskWorkers(Workers):
                 with contextlib.suppress(TimeoutError):
                     wait(list(running), POLL_SECONDS, return_when="FIRST_COMPLETED")
                 for future in [future for future in running if future.done()]:
-                    if (outcome := _outcome(future, running[future])) is not None:
+                    if (outcome := self._outcome(future, running[future])) is not None:
                         del running[future]
                         yield outcome
                 if time.monotonic() - counted > POLL_SECONDS:
@@ -84,22 +85,23 @@ class DaskWorkers(Workers):
             if running:
                 self.client.cancel(list(running))
 
+    def _outcome(self, future: Any, span: Span) -> Batch | Failure | None:
+        """None if it cannot be fetched yet, as when its worker has died since it was done."""
+        try:
+            return future.result(timeout=self._fetch_seconds)
+        except TimeoutError:
+            if future.status == "error":  # the batch's own
+                raise
+            if future.done():  # it is not lost, but slow to arrive
+                self._fetch_seconds *= 2
+            return None
+        except KilledWorker as error:
+            killed = RuntimeError(
+                f"The batch of rows {span[0]} to {span[1] - 1} has killed its worker again and "
+                f"again, so Dask gave up on it. Does func crash there, or run out of memory?"
+            )
+            killed.__cause__ = error
+            return Failure(killed)
+
     def close(self) -> None:
         self._parcel = None
-
-
-def _outcome(future: Any, span: Span) -> Batch | Failure | None:
-    """None if it cannot be fetched yet, as when its worker has died since it was done."""
-    try:
-        return future.result(timeout=FETCH_SECONDS)
-    except TimeoutError:
-        if future.status == "error":  # the batch's own
-            raise
-        return None
-    except KilledWorker as error:
-        killed = RuntimeError(
-            f"The batch of rows {span[0]} to {span[1] - 1} has killed its worker again and again, "
-            f"so Dask gave up on it. Does func crash there, or run out of memory?"
-        )
-        killed.__cause__ = error
-        return Failure(killed)

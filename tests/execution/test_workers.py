@@ -11,7 +11,7 @@ import joblib
 import numpy as np
 import pytest
 import sklearn
-from distributed import Client, LocalCluster
+from distributed import Client, Future, LocalCluster
 from helpers import ESTIMATORS, EXAMPLE, Counted, assert_identical, cube, fit, jump
 from sklearn.preprocessing import StandardScaler
 
@@ -86,11 +86,11 @@ def test_a_private_generator_is_not_copied_to_the_workers(sampler):
 
 
 @contextlib.contextmanager
-def on_a_cluster(n_workers, folder):
+def on_a_cluster(n_workers, folder, **more):
     options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
     with (
         LocalCluster(
-            n_workers=n_workers, threads_per_worker=1, local_directory=folder, **options
+            n_workers=n_workers, threads_per_worker=1, local_directory=folder, **options, **more
         ) as cluster,
         Client(cluster),
         joblib.parallel_config(backend="dask"),
@@ -172,3 +172,21 @@ def test_dask_with_one_worker_and_a_batch_that_always_kills_it(tmp_path):
         fit(pf.SobolIndices(n_samples=64, random_state=0, checkpoint=tmp_path / "runs"), func)
     assert len(pf.read_checkpoint(tmp_path / "runs")) >= 15
     assert not (tmp_path / f"pid-{os.getpid()}").exists()
+
+
+def test_a_batch_that_is_slow_to_fetch_arrives_in_the_end(tmp_path, monkeypatch):
+    fetch, refused = Future.result, []
+
+    def in_five_minutes(future, timeout=None):
+        if timeout is not None and timeout < 300:
+            refused.append(timeout)
+            assert len(refused) < 50, "It would go on for ever."
+            raise TimeoutError
+        return fetch(future)
+
+    estimator = pf.SobolIndices(n_samples=64, batch_size=16, control=None, random_state=0)
+    expected = fit(estimator)
+    monkeypatch.setattr(Future, "result", in_five_minutes)
+    with on_a_cluster(1, tmp_path, processes=False, protocol="tcp://"):
+        assert_identical(fit(estimator), expected)
+    assert refused
