@@ -7,7 +7,8 @@ from functools import partial
 
 import numpy as np
 
-from .._designs.mixing import MixingDesign, SobolDesign
+from .._designs.mixing import MixingDesign
+from .._designs.sobol import SobolDesign
 from .._formulas.estimates import root_mean_square
 from .._formulas.indices import IndexFormula
 from .._formulas.parts import Parts
@@ -15,13 +16,13 @@ from .._formulas.tails import POWER_TAIL
 from .._surrogates.expansion import MAX_ALONE, sets_that_share_terms
 from .._surrogates.selection import MAX_TERMS
 from .._types import Array
-from .choosing import FIRST_ROWS, Search, Trial, Way, worth_trying
+from .choosing import FIRST_ROWS, Candidate, Search, Trial, worth_trying
 from .crossfit import HEAD_ROWS, ByOutput, Control, Folds, NoControl, Plain
 from .expansion import ExpansionLearner
 from .integrated import Exceeds, integrated_controls, most_cheap_runs
 from .integration import Integrator
-from .recipes import Cookbook, Recipes
-from .rows import Lesson, RowRuns
+from .row_learners import RowLearners, SharedParts
+from .rows import RowRuns, TrainingRows
 from .target import Target
 
 MOST_ROWS, MOST_VALUES = 2**14, 2**18  # that are learnt from
@@ -43,7 +44,7 @@ class AutoControl:
         law, self.source = design.law, RowRuns(design)
         self.follows_tails = not law.bounded and formula.input_tail < POWER_TAIL
         self.parts = Parts(law.of_columns(design.factors.members), formula.parts.tables)
-        self.book = Cookbook(self.source)
+        self.shared = SharedParts(self.source)
         self.integrator = Integrator(law, self.source.marginals, self.parts, design.seed)
 
     def head_rows(self, floats_per_row: int) -> int:
@@ -76,33 +77,33 @@ class AutoControl:
         """The control for one output, or for a set of outputs that share their terms.
 
         There is none if the runs give nothing to learn, or if a surrogate would be too slow to
-        integrate. Otherwise a `Search` picks the way of learning, and each fold is fitted that way.
+        integrate. Otherwise a `Search` picks a candidate, which is then fitted for each fold.
         An orthonormal expansion knows its own variances. Any other surrogate has to be integrated.
         """
-        head = Lesson(self.source, rows, target.values[:, outputs])
+        head = TrainingRows(self.source, rows, target.values[:, outputs])
         ran = ~np.isnan(head.values).max(axis=1)
         if ran[:, :FIRST_ROWS].mean() < LEAST_SUCCESS or not root_mean_square(head.values).any():
             return NoControl(self.formula)
         level = None if target.level is None else target.level[outputs]
         search = Search(head) if level is None else Search(head, partial(_near, level))
         enough = search.enough / 2 * float(np.nanvar(head.values))
-        recipes = Recipes(self.book, target.offset[outputs], enough)
+        learners = RowLearners(self.shared, target.offset[outputs], enough)
         all_sampled = self.integrator.rules is None or level is not None
         cheap_rows = self.integrator.most_rows(most_cheap_runs(head))
         if expansions is None and all_sampled and cheap_rows < LEAST_CHEAP_ROWS * len(rows):
             return NoControl(self.formula)
         if expansions is None:
-            first = Way(recipes.stepwise)
+            first = Candidate(learners.stepwise)
         else:
-            first = Way(
+            first = Candidate(
                 expansions.fit_together,
-                lambda lesson, control: control.predict(lesson),
+                lambda training, control: control.predict(training),
                 EXPANSION_HANDICAP,
             )
         sampling_floor = 0.0 if all_sampled else len(rows) / cheap_rows / SAMPLING_GAIN
         with_stepwise = expansions is not None and self._has_joint()
-        best = search.best(first, worth_trying(recipes, search, with_stepwise, sampling_floor))
-        is_expansion = expansions is not None and best.way is first
+        best = search.best(first, worth_trying(learners, search, with_stepwise, sampling_floor))
+        is_expansion = expansions is not None and best.candidate is first
         last_rows, fitted = _folds(best, head, many=is_expansion)
         if is_expansion:
             return Folds(last_rows, fitted)
@@ -119,7 +120,7 @@ def _near(level: Array, values: Array) -> Array:
     )
 
 
-def _folds(best: Trial, head: Lesson, many: bool) -> tuple[Array, list]:
+def _folds(best: Trial, head: TrainingRows, many: bool) -> tuple[Array, list]:
     """The last row of each fold, and its surrogate. The trial's is the first, and all later rows'.
 
     If there are rows to spare, one more surrogate serves all those that the first has learnt from.
@@ -127,12 +128,12 @@ def _folds(best: Trial, head: Lesson, many: bool) -> tuple[Array, list]:
     """
     n, place = best.n_rows, np.arange(len(head.rows))
     if len(place) >= 2 * n:
-        second = best.way.learn(head.only(slice(n, n + 3 * n // 4)))
+        second = best.candidate.learn(head.only(slice(n, n + 3 * n // 4)))
         return head.rows[[n // 4 - 1, n - 1]], [best.fitted, second]
     n_folds = 8 if many and n <= 256 else 4
     ends = np.arange(n_folds + 1) * n // n_folds
     fitted = [best.fitted] if n_folds == 4 else []
     for start, stop in list(itertools.pairwise(ends))[len(fitted) :]:
         in_other_folds = (place < start) | ((stop <= place) & (place < n))
-        fitted.append(best.way.learn(head.only(in_other_folds)))
+        fitted.append(best.candidate.learn(head.only(in_other_folds)))
     return head.rows[ends[1:] - 1], fitted

@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 
 from .._types import Array
-from .recipes import Recipes
-from .rows import Lesson
+from .row_learners import RowLearners
+from .rows import TrainingRows
 
 FIRST_ROWS, GROWTH, MOST_ROWS = 512, 4, 8192
 RIVAL = 10.0  # the runner-up goes on too, if it is at most so many times worse
@@ -27,79 +27,84 @@ PROGRESS, POOR = 0.67, 0.01  # more rows must cut the residuals to this share, u
 
 
 @dataclass(frozen=True)
-class Way:
+class Candidate:
     """A way of learning, and of predicting with what was learnt."""
 
-    learn: Callable[[Lesson], Any]
-    predict: Callable[[Lesson, Any], Array] = Lesson.predicted
+    learn: Callable[[TrainingRows], Any]
+    predict: Callable[[TrainingRows, Any], Array] = TrainingRows.predicted
     handicap: float = 1.0  # a factor on its residuals' variance, for what it makes of them
     floor: float = 0.0  # what integrating it adds to them
 
 
 @dataclass(frozen=True)
 class Trial:
-    """What a way learnt from the first ``n_rows`` rows, with their first quarter held out."""
+    """What a candidate learnt from the first ``n_rows`` rows, with their first quarter held out."""
 
-    way: Way
+    candidate: Candidate
     n_rows: int
     fitted: Any
     misfit: float  # the held-out residuals' share of the variance
 
     @property
     def cost(self) -> float:
-        return self.misfit * self.way.handicap + self.way.floor
+        return self.misfit * self.candidate.handicap + self.candidate.floor
 
 
 class Search:
     """``weight_of`` says how much each run's residual counts, from its value."""
 
-    def __init__(self, head: Lesson, weight_of: Callable[[Array], Array] = np.ones_like) -> None:
+    def __init__(
+        self, head: TrainingRows, weight_of: Callable[[Array], Array] = np.ones_like
+    ) -> None:
         self.head, self.weight_of = head, weight_of
         self.enough = GOOD_ENOUGH**2 * len(head.rows)  # as a misfit
-        self.trials: dict[Callable[[Lesson], Any], Trial] = {}  # on the first rows
-        self._lessons: dict[int, tuple[Lesson, Lesson]] = {}
+        self.trials: dict[Callable[[TrainingRows], Any], Trial] = {}  # on the first rows
+        self._splits: dict[int, tuple[TrainingRows, TrainingRows]] = {}
 
-    def trial(self, way: Way, n_rows: int) -> Trial:
+    def trial(self, candidate: Candidate, n_rows: int) -> Trial:
         """Learn from the last three quarters of the first ``n_rows``, and judge on the rest."""
-        if n_rows not in self._lessons:
+        if n_rows not in self._splits:
             quarter = n_rows // 4
-            self._lessons[n_rows] = (
+            self._splits[n_rows] = (
                 self.head.only(slice(quarter)),
                 self.head.only(slice(quarter, n_rows)),
             )
-        held, lesson = self._lessons[n_rows]
-        fitted = way.learn(lesson)
+        held, training = self._splits[n_rows]
+        fitted = candidate.learn(training)
         with np.errstate(all="ignore"):
-            residuals = held.values - way.predict(held, fitted)
+            residuals = held.values - candidate.predict(held, fitted)
             weights = np.where(np.isnan(held.values), 0.0, self.weight_of(held.values))
             squares = np.sum(np.where(weights > 0, residuals**2, 0.0), axis=(0, 2))
             spread = np.nanvar(self.head.values, axis=(0, 2))
             mean_squares = squares / np.maximum(weights.sum(axis=(0, 2)), 1)  # (outputs,)
             misfit = np.mean((mean_squares / spread)[spread > 0])
-        return Trial(way, n_rows, fitted, float(np.nan_to_num(misfit, nan=np.inf)))
+        return Trial(candidate, n_rows, fitted, float(np.nan_to_num(misfit, nan=np.inf)))
 
     def is_settled(self, trial: Trial) -> bool:
         return trial.cost <= self.enough
 
-    def best(self, first: Way, others: Iterator[Way]) -> Trial:
+    def best(self, first: Candidate, others: Iterator[Candidate]) -> Trial:
         """The trial with the least cost.
 
-        First each way learns from a few rows, until one is good enough. Then the best one, with a
-        close runner-up, learns from more and more rows while that cuts its residuals. ``others``
-        may look at the `trials` so far, to say what else is worth trying.
+        First each candidate learns from a few rows, until one is good enough. Then the best one,
+        with a close runner-up, learns from more and more rows while that cuts its residuals.
+        ``others`` may look at the `trials` so far, to say what else is worth trying.
         """
         n_rows = min(len(self.head.rows), MOST_ROWS)
-        for way in itertools.chain([first], others):
-            self.trials[way.learn] = self.trial(way, min(n_rows, FIRST_ROWS))
+        for candidate in itertools.chain([first], others):
+            self.trials[candidate.learn] = self.trial(candidate, min(n_rows, FIRST_ROWS))
             if self.is_settled(self.leader):
                 break
         rivals = sorted(self.trials.values(), key=lambda trial: trial.cost)
         while (best := rivals[0]).n_rows < n_rows and not self.is_settled(best):
-            ways = [each.way for each in rivals[:2] if each.cost <= RIVAL * best.cost]
-            if best.misfit > POOR and first not in ways:
-                ways.append(first)
+            candidates = [each.candidate for each in rivals[:2] if each.cost <= RIVAL * best.cost]
+            if best.misfit > POOR and first not in candidates:
+                candidates.append(first)
             more = min(GROWTH * best.n_rows, n_rows)
-            rivals = sorted((self.trial(way, more) for way in ways), key=lambda trial: trial.cost)
+            rivals = sorted(
+                (self.trial(candidate, more) for candidate in candidates),
+                key=lambda trial: trial.cost,
+            )
             if rivals[0].misfit > PROGRESS * best.misfit and best.misfit < POOR:
                 return best if more > 2048 else rivals[0]
         return rivals[0]
@@ -110,28 +115,28 @@ class Search:
 
 
 def worth_trying(
-    recipes: Recipes, search: Search, with_stepwise: bool, sampled: float
-) -> Iterator[Way]:
-    """The further ways of learning, the quickest first, as far as the trials so far call for them.
+    learners: RowLearners, search: Search, with_stepwise: bool, sampled: float
+) -> Iterator[Candidate]:
+    """The further candidates, the quickest first, as far as the trials so far call for them.
 
-    ``sampled`` is the `Way.floor` of a surrogate that has no quadrature where the others do.
+    ``sampled`` is the `Candidate.floor` of a surrogate that has no quadrature where the others do.
     """
     if with_stepwise:
-        yield Way(recipes.stepwise)
+        yield Candidate(learners.stepwise)
     is_product_like = False
-    if recipes.has_logarithm(search.head):
-        yield Way(recipes.multiplicative)
-        yield Way(recipes.additive)
-        as_product = search.trials[recipes.multiplicative].misfit
-        as_sum = search.trials[recipes.additive].misfit
+    if learners.has_logarithm(search.head):
+        yield Candidate(learners.multiplicative)
+        yield Candidate(learners.additive)
+        as_product = search.trials[learners.multiplicative].misfit
+        as_sum = search.trials[learners.additive].misfit
         is_product_like = as_product < BENEFIT_OF_DOUBT * as_sum
         if is_product_like:
-            yield Way(recipes.scaled)
-    if recipes.book.has_many_inputs:
+            yield Candidate(learners.scaled)
+    if learners.shared.has_many_inputs:
         return
     if not is_product_like or search.leader.misfit > NEARLY_EXACT:
-        yield Way(recipes.sparse)
-    if recipes.has_shapes() and search.leader.misfit > NEARLY_EXACT:
-        yield Way(recipes.product)
+        yield Candidate(learners.sparse)
+    if learners.has_shapes() and search.leader.misfit > NEARLY_EXACT:
+        yield Candidate(learners.product)
         if search.leader.cost > sampled:
-            yield Way(recipes.ridge, floor=sampled)
+            yield Candidate(learners.ridge, floor=sampled)

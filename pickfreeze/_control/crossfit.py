@@ -13,7 +13,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .._formulas.formula import Unseen
+from .._formulas.formula import ControlErrors
 from .._formulas.indices import IndexFormula
 from .._formulas.shapley import ShapleyFormula
 from .._formulas.sums import Terms, join_terms, map_terms
@@ -21,7 +21,6 @@ from .._surrogates.expansion import MAX_ALONE
 from .._types import Array
 
 HEAD_ROWS = 2048  # that every control learns from, and is judged on
-ROUNDING = 1e-12  # what fitting and integrating a surrogate may leave in an index
 
 Plain = IndexFormula | ShapleyFormula
 """The formulas that can take a control."""
@@ -39,14 +38,14 @@ class Control(Protocol):
 
     def adjust(self, values: Array, rows: Array) -> Adjusted: ...
 
-    def unseen(self, n_rows: int, with_doubts: bool = True) -> Unseen | None:
-        """Its errors that so many rows cannot show. The doubts take some time."""
+    def errors(self, n_rows: int, with_bounds: bool = True) -> ControlErrors | None:
+        """Its errors that so many rows cannot show. The bounds take some time."""
 
 
 class Learner(Protocol):
     width: int  # about how many numbers it holds for a row, to size chunks by
     runs_user_code: bool
-    follows_tails: bool  # whether its doubts are enough for its error beyond the last row
+    follows_tails: bool  # whether its bounds are enough for its error beyond the last row
 
     def head_rows(self, floats_per_row: int) -> int:
         """How many rows it could make use of."""
@@ -63,7 +62,7 @@ class NoControl:
     def adjust(self, values: Array, rows: Array) -> Adjusted:
         return Adjusted(self.formula.terms(values, rows), values[self.formula.value_columns])
 
-    def unseen(self, n_rows: int, with_doubts: bool = True) -> None:
+    def errors(self, n_rows: int, with_bounds: bool = True) -> None:
         return None
 
 
@@ -95,23 +94,23 @@ class Folds:
         residuals = np.concatenate([part.residuals for part in parts], axis=-1)
         return Adjusted(join_terms([part.terms for part in parts], axis=-1), residuals)
 
-    def unseen(self, n_rows: int, with_doubts: bool = True) -> Unseen | None:
+    def errors(self, n_rows: int, with_bounds: bool = True) -> ControlErrors | None:
         """The mean of the folds' errors, each weighted by its share of the rows.
 
-        With many outputs, the first fold's doubts serve all.
+        With many outputs, the first fold's bounds serve all.
         """
-        if (first := self.controls[0].unseen(n_rows, with_doubts)) is None:
+        if (first := self.controls[0].errors(n_rows, with_bounds)) is None:
             return None
-        doubt, scatter, flips, accuracy = first
-        each_doubts = with_doubts and len(flips) <= MAX_ALONE
+        bound, scatter, flips, accuracy = first
+        bounds_of_each = with_bounds and len(flips) <= MAX_ALONE
         for control, count in zip(self.controls[1:], np.diff(self.last_rows), strict=True):
-            if (other := control.unseen(n_rows, each_doubts)) is not None:
+            if (other := control.errors(n_rows, bounds_of_each)) is not None:
                 share = min(count / n_rows, 1.0)
-                if each_doubts:
-                    doubt = doubt + (other.doubt - first.doubt) * share
+                if bounds_of_each:
+                    bound = bound + (other.bound - first.bound) * share
                 scatter = scatter + (other.scatter - first.scatter) * share
                 accuracy = np.maximum(accuracy, other.accuracy)
-        return Unseen(doubt, scatter, flips, accuracy)
+        return ControlErrors(bound, scatter, flips, accuracy)
 
 
 @dataclass(frozen=True)
@@ -134,13 +133,13 @@ class ByOutput:
         residuals = np.concatenate([adjusted.residuals for adjusted in each], axis=1)
         return Adjusted(map_terms(lambda term: term[..., order, :], terms), residuals[:, order])
 
-    def unseen(self, n_rows: int, with_doubts: bool = True) -> Unseen | None:
-        each = [control.unseen(n_rows, with_doubts) for control in self.controls]
+    def errors(self, n_rows: int, with_bounds: bool = True) -> ControlErrors | None:
+        each = [control.errors(n_rows, with_bounds) for control in self.controls]
         if (some := next(filter(None, each), None)) is None:
             return None
         joined = [np.zeros((*field.shape[:-1], len(self._order))) for field in some]
-        for outputs, unseen in zip(self.sets, each, strict=True):
-            if unseen is not None:
-                for field, own in zip(joined, unseen, strict=True):
+        for outputs, errors in zip(self.sets, each, strict=True):
+            if errors is not None:
+                for field, own in zip(joined, errors, strict=True):
                     field[..., outputs] = own
-        return Unseen(*joined)
+        return ControlErrors(*joined)

@@ -16,10 +16,10 @@ from .._surrogates.learners import SUMS_OF_PRODUCTS, AutoLearner, Restricted
 from .._surrogates.runs import Runs, Values
 from .._threads import one_blas_thread
 from .._types import Array
+from .conditional_means import ConditionalMeans, InputBlocks
 from .deciding import Decision, Differences, Found, best_of
-from .doubts import is_long_tail, share_in_doubt
 from .held_out import HeldOut, Sample
-from .knowing import Blocks, Knowing
+from .integral_errors import is_long_tail, share_in_doubt
 from .sampling import SCRAMBLES
 
 DRAWS, FEWER_DRAWS = 2**16, 2**13  # of the known inputs; fewer where others must be drawn for each
@@ -54,29 +54,33 @@ class DecisionByInputs(Decision):
                 Restricted(learner, {"stepwise expansion"}), sample, f[[steadiest]]
             )
             means = Means(sample.units, differences.fold_of_run, self.level)
-            study = _Study(differences, Blocks(self.law, self.seed), sample.x, f, means)
+            valuation = _Valuation(
+                differences, InputBlocks(self.law, self.seed), sample.x, f, means
+            )
             found = {
-                **study.expected(steadiest, common),
-                "chance_best": study.chances(f),
-                "evpi": study.value_of(np.ones(sample.x.shape[1], dtype=bool)),
-                "evppi": stacked([study.value_of(known) for known in self.members]),
+                **valuation.expected(steadiest, common),
+                "chance_best": valuation.chances(f),
+                "evpi": valuation.value_of(np.ones(sample.x.shape[1], dtype=bool)),
+                "evppi": stacked([valuation.value_of(known) for known in self.members]),
             }
         return Found(found, differences.caveats())
 
 
-class _Study:
+class _Valuation:
     """Each estimate is a surrogate's own, plus a mean over the runs that it has not seen.
 
     The folds' surrogates share one sequence of cheap draws, in proportion to their runs.
     """
 
     def __init__(
-        self, differences: Differences, blocks: Blocks, x: Array, f: Array, means: Means
+        self, differences: Differences, blocks: InputBlocks, x: Array, f: Array, means: Means
     ) -> None:
         self.differences, self.blocks, self.x, self.means = differences, blocks, x, means
         self.residuals, self.folds = differences.residuals, range(differences.n_folds)
-        self.knowing = {
-            fold: [Knowing(surrogate, blocks) for surrogate in differences.surrogates(fold)]
+        self.conditional = {
+            fold: [
+                ConditionalMeans(surrogate, blocks) for surrogate in differences.surrogates(fold)
+            ]
             for fold in (None, *self.folds)
         }
         self.held = [differences.fold_of_run == fold for fold in self.folds]
@@ -88,11 +92,15 @@ class _Study:
 
     def _means_of(self, fold: int | None) -> Array:
         """Of the differences: ``(scrambles, options)``."""
-        return self.differences.by_option([k.mean()[..., None] for k in self.knowing[fold]])[..., 0]
+        return self.differences.by_option([k.mean()[..., None] for k in self.conditional[fold]])[
+            ..., 0
+        ]
 
     def _given(self, fold: int | None, known: Array, runs: Runs, key: int) -> Array:
         """Two guesses of the differences' means given ``known``: ``(2, options, runs)``."""
-        return self.differences.by_option([k.given(known, runs, key) for k in self.knowing[fold]])
+        return self.differences.by_option(
+            [k.given(known, runs, key) for k in self.conditional[fold]]
+        )
 
     def _stretch(self, start: int, stop: int) -> Runs:
         if (start, stop) not in self._draws:
@@ -180,10 +188,12 @@ class _Study:
         """Each option's net benefit and shortfall. ``common`` is the ``steadiest`` one's fit."""
         # Each run's residual plus the mean of its fold's surrogate: (options, runs) and (1, runs).
         differences, baseline = self.residuals.copy(), common.residuals.copy()
+        by_scramble = np.zeros((SCRAMBLES, 1))  # the baseline's mean, over all folds
         for fold, held in zip(self.folds, self.held, strict=True):
             differences[:, held] += self._means_of(fold).mean(axis=0)[:, None]
-            by_scramble = Knowing(cast(SumOfProducts, common.by_fold[fold]), self.blocks).mean()
-            baseline[:, held] += by_scramble.mean()
+            means = ConditionalMeans(cast(SumOfProducts, common.by_fold[fold]), self.blocks).mean()
+            baseline[:, held] += means.mean()
+            by_scramble += means * held.mean()
         if self.differences.misfit < GOOD:
             own = self._means_of(None).mean(axis=0)
         else:

@@ -15,11 +15,11 @@ from functools import cached_property
 
 import numpy as np
 
-from .._designs.mixing import SobolDesign
+from .._designs.sobol import SobolDesign
 from .._formulas.estimates import root_mean_square
-from .._formulas.formula import Unseen
+from .._formulas.formula import ControlErrors
 from .._formulas.indices import IndexFormula
-from .._formulas.parts import Components, Parts
+from .._formulas.parts import ROUNDING, Components, Parts
 from .._formulas.sums import map_terms
 from .._surrogates.basis import Basis
 from .._surrogates.expansion import Expansion, by_failed_runs, fit_expansion, fit_expansions
@@ -27,10 +27,10 @@ from .._surrogates.forms import Polynomial
 from .._surrogates.runs import Runs
 from .._surrogates.views import BlockBasis, InView
 from .._types import Array
-from .crossfit import ROUNDING, Adjusted, ByOutput
-from .doubts import Doubts
+from .crossfit import Adjusted, ByOutput
+from .integral_errors import IntegralErrors
 from .quadrature import Rule, marginal_rules
-from .rows import Lesson
+from .rows import TrainingRows
 from .sampling import SCRAMBLES
 
 
@@ -56,10 +56,10 @@ class ExpansionLearner:
         controls = [ExpansionControl(self, expansion) for expansion in expansions]
         return ByOutput([expansion.outputs for expansion in expansions], controls)
 
-    def fit_together(self, lesson: Lesson) -> ExpansionControl:
+    def fit_together(self, training: TrainingRows) -> ExpansionControl:
         """For outputs that have failed in the same runs."""
-        table, scales = self.table(lesson.rows), root_mean_square(lesson.values)
-        return ExpansionControl(self, fit_expansion(self.basis, table, lesson.values, scales))
+        table, scales = self.table(training.rows), root_mean_square(training.values)
+        return ExpansionControl(self, fit_expansion(self.basis, table, training.values, scales))
 
 
 class ExpansionControl:
@@ -92,24 +92,26 @@ class ExpansionControl:
         second = total[i] & total[j] & ~touches(terms, ~(members[i] | members[j]))
         return np.vstack([~varies, varies, first, total, second]).astype(float)
 
-    def unseen(self, n_rows: int, with_doubts: bool = True) -> Unseen:
+    def errors(self, n_rows: int, with_bounds: bool = True) -> ControlErrors:
         learner, expansion, n_outputs = self.learner, self.expansion, self.exact.shape[1]
-        doubt = np.zeros((learner.parts.count, n_outputs))
+        bound = np.zeros((learner.parts.count, n_outputs))
         used = set(self.basis.family_of[expansion.terms].ravel().tolist()) - {-1}
-        if with_doubts and any(self.basis.families[f][1].variable != "u" for f in used):
+        if with_bounds and any(self.basis.families[f][1].variable != "u" for f in used):
             polynomial = Polynomial.of(self.basis, expansion.terms, expansion.coefficients)
-            doubts = Doubts(polynomial, self.basis.marginals, learner.rules, learner.parts)
+            errors = IntegralErrors(polynomial, self.basis.marginals, learner.rules, learner.parts)
             misfit = np.full(n_outputs, expansion.variances[0])
-            doubt = doubts.size * doubts.after_draws(2 * n_rows, misfit, with_quadrature=False)
+            bound = errors.size * errors.after_draws(2 * n_rows, misfit, with_quadrature=False)
         accuracy = np.full(n_outputs, ROUNDING + self.basis.error_of(expansion.terms))
-        return Unseen(doubt, np.zeros((SCRAMBLES, *doubt.shape)), np.zeros(n_outputs), accuracy)
+        return ControlErrors(
+            bound, np.zeros((SCRAMBLES, *bound.shape)), np.zeros(n_outputs), accuracy
+        )
 
     def _in_views(self, rows: Array) -> list[InView]:
         terms = self.expansion.terms
         return self.basis.in_views(self.learner.table(rows, terms), terms, self.basis.views)
 
-    def predict(self, lesson: Lesson) -> Array:
-        return self._predict(self._in_views(lesson.rows), lesson.values.shape)
+    def predict(self, training: TrainingRows) -> Array:
+        return self._predict(self._in_views(training.rows), training.values.shape)
 
     def adjust(self, values: Array, rows: Array) -> Adjusted:
         """The formula's terms of the residuals, plus the exact parts and their cross terms."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._designs.mixing import MixingDesign
 from .._formulas.estimates import ControlReport, Estimate
-from .._formulas.formula import Formula, Quantities, Quantity, Seen, Share, Unseen
+from .._formulas.formula import ControlErrors, Formula, Quantities, Quantity, SampleSummary, Share
 from .._formulas.indices import IndexFormula
 from .._formulas.sizes import NORMAL_KURTOSIS
 from .._formulas.sums import Sums, Terms, map_terms, merge
@@ -89,7 +89,7 @@ class FittedControl(ControlToFit):
         self.control = learner.cross_fit(values, rows, offset)
         values, rows = values[plain.value_columns, :, :HEAD_ROWS], rows[:HEAD_ROWS]
         self._head: dict[tuple[int, int], Adjusted] = {}  # by each chunk's first row and length
-        self._unseen: dict[int, Unseen | None] = {}  # for the latest number of rows
+        self._errors: dict[int, ControlErrors | None] = {}  # for the latest number of rows
         with np.errstate(all="ignore"):  # failed runs may leave an estimate no rows
             self._mostly_noise = self._are_mostly_noise(values, rows)
             sums, squares = self._compare_on_head(values, rows)
@@ -149,28 +149,28 @@ class FittedControl(ControlToFit):
             factors[f"influence on {table}"] = self.weights.influence(table, terms)
         return tables, factors
 
-    def rare_rows(self, seen: Seen) -> dict[str, Terms]:
+    def rare_rows(self, summary: SampleSummary) -> dict[str, Terms]:
         """As far as the control counts, what is rare is a large residual, not a large output.
 
         In a heavy tail, though, the surrogate misses a part of the output's own rare rows. And
         at a threshold, those count as often as it is expected to put a run on the wrong side.
         """
-        of_output = self.plain.rare_rows(seen)
+        of_output = self.plain.rare_rows(summary)
         if not self.weights.any():
             return of_output
         sizes = {
             name.removeprefix(RESIDUAL): size
-            for name, size in seen.sizes.items()
+            for name, size in summary.sizes.items()
             if name.startswith(RESIDUAL)
         }
-        residuals = self._with_longer_tail(replace(seen, sizes=sizes))
+        residuals = self._with_longer_tail(replace(summary, sizes=sizes))
         usual: dict[str, Terms] = {
             table: {name: sums[name].value[..., None] for name in sums.names}
-            for table, sums in seen.sums.items()
+            for table, sums in summary.sums.items()
         }
-        missed, n_draws = self._missed_in_tails(seen, residuals), seen.output.powers[0]
-        if (unseen := self.control.unseen(1, with_doubts=False)) is not None:
-            missed = np.maximum(missed, np.minimum(unseen.flips * n_draws, 1.0))
+        missed, n_draws = self._missed_in_tails(summary, residuals), summary.output.powers[0]
+        if (errors := self.control.errors(1, with_bounds=False)) is not None:
+            missed = np.maximum(missed, np.minimum(errors.flips * n_draws, 1.0))
         missed = missed[:, None]
         adjusted = map_terms(
             lambda mean, of_e, of_f: mean + (1 - missed) * of_e + missed * (of_f - mean),
@@ -187,7 +187,7 @@ class FittedControl(ControlToFit):
             adjusted = self._with_ordinary_partners(adjusted, usual, residuals)
         return self.weights.for_rare_rows().blend(adjusted, of_output)
 
-    def _with_longer_tail(self, residuals: Seen) -> Seen:
+    def _with_longer_tail(self, residuals: SampleSummary) -> SampleSummary:
         """If few residuals stand out, and the inputs have no end, larger ones are still to come."""
         if self.design.law.bounded:
             return residuals
@@ -196,7 +196,7 @@ class FittedControl(ControlToFit):
         return replace(residuals, tails={"f": replace(tail, stretch=stretch)})
 
     def _with_ordinary_partners(
-        self, rare: dict[str, Terms], usual: dict[str, Terms], residuals: Seen
+        self, rare: dict[str, Terms], usual: dict[str, Terms], residuals: SampleSummary
     ) -> dict[str, Terms]:
         """The noise of two runs is independent. So in a product, just one of them is extreme."""
         ordinary = np.sqrt(NORMAL_KURTOSIS * residuals.output.central_moments[0])
@@ -211,20 +211,20 @@ class FittedControl(ControlToFit):
             for table, terms in rare.items()
         }
 
-    def _missed_in_tails(self, seen: Seen, residuals: Seen) -> Array:
+    def _missed_in_tails(self, summary: SampleSummary, residuals: SampleSummary) -> Array:
         """The largest residuals lie where an unbounded input makes the output extreme too."""
-        tail, misfit = seen.tails["f"], residuals.output.size / seen.output.size
+        tail, misfit = summary.tails["f"], residuals.output.size / summary.output.size
         missed = np.fmin(MISFIT_IN_TAILS * misfit, 1.0) * tail.heavy
         if self.learner.follows_tails:
             missed *= np.interp(tail.index, FOLLOWED_INDICES, (0, 1))
         return missed if self.design.law.bounded else np.fmax(missed, np.fmin(misfit, 1.0))
 
     def hidden_error(self, quantity: Quantity | Share, n_rows: int) -> Array | float:
-        if n_rows not in self._unseen:
-            self._unseen = {n_rows: self.control.unseen(n_rows, self.weights.any())}
-        if (unseen := self._unseen[n_rows]) is None:
+        if n_rows not in self._errors:
+            self._errors = {n_rows: self.control.errors(n_rows, self.weights.any())}
+        if (errors := self._errors[n_rows]) is None:
             return 0.0
-        return hidden_error(quantity, unseen, self.plain.parts, self.weights)
+        return hidden_error(quantity, errors, self.plain.parts, self.weights)
 
-    def widening(self, table: str, seen: Seen) -> Array:
-        return widening_for_few_rows(seen.sizes[f"influence on {table}"].effective_count)
+    def widening(self, table: str, summary: SampleSummary) -> Array:
+        return widening_for_few_rows(summary.sizes[f"influence on {table}"].effective_count)

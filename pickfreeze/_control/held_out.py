@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
+from .._designs.single import SingleRunDesign
 from .._surrogates.forms import SumOfProducts, Surrogate, blend
 from .._surrogates.learners import Candidates, Learner
 from .._surrogates.runs import Runs
@@ -28,6 +29,10 @@ class Sample:
 
     x: Array  # (runs, inputs)
     units: Array  # runs with one number were made from one another; the numbers' order is random
+
+    @classmethod
+    def of_design(cls, design: SingleRunDesign, n_rows: int) -> Sample:
+        return cls(design.columns_of(design.runs(0, n_rows)), design.point_of_rows(0, n_rows))
 
     def only(self, keep: Array) -> Sample:
         return Sample(self.x[keep], self.units[keep])

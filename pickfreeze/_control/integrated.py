@@ -12,16 +12,16 @@ from typing import cast
 
 import numpy as np
 
-from .._formulas.formula import Unseen
-from .._formulas.parts import MEAN, WHOLE
+from .._formulas.formula import ControlErrors
+from .._formulas.parts import MEAN, ROUNDING, WHOLE
 from .._formulas.sums import map_terms
 from .._surrogates.forms import Surrogate
 from .._surrogates.runs import Runs
 from .._types import Array
-from .crossfit import HEAD_ROWS, ROUNDING, Adjusted, Folds, NoControl, Plain
-from .doubts import Doubts
+from .crossfit import HEAD_ROWS, Adjusted, Folds, NoControl, Plain
+from .integral_errors import IntegralErrors
 from .integration import Integrator
-from .rows import Lesson, RowRuns
+from .rows import RowRuns, TrainingRows
 from .sampling import SCRAMBLES
 
 CHEAP_RUNS_A_RUN, FEWEST_CHEAP_RUNS, MOST_CHEAP_RUNS = 128, 2**20, 2**22
@@ -45,7 +45,7 @@ class Exceeds(Surrogate):
         return (self.surrogate(runs) > self.level[:, None]) - self.offset[:, None]
 
 
-def chance_of_erring(fitted: list[Exceeds], head: Lesson, last_rows: Array) -> Array:
+def chance_of_erring(fitted: list[Exceeds], head: TrainingRows, last_rows: Array) -> Array:
     """For a run, of lying on the wrong side of the threshold, from all the held-out runs.
 
     That is the density there, times the usual residual there. A few large residuals further off may
@@ -99,25 +99,31 @@ class IntegratedControl:
         of_f, of_s = formula.terms(values, rows), formula.terms(predicted, rows)
         return Adjusted(map_terms(lambda f, s, mean: f - s + mean, of_f, of_s, known), residuals)
 
-    def unseen(self, n_rows: int, with_doubts: bool = True) -> Unseen:
+    def errors(self, n_rows: int, with_bounds: bool = True) -> ControlErrors:
         mean, integrator = self.variances.mean(axis=0), self.integrator
         scatter = (self.variances - mean) * min(self.most_rows / n_rows, 1.0)
-        doubt = np.zeros_like(mean)
-        if with_doubts and (anchor := self.surrogate.anchor) is not None:
-            doubts = Doubts(anchor, integrator.marginals, integrator.by_column, integrator.parts)
+        bound = np.zeros_like(mean)
+        if with_bounds and (anchor := self.surrogate.anchor) is not None:
+            errors = IntegralErrors(
+                anchor, integrator.marginals, integrator.by_column, integrator.parts
+            )
             size = np.abs(mean)
             size[MEAN] = np.sqrt(size[WHOLE])
-            doubt = size * doubts.after_draws(2 * n_rows, self.misfit)
-        return Unseen(doubt, scatter, self.flips, np.full(len(self.flips), ROUNDING))
+            bound = size * errors.after_draws(2 * n_rows, self.misfit)
+        return ControlErrors(bound, scatter, self.flips, np.full(len(self.flips), ROUNDING))
 
 
-def most_cheap_runs(head: Lesson) -> int:
+def most_cheap_runs(head: TrainingRows) -> int:
     wanted = CHEAP_RUNS_A_RUN * head.values[:, 0].size
     return int(np.clip(wanted, FEWEST_CHEAP_RUNS, MOST_CHEAP_RUNS))
 
 
 def integrated_controls(
-    integrator: Integrator, formula: Plain, head: Lesson, last_rows: Array, fitted: list[Surrogate]
+    integrator: Integrator,
+    formula: Plain,
+    head: TrainingRows,
+    last_rows: Array,
+    fitted: list[Surrogate],
 ) -> Folds:
     """A control for each fold's surrogate.
 

@@ -12,7 +12,7 @@ from .._models.law import Law
 from .._models.marginals import Marginal
 from .._surrogates.forms import SumOfProducts, Surrogate
 from .._types import Array
-from .doubts import Doubts
+from .integral_errors import IntegralErrors
 from .quadrature import Quadrature, Rule, marginal_rules, rules_of
 from .redraws import Redrawer
 from .sampling import SCRAMBLES, Sampling
@@ -84,9 +84,9 @@ class Integrator:
         most = np.clip(self.most_rows(RUNS_FOR_PARTS) // n_runs, 1, MOST_REPEATS)
         return self.sampling.at(surrogate, x, n_outputs, 2 ** int(np.log2(most)), key)
 
-    def doubts(self, surrogate: Surrogate, x: Array, n_draws: int, misfit: Array) -> Array:
-        """`Doubts` as shares of its parts: for the quadrature, and beyond the runs x."""
+    def error_bounds(self, surrogate: Surrogate, x: Array, n_draws: int, misfit: Array) -> Array:
+        """`IntegralErrors` as shares of its parts: for the quadrature, and beyond the runs x."""
         if (anchor := surrogate.anchor) is None:
             return np.zeros((2, self.parts.count, len(misfit)))
-        doubts = Doubts(anchor, self.marginals, self.by_column, self.parts)
-        return np.array([doubts.of_quadrature(), doubts.beyond_runs(x, n_draws, misfit)])
+        errors = IntegralErrors(anchor, self.marginals, self.by_column, self.parts)
+        return np.array([errors.of_quadrature(), errors.beyond_runs(x, n_draws, misfit)])

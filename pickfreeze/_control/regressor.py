@@ -15,7 +15,7 @@ import numpy as np
 
 from .._designs.mixing import MixingDesign
 from .._formulas.estimates import root_mean_square
-from .._formulas.formula import Unseen
+from .._formulas.formula import ControlErrors
 from .._formulas.sums import Terms, join_terms, map_terms
 from .._surrogates.regressors import Regressors, seeded, try_on_text
 from .._types import Array
@@ -75,12 +75,12 @@ class RegressorControl:
         )
         return Adjusted(adjusted, values - predicted)
 
-    def unseen(self, n_rows: int, with_doubts: bool = True) -> Unseen | None:
+    def errors(self, n_rows: int, with_bounds: bool = True) -> ControlErrors | None:
         """Nothing is known of how a regressor goes on beyond the runs, or errs at a threshold."""
         if self.level is None:
             return None
         none = np.zeros((self.learner.formula.parts.count, len(self.level)))
-        return Unseen(none, none[None].repeat(2, axis=0), np.ones(len(self.level)), none[0])
+        return ControlErrors(none, none[None].repeat(2, axis=0), np.ones(len(self.level)), none[0])
 
     def _predict(self, design: MixingDesign, rows: Array) -> Array:
         """The surrogate's values at some rows of a design: ``(columns, outputs, rows)``."""

@@ -42,16 +42,16 @@ class RowRuns:
 
 
 @dataclass(frozen=True)
-class Lesson:
+class TrainingRows:
     """Some rows to learn from."""
 
     source: RowRuns
     rows: Array
     values: Array  # (runs of a row, outputs, rows), with NaN for a failed run
-    whole: Lesson | None = None  # that it is a part of
+    whole: TrainingRows | None = None  # that it is a part of
 
-    def only(self, at: Array | slice) -> Lesson:
-        return Lesson(self.source, self.rows[at], self.values[..., at], self.whole or self)
+    def only(self, at: Array | slice) -> TrainingRows:
+        return TrainingRows(self.source, self.rows[at], self.values[..., at], self.whole or self)
 
     @cached_property
     def blocks(self) -> list[Runs]:

@@ -94,7 +94,7 @@ class SingleRuns(Analysis):
         size[MEAN] = np.sqrt(size[WHOLE])
         ran = sample.only(~np.isnan(y).max(axis=0))
         n_draws = len(np.unique(ran.units))
-        quadrature, beyond = size * integrator.doubts(held.surrogate, ran.x, n_draws, misfit)
+        quadrature, beyond = size * integrator.error_bounds(held.surrogate, ran.x, n_draws, misfit)
         may_jump = held.surrogate.may_jump and not all(m.discrete for m in self.learner.marginals)
         return Evidence.of(
             terms,

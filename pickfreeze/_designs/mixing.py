@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -18,8 +17,6 @@ from .points import RandomPoints, SobolPoints
 POINTS, SPARE, PERMUTATIONS, CHEAP, USUAL = range(5)
 MOST_MOVED = 3  # more inputs than this are never all near their old values at once
 COARSE = 0.02  # a discrete input that repeats its value more often has no near values
-MAX_ENUMERATED = 4
-SHAPLEY_BLOCKS = ("SHAPLEY",)
 
 
 class Pairs(NamedTuple):
@@ -167,6 +164,15 @@ class MixingDesign:
         """The places in a row of A and B."""
         return [place for place, label in enumerate(self.labels) if label in ("A", "B")]
 
+    def units_of_runs(self, n_rows: int) -> tuple[Array, Array]:
+        """For the first rows' runs, one row after another.
+
+        Runs that were made from one another get one number. With that comes a mask of runs that
+        share no draw.
+        """
+        rows, places = np.divmod(np.arange(self.n_runs(0, n_rows)), self.runs_per_row)
+        return rows, np.isin(places, self.independent_runs)
+
     def for_surrogates(self) -> Self:
         """The same design, with stand-ins for slow quantile functions."""
         twin = copy.copy(self)
@@ -191,125 +197,3 @@ def _mixed(from_b: Array, a: Array, b: Array) -> Array:
         for j in np.flatnonzero(at):
             block[:, j] = rest[:, j]
     return runs
-
-
-def sobol_labels(blocks: Sequence[str], n_factors: int) -> list[str]:
-    by_factor = [str(number) for number in range(1, n_factors + 1)]
-    return [b + suffix for b in blocks for suffix in ([""] if b in ("A", "B", "A2") else by_factor)]
-
-
-class SobolDesign(MixingDesign):
-    """Some of the blocks that `IndexFormula` describes."""
-
-    def __init__(
-        self,
-        law: Law,
-        factors: Factors,
-        seed: int,
-        blocks: tuple[str, ...],
-        sampling: str,
-        n_replicates: int,
-    ) -> None:
-        labels = sobol_labels(blocks, len(factors))
-        super().__init__(law, factors, seed, blocks, labels, sampling, n_replicates)
-        every = np.ones((1, len(law)), dtype=bool)
-        masks = {"AB": factors.members, "BA": factors.members, "T": ~factors.members}
-        self.columns: dict[str, slice] = {}
-        keeps_b: list[bool] = []
-        kept: list[Array] = []
-        for block in blocks:
-            own = list(masks.get(block, every))
-            self.columns[block] = slice(len(kept), len(kept) + len(own))
-            keeps_b += [block in ("B", "AB")] * len(own)
-            kept += own
-        self._kept = np.array(keeps_b), np.array(kept)[:, None]
-
-    def kept(self, start: int, stop: int) -> tuple[Array, Array]:
-        return self._kept
-
-    def near_pairs(self, values: Array) -> Pairs | None:
-        f, moved = {block: values[at] for block, at in self.columns.items()}, self.factors.members
-        n_rows, independent = values.shape[-1], self.law.copula is None
-        if "A2" in f:  # the noise is declared
-            return None
-        if "T" in f:
-            return Pairs(self._distances(n_rows, moved), f["T"] - f["A"])
-        if not independent:
-            return None
-        if "A" in f:
-            return Pairs(self._distances(n_rows, moved), f["AB"] - f["A"], f["B"][0])
-        if len(moved) <= 2:
-            return Pairs(self._distances(n_rows, ~moved), f["AB"] - f["B"])
-        return Pairs(self._distances(n_rows, moved[1:] ^ moved[:-1]), np.diff(f["AB"], axis=0))
-
-    @property
-    def from_b(self) -> Array:
-        """Which inputs of each run are B's, for independent inputs: ``(runs, inputs)``."""
-        keeps_b, kept = self._kept  # (runs,) and (runs, 1, inputs)
-        return kept[:, 0] == keeps_b[:, None]
-
-
-def shapley_labels(n_factors: int) -> list[str]:
-    """S for a subset, numbered by its bits; P for a step of a permutation."""
-    if n_factors <= MAX_ENUMERATED:
-        return [f"S{subset}" for subset in range(2**n_factors)]
-    return [f"P{step}" for step in range(n_factors + 1)]
-
-
-class ShapleyDesign(MixingDesign):
-    """A run for every subset of the factors, or for every step of one random permutation."""
-
-    def __init__(self, law: Law, factors: Factors, seed: int) -> None:
-        super().__init__(law, factors, seed, SHAPLEY_BLOCKS, shapley_labels(len(factors)))
-        self.enumerated = len(factors) <= MAX_ENUMERATED
-
-    def _places(self, start: int, stop: int) -> Array:
-        """Each factor's place in its row's permutation: ``(rows, factors)``."""
-        points = RandomPoints(len(self.factors), self.seed, (*self.family, PERMUTATIONS))
-        return points(start, stop).argsort()
-
-    def kept(self, start: int, stop: int) -> tuple[Array, Array]:
-        run = np.arange(self.runs_per_row)[:, None, None]
-        if self.enumerated:
-            bits = (run >> np.arange(len(self.factors))) & 1
-            joined = bits == 1  # (runs, 1, factors)
-        else:
-            joined = self._places(start, stop) < run  # (runs, rows, factors)
-        factor_of_input = self.factors.members.argmax(axis=0)
-        return np.ones(len(run), dtype=bool), joined[..., factor_of_input]
-
-    def near_pairs(self, values: Array) -> Pairs:
-        """The runs before and after a factor joins. Dependent ones move too, unless it is last."""
-        g, n_rows = len(self.factors), values.shape[-1]
-        distances = self._distances(n_rows, self.factors.members)
-        if self.enumerated:
-            all_but_one = 2**g - 1 - 2 ** np.arange(g)  # the subset that lacks each factor
-            return Pairs(distances, values[-1] - values[all_but_one])
-        if self.law.copula is not None:
-            distances[g - 1 != self._places(0, n_rows).T] = np.inf
-        return Pairs(distances, values[g + 1 : -1] - values[1 : g + 1])
-
-    @property
-    def independent_runs(self) -> list[int]:
-        return [0, self.runs_per_row - 1]
-
-    def _places_at(self, rows: Array) -> Array:
-        """`_places` for any rows, as ``(factors, 1, rows)``."""
-        first, last = int(rows.min()), int(rows.max())
-        places = self._places(first, last + 1)[rows - first]  # (rows, factors)
-        return places.T[:, None]
-
-    def arranged(self, by_run: Array, rows: Array) -> Array:
-        """The columns that `ShapleyFormula` describes."""
-        if self.enumerated:
-            return by_run
-        places = self._places_at(rows)
-        before, after = (np.take_along_axis(by_run, places + step, axis=0) for step in (0, 1))
-        return np.concatenate([by_run[:1], before, after, by_run[-1:]])
-
-    def by_run(self, values: Array, rows: Array) -> Array:
-        if self.enumerated:
-            return values
-        after = values[len(self.factors) + 1 : -1]
-        in_order = np.take_along_axis(after, self._places_at(rows).argsort(axis=0), axis=0)
-        return np.concatenate([values[:1], in_order])

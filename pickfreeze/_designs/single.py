@@ -37,5 +37,9 @@ class SingleRunDesign(MixingDesign):
         x = self.law.joint_draws(u)  # (points, coordinates)
         return x[None, points - first]
 
+    def units_of_runs(self, n_rows: int) -> tuple[Array, Array]:
+        points = self.point_of_rows(0, n_rows)
+        return points, np.diff(points, prepend=-1) > 0
+
     def near_pairs(self, values: Array) -> None:
         return None

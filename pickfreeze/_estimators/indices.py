@@ -9,25 +9,22 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from .._checks import check_count, check_flag, flagged, listing
+from .._checks import check_count, check_flag, flagged
 from .._control.effects import MainEffects
 from .._designs.mixing import MixingDesign
-from .._execution.batch import Batch
 from .._execution.seeds import is_fixed, resolve_seed
 from .._frames import keeping_text
 from .._models.groups import Factors, Groups
 from .._models.inputs import Inputs, as_inputs, caveats_of_inputs, law_of
-from .._models.rounded_cells import affected_inputs, rounding_caveats, with_rounded_cells
 from .._models.runs_made import RunsMade
 from .._results.findings import Findings, index_result
 from .._results.indices import IndexResult
-from .._study.collector import Collector
-from .._study.failures import refuse_invalid
 from .._study.kept_runs import Table
 from .._study.options import Options
 from .._study.plan import Build, Plan
 from .._study.rare_values import rare_value_caveats
 from .._study.reporting import impossible_sums, no_noise_seen
+from .._study.returned_runs import checked_design, findings_of_table
 from .._study.study import Study
 from .._tables.reading import RunTable
 from .._tables.stamp import Stamp
@@ -91,9 +88,9 @@ class IndexEstimator(SamplingEstimator):
         """The design of the runs that are ``done``, its rows from now on, and the ids they lack."""
         table = RunTable(done, law_of(inputs), "done")
         as_designed = self._as_designed(table.stamp, inputs, may_grow=True)
-        design, n_rows = self._checked_design(table, inputs, complete=False), table.stamp.n_rows
-        if options.n_samples or options.budget:
-            n_rows = as_designed._rows(options, design)
+        design = checked_design(table, law_of(inputs), self._factors(inputs), complete=False)
+        has_size = bool(options.n_samples or options.budget)
+        n_rows = as_designed._rows(options, design) if has_size else table.stamp.n_rows
         if n_rows < table.stamp.n_rows:
             raise ValueError(
                 f"done is from a study of {table.stamp.n_rows:,} rows, which can only grow, but "
@@ -106,7 +103,7 @@ class IndexEstimator(SamplingEstimator):
                 f"No run is missing, but {n_failed:,} have no output, and so count as failed. To "
                 f"run them again, leave them out of done."
             )
-        elif not len(run_ids) and not (options.n_samples or options.budget):
+        elif not len(run_ids) and not has_size:
             warn(
                 f"No run is missing from the {n_rows:,} rows of done. If they are the start of a "
                 f"larger study, as from a checkpoint, set its n_samples or budget."
@@ -138,47 +135,11 @@ class IndexEstimator(SamplingEstimator):
         self._warm_state = None
         table = RunTable(runs, law_of(inputs))
         as_designed, n_rows = self._as_designed(table.stamp, inputs), table.stamp.n_rows
-        design = self._checked_design(table, inputs, complete=True)
+        design = checked_design(table, law_of(inputs), self._factors(inputs), complete=True)
         plan = as_designed._plan_for(inputs, design, n_rows)
-        if design.law is not law_of(inputs):  # drawn wrongly by 0.1.0, which no control can mend
-            plan = replace(plan, formula=plan.formula.without_control() or plan.formula)
-        values, names = table.outputs(outputs, empty_is_failed=options.on_invalid == "drop")
-        failed = ~np.isfinite(values)
-        if failed.any() and options.on_invalid == "raise":
-            where = f"Their run_id: {listing(np.flatnonzero(failed.any(axis=1)))}."
-            refuse_invalid(failed, names, f"the {len(values):,} runs", where)
-        by_block = values.reshape(n_rows, design.runs_per_row, -1).swapaxes(0, 1)
-        batch = Batch(0, n_rows, by_block.reshape(values.shape), names)
-        collector = Collector(
-            plan.formula,
-            options.keep_runs,
-            plan.n_replicates,
-            by_hand=True,
-            threshold=plan.threshold,
-        )
-        collector.check_size(batch)
-        collector.take(design.arrange(batch.outputs, 0, n_rows), batch, design)
-        findings = collector.findings(options.confidence_level, design)
-        findings = replace(findings, exact_cells=design.law is law_of(inputs))
-        result = plan.build(findings.with_caveats(*table.caveats, *caveats_of_inputs(inputs)))
+        findings = findings_of_table(table, outputs, inputs, plan, options)
+        result = plan.build(findings)
         return self._publish(result, design.seed, inputs, **as_designed.get_params(deep=False))
-
-    def _checked_design(self, table: RunTable, inputs: Inputs, complete: bool) -> MixingDesign:
-        """The design that the table's stamp names, once every run has been found to be its own."""
-        law, factors = law_of(inputs), self._factors(inputs)
-        design = table.stamp.design(law, factors)
-        try:
-            table.check(design, complete)
-        except ValueError as error:
-            if not affected_inputs(law):
-                raise
-            design = table.stamp.design(with_rounded_cells(law), factors)
-            try:
-                table.check(design, complete)
-            except ValueError:
-                raise error from None
-            table.caveats += rounding_caveats(law)
-        return design
 
     def _as_designed(self, stamp: Stamp, inputs: Inputs, may_grow: bool = False) -> Self:
         """A copy with the table's options. Any that were set here must agree with them."""

@@ -12,6 +12,7 @@ from .._formulas.inner_size import rows_for_interval
 from .._formulas.moments import MAX_ORDER, MomentFormula
 from .._results.findings import moment_result
 from .._results.scalar import MomentResult
+from .._study.given_values import Reading, as_table
 from .._study.pilot import DEFAULT_ROWS, rows_and_inner
 from .._study.plan import Build, Plan
 from .._study.study import Study
@@ -19,8 +20,6 @@ from .._types import RandomStateLike
 from .conditional import (
     MAX_GIVEN_INNER,
     ConditionalEstimator,
-    Reading,
-    as_table,
     with_values,
 )
 

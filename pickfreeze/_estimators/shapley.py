@@ -6,7 +6,7 @@ import os
 from typing import Any
 
 from .._control.option import controlled
-from .._designs.mixing import ShapleyDesign
+from .._designs.shapley import ShapleyDesign
 from .._formulas.shapley import ShapleyFormula
 from .._models.groups import Groups
 from .._models.inputs import Inputs, law_of

@@ -9,11 +9,11 @@ from typing import Any
 
 from .._checks import check_between, check_choice, check_count, check_flag
 from .._control.option import controlled
-from .._designs.mixing import SobolDesign
 from .._designs.points import MAX_SOBOL_BITS
+from .._designs.sobol import SobolDesign
 from .._execution.schedule import power_of_two_below
 from .._formulas.indices import IndexFormula
-from .._formulas.variance import check_rows_for
+from .._formulas.variance import check_rows_for, check_weights
 from .._models.groups import Groups
 from .._models.inputs import Inputs, law_of
 from .._study.identity import BLOCKS
@@ -24,7 +24,6 @@ from .._tables.stamp import Stamp
 from .._types import RandomStateLike, Record
 from .._warnings import warn
 from .indices import IndexEstimator
-from .variance import check_weights
 
 DEFAULT_ROWS = 1024
 MAX_REPLICATES = 256

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, Self
 
@@ -19,16 +19,16 @@ from .._results.base import Result
 from .._results.findings import Findings
 from .._results.index_views import BY_INPUT
 from .._study.existing import Existing
+from .._study.identity import single_run_record
 from .._study.options import Options
 from .._study.plan import Plan
 from .._study.provenance import not_kept
-from .._study.rare_values import least_rows_to_stop
+from .._study.rare_values import least_rows_to_stop, unrun_value_caveats
 from .._study.record import plain
 from .._surrogates.learners import learner_for
 from .._tables.stamp import Stamp
 from .._types import RandomStateLike, Record
 from .indices import IndexEstimator
-from .single_runs import number_of_runs, rows_of, single_run_record, with_unrun_values
 
 TITLE = "Indices by a surrogate"
 FEWEST_DEFAULT_ROWS, ROWS_AN_INPUT = 128, 16
@@ -125,7 +125,7 @@ class SurrogateIndices(IndexEstimator):
         data = Existing.drawn_from(law_of(inputs), X, y, seed)
         analysis = self._analysis(inputs, Sample(data.x, data.units).first, seed)
         findings = data.findings(analysis, options).with_caveats(*caveats_of_inputs(inputs))
-        findings = with_unrun_values(findings, inputs, data.x)
+        findings = findings.with_caveats(*unrun_value_caveats(inputs, data.x))
         made = data.kept(inputs, seed) if options.keep_runs else not_kept
         return self._publish(self._index_result(TITLE, inputs, findings, made, seed), seed, inputs)
 
@@ -144,23 +144,25 @@ class SurrogateIndices(IndexEstimator):
         return SingleRunDesign(law_of(inputs), seed, self._is_stochastic())
 
     def _rows(self, options: Options, design: SingleRunDesign) -> int:
-        twice = 2 if design.paired else 1
-        default = twice * max(FEWEST_DEFAULT_ROWS, ROWS_AN_INPUT * len(design.law))
-        return number_of_runs(options, twice * MIN_ROWS, default)
+        runs_a_point = 2 if design.paired else 1
+        default = runs_a_point * max(FEWEST_DEFAULT_ROWS, ROWS_AN_INPUT * len(design.law))
+        return options.single_runs(runs_a_point * MIN_ROWS, default)
 
     def _plan_for(self, inputs: Inputs, design: SingleRunDesign, n_rows: int) -> Plan:
-        analysis = self._analysis(inputs, partial(rows_of, design), design.seed)
+        analysis = self._analysis(inputs, partial(Sample.of_design, design), design.seed)
         analysis.draws_per_row = 0.5 if design.paired else 1
         least = least_rows_to_stop(inputs, analysis.draws_per_row, LEAST_ROWS_TO_STOP)
         with_runs = self._builder(TITLE, inputs, design)
 
         def build(findings: Findings) -> Result:
-            x = rows_of(design, findings.n_samples + findings.n_dropped).x
-            return with_runs(with_unrun_values(findings, inputs, x))
+            x = Sample.of_design(design, findings.n_samples + findings.n_dropped).x
+            return with_runs(findings.with_caveats(*unrun_value_caveats(inputs, x)))
 
         return Plan(design, analysis, n_rows, build, least, balanced=True)
 
-    def _analysis(self, inputs: Inputs, sample_of: Any, seed: int) -> SingleRuns:
+    def _analysis(
+        self, inputs: Inputs, sample_of: Callable[[int], Sample], seed: int
+    ) -> SingleRuns:
         law, factors = law_of(inputs), self._factors(inputs)
         pairs = ["second_order"] if self._has_pairs(inputs, self.second_order) else []
         parts = Parts(law.of_columns(factors.members), [*BY_INPUT, *pairs])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from .._control.deciding import MIN_ROWS, Decision
+from .._control.deciding import MIN_ROWS
 from .._control.decision_by_inputs import DecisionByInputs
 from .._control.decision_by_model import DecisionByModel
 from .._control.decision_by_regression import DecisionByTable
@@ -20,23 +20,24 @@ from .._designs.drawn import DrawnDesign
 from .._designs.single import SingleRunDesign
 from .._execution.seeds import resolve_seed
 from .._frames import as_pandas
-from .._models.groups import Groups, factors_of
+from .._models.groups import Factors, Groups, factors_of
 from .._models.inputs import Given, Inputs, as_inputs, caveats_of_inputs, law_of
 from .._models.observed_columns import as_table
 from .._models.protocol import ConditionalModel
 from .._results.findings import Findings, value_result
 from .._results.value import ValueResult
 from .._study.existing import Existing
+from .._study.identity import single_run_record
 from .._study.kept_runs import Beside, Table
+from .._study.options import Options
 from .._study.plan import Plan
-from .._study.rare_values import least_rows_to_stop
+from .._study.rare_values import least_rows_to_stop, unrun_value_caveats
 from .._study.record import plain
 from .._study.study import Study
 from .._tables.analysis_table import read_analysis, split_outputs
 from .._tables.stamp import Stamp
 from .._types import RandomStateLike, Record
 from .base import SamplingEstimator, caller_for
-from .single_runs import number_of_runs, rows_of, single_run_record, with_unrun_values
 
 DEFAULT_RUNS, LEAST_ROWS_TO_STOP = 1024, 64
 
@@ -145,23 +146,29 @@ class ValueOfInformation(SamplingEstimator):
         options = self._options_without_runs("fit_data")
         self._warm_state, seed = None, resolve_seed(options.random_state)
         X, y = split_outputs(as_pandas(X), as_pandas(net_benefits), self._options_named())
-        shared = self._options_named(), options.confidence_level, seed
-        analysis: Decision
         if inputs is None:
-            columns, data = Existing.observed(*read_analysis(X, y), seed)
-            factors = factors_of(columns.names, self.groups)
-            groups = dict(zip(factors.names, map(np.flatnonzero, factors.members), strict=True))
-            analysis = DecisionByTable(
-                Sample(data.x, data.units), columns.marginals, groups, *shared
-            )
-            findings = data.findings(analysis, options)
-            return self._publish(value_result(findings, analysis.options, factors.names), seed)
+            return self._publish(self._from_table_alone(X, y, options, seed), seed)
         inputs = as_inputs(inputs)
         data = Existing.drawn_from(law_of(inputs), X, y, seed)
-        analysis, names = self._by_inputs(inputs, Sample(data.x, data.units).first, *shared)
-        findings = with_unrun_values(data.findings(analysis, options), inputs, data.x)
-        findings = findings.with_caveats(*caveats_of_inputs(inputs))
-        return self._publish(value_result(findings, analysis.options, names), seed, inputs)
+        analysis = self._by_inputs(inputs, Sample(data.x, data.units).first, options, seed)
+        findings = data.findings(analysis, options).with_caveats(
+            *unrun_value_caveats(inputs, data.x), *caveats_of_inputs(inputs)
+        )
+        result = value_result(findings, analysis.options, self._factors(inputs).names)
+        return self._publish(result, seed, inputs)
+
+    def _from_table_alone(self, X: Any, y: Any, options: Options, seed: int) -> ValueResult:
+        columns, data = Existing.observed(*read_analysis(X, y), seed)
+        factors = factors_of(columns.names, self.groups)
+        analysis = DecisionByTable(
+            Sample(data.x, data.units),
+            columns.marginals,
+            dict(zip(factors.names, map(np.flatnonzero, factors.members), strict=True)),
+            self._options_named(),
+            options.confidence_level,
+            seed,
+        )
+        return value_result(data.findings(analysis, options), analysis.options, factors.names)
 
     def _options_named(self) -> list[Any] | None:
         if self.outputs is None:
@@ -172,14 +179,17 @@ class ValueOfInformation(SamplingEstimator):
             raise ValueError(f"outputs must name two or more distinct options, got {names!r}.")
         return names
 
+    def _factors(self, inputs: Inputs) -> Factors:
+        return law_of(inputs).factors(inputs.groups if self.groups is None else self.groups)
+
     def _by_inputs(
-        self, inputs: Inputs, sample_of: Any, *shared: Any
-    ) -> tuple[Decision, tuple[Any, ...]]:
+        self, inputs: Inputs, sample_of: Callable[[int], Sample], options: Options, seed: int
+    ) -> DecisionByInputs:
         law = law_of(inputs)
-        factors = law.factors(inputs.groups if self.groups is None else self.groups)
+        members = law.of_columns(self._factors(inputs).members)
         return DecisionByInputs(
-            law, law.of_columns(factors.members), sample_of, *shared
-        ), factors.names
+            law, members, sample_of, self._options_named(), options.confidence_level, seed
+        )
 
     def _records(self, model: Any) -> tuple[Record, Record]:
         rows, analysis = super()._records(model)
@@ -188,7 +198,7 @@ class ValueOfInformation(SamplingEstimator):
         return rows, {**analysis, "groups": plain(self.groups)}
 
     def _plan(self, study: Study) -> Plan:
-        n_rows = number_of_runs(study.options, MIN_ROWS, DEFAULT_RUNS)
+        n_rows = study.options.single_runs(MIN_ROWS, DEFAULT_RUNS)
         if isinstance(study.model, Inputs):
             return self._plan_for_inputs(study, n_rows)
         design = DrawnDesign(study.model, study.state.seed, fixes_x=study.caller.func is not None)
@@ -205,17 +215,14 @@ class ValueOfInformation(SamplingEstimator):
     def _plan_for_inputs(self, study: Study, n_rows: int) -> Plan:
         inputs, seed = study.model, study.state.seed
         design = SingleRunDesign(law_of(inputs), seed, paired=False)
-        shared = self._options_named(), study.options.confidence_level, seed
-        analysis, names = self._by_inputs(inputs, partial(rows_of, design), *shared)
+        analysis = self._by_inputs(inputs, partial(Sample.of_design, design), study.options, seed)
+        names = self._factors(inputs).names
 
         def build(findings: Findings) -> ValueResult:
             n_made = findings.n_samples + findings.n_dropped
-            runs = Table(
-                findings.runs, inputs, design.factors.members, str(Stamp.of(design, n_made))
-            )
-            findings = with_unrun_values(
-                replace(findings, runs=runs), inputs, rows_of(design, n_made).x
-            )
+            stamp, x = str(Stamp.of(design, n_made)), Sample.of_design(design, n_made).x
+            runs = Table(findings.runs, inputs, design.factors.members, stamp)
+            findings = replace(findings, runs=runs).with_caveats(*unrun_value_caveats(inputs, x))
             return value_result(findings, self._options_in(findings), names)
 
         least = least_rows_to_stop(inputs, 1, LEAST_ROWS_TO_STOP)

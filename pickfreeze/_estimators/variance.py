@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import os
 from collections.abc import Sequence
 from functools import partial
@@ -11,19 +10,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import as_floats, check_count, check_flag, is_auto, is_number, listing
+from .._checks import as_floats, check_count, check_flag, is_auto, listing
 from .._designs.conditional import ConditionalDesign
 from .._formulas.variance import (
-    WEIGHT_NAMES,
     MauntzFormula,
     NestedFormula,
     PickFreezeFormula,
-    Weights,
     check_rows_for,
+    check_weights,
     condense,
 )
 from .._results.findings import variance_result
 from .._results.scalar import VarianceResult
+from .._study.given_values import Reading, as_table
 from .._study.pilot import DEFAULT_ROWS, rows_and_inner
 from .._study.plan import Build, Plan
 from .._study.study import Study
@@ -31,27 +30,8 @@ from .._types import Array, RandomStateLike
 from .conditional import (
     MAX_GIVEN_INNER,
     ConditionalEstimator,
-    Reading,
-    as_table,
     with_values,
 )
-
-
-def check_weights(name: str, weights: Any, others: Sequence[str] = ()) -> Weights:
-    names = (*others, *WEIGHT_NAMES)
-    if isinstance(weights, str) and weights in names:
-        return weights
-    given = [] if isinstance(weights, str) or not np.iterable(weights) else list(weights)
-    if len(given) != 3 or not all(is_number(w) and math.isfinite(w) for w in given):
-        raise ValueError(
-            f"{name} must be one of {listing(names)} or numbers (w1, w2, w3), got {weights!r}."
-        )
-    if abs(math.fsum(given) - 1) > 1e-9:
-        raise ValueError(
-            f"{name} must sum to 1, got {weights!r} with the sum {math.fsum(given):g}."
-        )
-    return float(given[0]), float(given[1]), float(given[2])
-
 
 TRIPLES, ROWS = "from triples of runs", "from rows of runs"
 

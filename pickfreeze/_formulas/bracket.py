@@ -30,10 +30,9 @@ from .estimates import (
 )
 from .evidence import Evidence
 from .intervals import for_denominator, reach
-from .parts import MEAN, WHOLE, Parts
+from .parts import MEAN, ROUNDING, WHOLE, Parts
 from .unit_ratios import between_scrambles, ratio_of_sums
 
-ROUNDING = 1e-12  # what fitting and integrating may leave in an index
 CHANCE = 2.0  # a correction counts as far as its square exceeds so many times its variance
 
 Cells = slice | int | None

@@ -14,9 +14,10 @@ rows)``: the difference of the pair's outputs, in standard deviations, or NaN if
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from .._types import Array
 
@@ -24,7 +25,6 @@ FEWEST_PAIRS = 8  # in a window
 LEAST_NOISE = 1e-4  # a smaller share of the variance misleads nobody
 FALSE_ALARM = 1e-4  # for each output, in each test
 SPARED = 2e-3  # the chance at which a factor counts as free of the suspect changes
-SHORTEST_STRETCH, ODD, PLAIN_EXCESS = 16, 6.0, 0.25  # rows, standard errors, and of a rank
 CLEAR = 3.0  # standard errors
 # A smooth function's change grows with the distance to the power 1, and so does the chance of a
 # jump. For noise the power is 0. Anything from this power on passes for a function.
@@ -38,6 +38,9 @@ def breaks_continuity(
 
     ``at_b``, the centred ``(outputs, rows)`` values of B, lets a rapid oscillation clear itself.
     The study has ``n_outputs``, and the more it has, the stricter is the test of each.
+
+    The last two signs are sought in the nearest quarter of each factor's pairs. An output with
+    such a sign is flagged only if no factor is free of it, and it is no effect of the inputs.
     """
     flagged = _differ_at_equal_inputs(distances, changes)
     usable = np.where(distances > 0, distances, np.inf)
@@ -85,6 +88,45 @@ def _differ_at_equal_inputs(distances: Array, changes: Array) -> Array:
     return squares.sum(axis=-1) / 2 > LEAST_NOISE * squares.shape[-1]
 
 
+class _LogFit(NamedTuple):
+    """Centred sums for a line of y, the log change, on x, the log distance.
+
+    Each is ``(factors, outputs, windows)``.
+    """
+
+    xx: Array
+    xy: Array
+    yy: Array
+    free: Array  # the pairs, less one for their mean
+
+    def slope(self) -> tuple[Array, Array]:
+        """With its standard error. The log of a change scatters by at least 1, as noise does."""
+        slope = self.xy / self.xx
+        scatter = np.maximum(self.yy - slope * self.xy, self.free) / (self.free - 1)
+        return slope, np.sqrt(scatter / self.xx)
+
+
+def _log_fit(near: Array, moved: Array) -> tuple[_LogFit, Array]:
+    """The sums in each window, and the mean log change there. That is infinite if there is none."""
+    last_pairs = _windows(near.shape[-1]) - 1
+    present = moved > 0
+    x, y = np.log(near)[:, None] * present, np.log(np.where(present, moved, 1.0))
+
+    def in_windows(terms: Array) -> Array:
+        return np.cumsum(terms, axis=-1)[..., last_pairs]
+
+    n, sum_x, sum_y = in_windows(present), in_windows(x), in_windows(y)
+    has_ties = (moved == 0).mean(axis=-1)[..., None] > 0.1  # as a count has: see the other test
+    usable = (n > 2) & ~has_ties
+    fit = _LogFit(
+        xx=np.where(usable, in_windows(x * x) - sum_x * sum_x / n, 0.0),
+        xy=np.where(usable, in_windows(x * y) - sum_x * sum_y / n, 0.0),
+        yy=np.where(usable, in_windows(y * y) - sum_y * sum_y / n, 0.0),
+        free=np.where(usable, n - 1, 0.0),
+    )
+    return fit, np.where(usable, sum_y / n, np.inf)
+
+
 def _level_that_does_not_shrink(near: Array, moved: Array, level: float) -> Array:
     """For each output, the typical change at which changes stop shrinking with the distance; or 0.
 
@@ -92,29 +134,22 @@ def _level_that_does_not_shrink(near: Array, moved: Array, level: float) -> Arra
     and in the very nearest pairs, so the slope is pooled over the weakest one, two, three...
     factors, in each window. The pooling stops at a factor whose changes plainly do shrink.
     """
-    ends = _windows(near.shape[-1]) - 1
-    present = moved > 0
-    has_ties = (moved == 0).mean(axis=-1)[..., None] > 0.1  # as a count has: see the other test
-    x, y = np.log(near)[:, None] * present, np.log(np.where(present, moved, 1.0))
-    # Each of these is (factors, outputs, windows).
-    n, sx, sy, xx, xy, yy = np.cumsum([present, x, y, x * x, x * y, y * y], axis=-1)[..., ends]
-    usable = (n > 2) & ~has_ties
-    typical = np.where(usable, sy / n, np.inf)
-    own = np.where(usable, [xx - sx * sx / n, xy - sx * sy / n, yy - sy * sy / n, n - 1], 0.0)
-    own = np.take_along_axis(own, np.argsort(typical, axis=0)[None], axis=1)  # weakest first
-    slope, error = _slope(*own)
-    stopped = np.logical_or.accumulate(slope - LEAST_POWER / 2 > CLEAR * error, axis=0)
-    pooled = own.cumsum(axis=1)
-    slope, error = _slope(*pooled)
-    is_flat = (special.stdtr(pooled[3] - 1, (slope - LEAST_POWER) / error) < level) & ~stopped
-    least = np.where(is_flat, np.exp(np.sort(typical, axis=0)), np.inf).min(axis=(0, 2))
+    fit, typical = _log_fit(near, moved)
+    weakest_first = np.argsort(typical, axis=0)
+    fit = _LogFit(*(np.take_along_axis(sums, weakest_first, axis=0) for sums in fit))
+
+    slope, error = fit.slope()
+    shrinks = slope - LEAST_POWER / 2 > CLEAR * error
+    is_stopped = np.logical_or.accumulate(shrinks, axis=0)
+
+    pooled = _LogFit(*(sums.cumsum(axis=0) for sums in fit))
+    slope, error = pooled.slope()
+    chance_if_smooth = special.stdtr(pooled.free - 1, (slope - LEAST_POWER) / error)
+    is_flat = (chance_if_smooth < level) & ~is_stopped
+
+    changes = np.exp(np.sort(typical, axis=0))
+    least = np.where(is_flat, changes, np.inf).min(axis=(0, 2))
     return np.where(np.isfinite(least), least, 0.0)
-
-
-def _slope(xx: Array, xy: Array, yy: Array, free: Array) -> tuple[Array, Array]:
-    """A slope and its standard error. The log of a change scatters by at least 1, as noise does."""
-    slope = xy / xx
-    return slope, np.sqrt(np.maximum(yy - slope * xy, free) / (free - 1) / xx)
 
 
 def _window_with_strays(near: Array, large: Array, level: float) -> Array:
@@ -180,27 +215,3 @@ def _is_an_effect(moved: Array, changes: Array, at_b: Array) -> bool:
 def _mean_and_error(values: Array) -> tuple[Array, Array]:
     mean = _mean(values)
     return mean, np.sqrt(_mean((values - mean[:, None]) ** 2) / values.shape[-1])
-
-
-def has_odd_stretch(distances: Array, changes: Array) -> Array:
-    """Flag the outputs whose changes are plainly larger in one stretch of the rows than elsewhere.
-
-    Rows are alike wherever they stand, unless a paste has slipped or the model was changed half
-    way. Each row scores the mean rank of its changes over their distances.
-    """
-    n_rows, known = distances.shape[-1], np.isfinite(distances).mean(axis=-1) > 0.9
-    slopes = np.abs(changes[known]) / np.maximum(distances[known], 1e-12)[:, None]
-    slopes = np.nan_to_num(np.where(np.abs(changes[known]) < LEAST_NOISE, 0.0, slopes))
-    if not known.any() or n_rows < 4 * SHORTEST_STRETCH:
-        return np.zeros(changes.shape[1], dtype=bool)
-    # Only the factors that change an output least show the difference clearly.
-    weakest = np.argsort(np.median(slopes, axis=-1), axis=0)[: (len(slopes) + 2) // 3]
-    ranks = stats.rankdata(np.take_along_axis(slopes, weakest[..., None], axis=0), axis=-1) / n_rows
-    scores = ranks.mean(axis=0) - ranks.mean(axis=(0, 2))[:, None]  # (outputs, rows)
-    totals = np.cumsum(np.pad(scores, ((0, 0), (1, 0))), axis=-1)
-    flagged = np.zeros(len(scores), dtype=bool)
-    for size in 2 ** np.arange(int(np.log2(SHORTEST_STRETCH)), int(np.log2(n_rows))):
-        excess = (totals[:, size:] - totals[:, :-size]).max(axis=-1) / size
-        error = scores.std(axis=-1) * np.sqrt(1 / size - 1 / n_rows)
-        flagged |= (excess > ODD * error) & (excess > PLAIN_EXCESS * (1 - size / n_rows))
-    return flagged

@@ -78,9 +78,9 @@ class Bracketed:
     def unscaled(self, exponent: Array) -> tuple[Bracketed, Array]:
         """Apply `unscale` to the value and to both ends."""
         middle, value_lost = unscale(replace(self.low, value=self.value), exponent)
-        low, _ = unscale(self.low, exponent)
+        low, low_lost = unscale(self.low, exponent)
         high, high_lost = unscale(self.high, exponent)
-        return Bracketed(middle.value, low, high, self.bounds), value_lost | high_lost
+        return Bracketed(middle.value, low, high, self.bounds), value_lost | low_lost | high_lost
 
 
 AnyEstimate = Estimate | Bracketed

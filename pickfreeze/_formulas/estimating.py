@@ -86,14 +86,14 @@ class _Estimation:
         self.n_rows, self.least_rows = slab.n, least_rows
         self.quantities: Quantities = self.formula.quantities(slab.sums, self.scale.offset)
         self.degree = max(q.degree for q in self.quantities.values() if isinstance(q, Quantity))
-        self.seen = slab.seen(self.degree)
+        self.summary = slab.summary(self.degree)
         self._refuse_overflow()
-        self.rare_rows = self.formula.rare_rows(self.seen)
+        self.rare_rows = self.formula.rare_rows(self.summary)
 
     def _refuse_overflow(self) -> None:
-        f = self.seen.sizes["f"]
+        f = self.summary.sizes["f"]
         too_large = np.isinf(np.fmax(-f.low, f.high) ** (2 * self.degree)).any()
-        if too_large or not all(np.isfinite(s.comoment).all() for s in self.seen.sums.values()):
+        if too_large or not all(np.isfinite(s.comoment).all() for s in self.summary.sums.values()):
             raise ValueError(
                 "Some outputs exceed those of the first runs by so many orders of magnitude that "
                 "their moments overflow. Analyse a transform of the output, such as its logarithm."
@@ -109,7 +109,7 @@ class _Estimation:
                 exponent = quantity.degree * self.scale.exponent
                 found[name], lost = unscale(self._quantity(quantity), exponent)
                 out_of_range |= lost
-        counts = np.vstack([s.n.reshape(-1, s.n.shape[-1]) for s in self.seen.sums.values()])
+        counts = np.vstack([s.n.reshape(-1, s.n.shape[-1]) for s in self.summary.sums.values()])
         enough = counts >= self.least_rows  # (cells, outputs)
         rows = np.where(enough.any(axis=0), counts.min(axis=0, where=enough, initial=np.inf), 0)
         return Estimates(
@@ -124,7 +124,7 @@ class _Estimation:
         if share.is_main:
             return replace(estimate, bounds=SHARE)
         factor = for_denominator(
-            2 * self.seen.sums[share.table].std_error(share.whole) / share.whole.value
+            2 * self.summary.sums[share.table].std_error(share.whole) / share.whole.value
         )
         return replace(
             estimate,
@@ -141,7 +141,7 @@ class _Estimation:
         return replace(estimate, bounds=quantity.bounds, skewness=quantity.skewness)
 
     def _estimate(self, table: str, x: Linearized, extra_error: Array | float) -> Estimate:
-        sums, widening = self.seen.sums[table], self.formula.widening(table, self.seen)
+        sums, widening = self.summary.sums[table], self.formula.widening(table, self.summary)
         x = x * np.where(sums.n >= self.least_rows, 1.0, np.nan)
         return Estimate(
             x.value + 0.0,  # adding 0.0 clears a minus zero
@@ -157,23 +157,23 @@ class _Estimation:
         With replicates, a smooth output's true error is far below that of independent rows, by
         which harm is judged, and the steps shrink with it. A jump keeps its size.
         """
-        sums = self.seen.sums[table]
+        sums = self.summary.sums[table]
         pulls = sums.influence(x, self.rare_rows[table]) / sums.n[..., None]
         steps = np.maximum([-pulls.min(axis=-1), pulls.max(axis=-1)], 0.0)
         error = sums.std_error(x)
         if sums.labelled:
             independent = np.sqrt(np.maximum(sums.covariance(x, x), 0.0))
-            smooth = (self.seen.jump == 0) & (independent > error)
+            smooth = (self.summary.jump == 0) & (independent > error)
             steps = np.where(smooth, steps * error / independent, steps)
         return steps_that_matter(steps, error, sums.n, self.degree)
 
     def _diagnose(self, out_of_range: Array, too_few_rows: Array) -> Diagnosis:
-        varies, f = self.scale.varies, self.seen.output
+        varies, f = self.scale.varies, self.summary.output
         dominates = np.zeros_like(varies)
         if self.formula.depends_on_shift:
             variance = self.quantities["total_variance"].value.value
             dominates = np.abs(self.scale.offset) > DOMINANT_MEAN * np.sqrt(np.abs(variance))
-        few_rows, doubtful = judge_tail(f, self.seen.tails, self.degree, self.n_rows)
+        few_rows, doubtful = judge_tail(f, self.summary.tails, self.degree, self.n_rows)
         return Diagnosis(
             constant=~varies & ~too_few_rows,
             rounding_only=only_rounding(self.scale.spread, self.scale.centre),

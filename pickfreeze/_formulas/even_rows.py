@@ -9,7 +9,7 @@ as few numbers as it needs. What noise those could still hold goes into the stan
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -72,28 +72,40 @@ class Axis:
         it is then left unexplained. Such a pattern is not believed, but counts in the doubt.
         """
         n, whole = len(self.x), (y**2).mean(axis=-1)
+        # Of the best fit so far, for each output:
         best, best_score = np.zeros_like(y), np.full(len(y), np.inf)
-        doubt, suspect, kept, since = np.zeros((4, len(y)))  # since: the fits after the best one
+        best_explained, doubt, fits_since = np.zeros((3, len(y)))
+        suspect = np.zeros(len(y))  # the variance that it may owe to such a pattern
         pieces = 1
         while pieces <= max(most, 1):
             fit, numbers = self._pieces(y, bin_starts(self.changes, -(-n // pieces), n))
             explained = (fit**2).mean(axis=-1)
-            gain, left = explained - kept, np.maximum(whole - explained, 0.0)
-            noise = numbers * left / (n - numbers - 1)
-            better = left + PENALTY * noise < best_score
+            gain, left = explained - best_explained, np.maximum(whole - explained, 0.0)
+            by_noise = numbers * left / (n - numbers - 1)  # what so many numbers explain anyway
+            score, follows_best = left + PENALTY * by_noise, fits_since == 0
+
+            is_better = score < best_score
             if pieces >= FINE:
-                better &= (gain > NEARLY_ALL * left) | ((since == 0) & (gain < kept))
+                leaves_little = gain > NEARLY_ALL * left
+                only_refines = follows_best & (gain < best_explained)
+                is_better &= leaves_little | only_refines
             elif pieces > 1 and n / pieces <= MOST_ALIASED:
-                suspect += np.where(better & (gain > kept) & (explained < FAINT * whole), gain, 0.0)
-            # The chosen fit lacks what the next finer one adds, and what stands out in any other.
-            stands_out = (gain - noise * (1 + 6 / np.sqrt(numbers or 1))) / 2 / LEAK
-            lacking = np.where(since == 0, np.hypot(doubt, gain), np.maximum(doubt, stands_out))
-            doubt = np.where(better, noise, lacking)
-            best[better], kept[better] = fit[better], explained[better]
-            best_score[better] = (left + PENALTY * noise)[better]
-            since = np.where(better, 0, since + 1)
-            pieces *= 2 if since.min() < 2 or 4 * pieces > most else 4
-        return best, np.hypot(doubt, np.minimum(suspect, NEARLY_ALL * (whole - kept)) / 2 / LEAK)
+                is_new_and_faint = (gain > best_explained) & (explained < FAINT * whole)
+                suspect += np.where(is_better & is_new_and_faint, gain, 0.0)
+
+            # The best fit lacks what the next finer one adds, and what stands out in any other.
+            stands_out = (gain - by_noise * (1 + 6 / np.sqrt(numbers or 1))) / 2 / LEAK
+            lacking = np.where(follows_best, np.hypot(doubt, gain), np.maximum(doubt, stands_out))
+            doubt = np.where(is_better, by_noise, lacking)
+
+            best[is_better] = fit[is_better]
+            best_explained = np.where(is_better, explained, best_explained)
+            best_score = np.where(is_better, score, best_score)
+            fits_since = np.where(is_better, 0, fits_since + 1)
+            may_skip = fits_since.min() >= 2 and 4 * pieces <= most
+            pieces *= 4 if may_skip else 2
+        suspect = np.minimum(suspect, NEARLY_ALL * (whole - best_explained))
+        return best, np.hypot(doubt, suspect / 2 / LEAK)
 
     def _pieces(self, y: Array, starts: Array) -> tuple[Array, int]:
         """A line through each bin, and how many numbers that takes beside the overall mean."""
@@ -136,6 +148,16 @@ class EvenRows:
         """The values less the effects of all inputs that are independent of those ``at``."""
         others = np.flatnonzero(self.independent[at].all(axis=0))
         return self.y - sum(self.effects[k] for k in others if k not in at)
+
+    def of_regression(self, residual: Residual, target: Array, n_folds: int) -> Residual:
+        """Correct what a cross-fitted regressor has left of ``target``, from `without_others`.
+
+        Even rows leave each fold opposite to the others, which inflates its residuals by anything
+        up to the fold's share of the rows. The middle of that range is taken off.
+        """
+        excess = np.maximum(residual.terms.mean(axis=-1), 0.0) / n_folds / 2
+        terms = residual.terms - excess[:, None] + self.y**2 - target**2
+        return replace(residual, terms=terms, blur=np.hypot(residual.blur, excess))
 
     def residual(self, at: Array) -> Residual | None:
         """What the inputs ``at`` leave unexplained; None for a group that needs a regressor."""

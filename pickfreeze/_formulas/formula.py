@@ -58,8 +58,8 @@ Quantities = dict[str, Quantity | Share]
 
 
 @dataclass(frozen=True)
-class Seen:
-    """What the rows so far have left behind."""
+class SampleSummary:
+    """What is known of the rows so far, for the intervals to go on."""
 
     sums: Mapping[str, Sums]
     sizes: Mapping[str, Sizes]
@@ -99,10 +99,10 @@ class Seen:
         return (size * self.tails["f"].stretch)[..., None]
 
 
-class Unseen(NamedTuple):
+class ControlErrors(NamedTuple):
     """A control's errors that no row shows. `Parts` gives the order of the parts."""
 
-    doubt: Array  # (parts, outputs): how far each may be off, mostly beyond the runs
+    bound: Array  # (parts, outputs): how far each may be off, mostly beyond the runs
     scatter: Array  # (scrambles, parts, outputs): the deviations of a sample of the surrogate
     flips: Array  # (outputs,): the chance that it puts a run on the wrong side of a threshold
     accuracy: Array  # (outputs,): an error of every share, from rounding and the like
@@ -170,16 +170,16 @@ class Formula(ABC):
     ) -> tuple[dict[str, Terms], dict[str, Array]]:
         return self.terms(values, rows), self.factors(values)
 
-    def rare_rows(self, seen: Seen) -> dict[str, Terms]:
+    def rare_rows(self, summary: SampleSummary) -> dict[str, Terms]:
         """The terms of a few made-up rows, in which the factors are large at the same time.
 
         The interval allows for such rows having been drawn less often than they are due. By
         default, all of a row's runs are low, or all are high.
         """
-        values = [seen.mean + seen.far()] * len(seen.sizes["f"].low)
+        values = [summary.mean + summary.far()] * len(summary.sizes["f"].low)
         return self.terms(np.array(values), np.arange(2))
 
-    def widening(self, table: str, seen: Seen) -> Array | float:
+    def widening(self, table: str, summary: SampleSummary) -> Array | float:
         """A factor on the standard errors of a table's estimates."""
         return 1.0
 

@@ -20,7 +20,7 @@ import numpy as np
 
 from .._types import Array
 from .estimates import OF_MEAN
-from .formula import Formula, Quantities, Quantity, Seen, Share, variance
+from .formula import Formula, Quantities, Quantity, SampleSummary, Share, variance
 from .parts import Components, Parts
 from .sums import Sums, Terms, mean_of_available
 from .variance import (
@@ -117,32 +117,32 @@ class IndexFormula(Formula):
     def draws(self, values: Array) -> dict[str, Array]:
         return {"f": np.hstack(list(values[: self.columns["B"].stop]))}
 
-    def rare_rows(self, seen: Seen) -> dict[str, Terms]:
+    def rare_rows(self, summary: SampleSummary) -> dict[str, Terms]:
         """Three kinds of row, each on the low and on the high side.
 
         B is extreme, and each input takes its full change along: that raises first-order indices.
         B is extreme and no input matters: that lowers all indices. And each input makes its full
         change in an ordinary row: that raises total and second-order indices.
         """
-        far, at = seen.far(), self.columns  # (outputs, 2)
+        far, at = summary.far(), self.columns  # (outputs, 2)
         # (columns, outputs, kinds of row, sides)
         values = np.zeros((max(block.stop for block in at.values()), len(far), 3, 2))
         values[at["B"], :, :2] = far[:, None]
         values[at["AB"], :, 0] = far
         if "A" in at:
-            change = values[at["AB"], :, 2] = seen.change("AB")
+            change = values[at["AB"], :, 2] = summary.change("AB")
             # If an input has changed nothing, its total index bounds its first-order one, and
             # Jansen's term of a change is half its square.
-            is_idle = seen.sizes["AB"].size[..., None] == 0
+            is_idle = summary.sizes["AB"].size[..., None] == 0
             values[at["AB"], :, 0] = np.where(is_idle, far / 2, np.clip(far, -change, change))
         if "T" in at:
-            values[at["T"], :, 2] = seen.change("T")
+            values[at["T"], :, 2] = summary.change("T")
         if "A2" in at:
-            values[at["A2"], :, 1] = seen.change("A2")
+            values[at["A2"], :, 1] = summary.change("A2")
         if "BA" in at:
             values[at["BA"], :, :2] = far[:, None] - values[at["AB"], :, :2]
             values[at["BA"], :, 2] = values[at["AB"], :, 2]
-        return self.terms(seen.mean + values.reshape(len(values), len(far), 6), np.arange(6))
+        return self.terms(summary.mean + values.reshape(len(values), len(far), 6), np.arange(6))
 
     def expectations(self, of: Components) -> dict[str, Mapping[str, Array | float]]:
         """The expectation of each of `terms` for a function with known components."""

@@ -43,6 +43,12 @@ def for_denominator(doubt: Array) -> Array:
     return 1 / np.sqrt(np.maximum(1 - doubt**2, 1e-24))
 
 
+def score_reach(student: Array, steps: Array, level: float) -> Array:
+    """The reach of the score interval, from that of Student's and from the step M."""
+    half_step = special.ndtri((1 + level) / 2) ** 2 * steps / 2
+    return half_step + np.hypot(student, half_step)
+
+
 def reach(estimate: AnyEstimate, level: float) -> Array:
     """How far the interval reaches below and above the estimate: ``(2, *cells)``.
 
@@ -51,11 +57,10 @@ def reach(estimate: AnyEstimate, level: float) -> Array:
     """
     if isinstance(estimate, Bracketed):
         return _reach_of_bracket(estimate, level)
-    quantile = (1 + level) / 2
-    t, z = special.stdtrit(estimate.degrees_of_freedom, quantile), special.ndtri(quantile)
+    t = special.stdtrit(estimate.degrees_of_freedom, (1 + level) / 2)
     error, skew = estimate.std_error, estimate.skewness
-    student, half_step = t * error, z**2 * estimate.steps / 2
-    score = half_step + np.hypot(student / estimate.widening, half_step)
+    student = t * error
+    score = score_reach(student / estimate.widening, estimate.steps, level)
     hall = skew * ((2 * t**2 + 1) / 6 + np.abs(skew) * 5 * t**3 / 27) * error
     wanted = np.maximum(score, student + np.array([-hall, hall]))
     return np.maximum(student, np.minimum(wanted, _room(estimate)))

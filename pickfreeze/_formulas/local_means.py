@@ -15,7 +15,7 @@ from scipy import special
 
 from .._types import Array
 from .decision import size_of
-from .intervals import HARMLESS_STEP
+from .intervals import HARMLESS_STEP, score_reach
 
 FEWEST_IN_WINDOW, NARROWING = 6, 3
 UNEVEN = 3.0  # standard errors of the correlation between neighbours
@@ -72,11 +72,9 @@ class _Residuals:
         counts = np.array([np.maximum(end - begin, 1) for begin, end in sides])[:, None]
         means, variances = np.array([self.moments(*side) for side in sides]).swapaxes(0, 1)
         errors = np.sqrt(np.maximum(variances, variance) / counts)
-        quantile = (1 + level) / 2
-        t = special.stdtrit(np.maximum(count, FEWEST_IN_WINDOW) - 1, quantile)
-        steps = np.maximum(self.step / counts - HARMLESS_STEP * errors, 0.0)  # as in `intervals`
-        half_step = special.ndtri(quantile) ** 2 * steps / 2
-        reach = half_step + np.hypot(t * errors, half_step)
+        t = special.stdtrit(np.maximum(count, FEWEST_IN_WINDOW) - 1, (1 + level) / 2)
+        steps = np.maximum(self.step / counts - HARMLESS_STEP * errors, 0.0)
+        reach = score_reach(t * errors, steps, level)
         low, high = (means - reach).min(axis=0), (means + reach).max(axis=0)
         return _Window(Band(mean, np.sqrt(variance / count), low, high), means, errors, is_uneven)
 

@@ -15,7 +15,7 @@ import numpy as np
 from .._types import Array
 from .delta import Linearized
 from .estimates import ANY, NOT_NEGATIVE
-from .formula import Formula, Quantities, Quantity, Seen
+from .formula import Formula, Quantities, Quantity, SampleSummary
 from .sums import Sums, Terms, mean_of_available
 
 MAX_ORDER = 12
@@ -135,15 +135,17 @@ class MomentFormula(Formula):
     def draws(self, values: Array) -> dict[str, Array]:
         return {"f": values[0], "mean": mean_of_available(list(values))}
 
-    def rare_rows(self, seen: Seen) -> dict[str, Terms]:
+    def rare_rows(self, summary: SampleSummary) -> dict[str, Terms]:
         """All the row's runs are as far out as rows' means get; or ``order`` runs are far out."""
-        order, f = self.order, seen.output
-        values = np.zeros((len(seen.sizes["f"].low), len(f.mean), 4))
+        order, f = self.order, summary.output
+        values = np.zeros((len(summary.sizes["f"].low), len(f.mean), 4))
         n_runs = max(len(values), 2)
-        noise = seen.output.central_moments[0] / seen.sizes["mean"].pooled.central_moments[0] - 1
-        values[..., :2] = seen.far_mean(1 - noise / (n_runs - 1), order)
+        noise = (
+            summary.output.central_moments[0] / summary.sizes["mean"].pooled.central_moments[0] - 1
+        )
+        values[..., :2] = summary.far_mean(1 - noise / (n_runs - 1), order)
         values[:order, :, 2:] = f.skewed_reach() if order > 2 else f.reach
-        return self.terms(seen.mean + values, np.arange(4))
+        return self.terms(summary.mean + values, np.arange(4))
 
     def quantities(self, sums: Mapping[str, Sums], offset: Array) -> Quantities:
         s, m = sums["rows"], self.order

@@ -10,6 +10,7 @@ import numpy as np
 from .._types import Array
 
 MEAN, WHOLE = 0, 1  # the first two places; the parts behind the indices follow
+ROUNDING = 1e-12  # of the whole: what fitting and integrating a surrogate may leave in a part
 
 
 class Parts:

@@ -14,7 +14,7 @@ import numpy as np
 
 from .._types import Array
 from .estimates import Estimate
-from .formula import Formula, Quantities, Quantity, Seen, Share, variance
+from .formula import Formula, Quantities, Quantity, SampleSummary, Share, variance
 from .parts import Components, Parts
 from .sums import Sums, Terms, mean_of_available
 
@@ -61,13 +61,13 @@ class ShapleyFormula(Formula):
     def draws(self, values: Array) -> dict[str, Array]:
         return {"f": np.hstack([values[0], values[-1]])}
 
-    def rare_rows(self, seen: Seen) -> dict[str, Terms]:
+    def rare_rows(self, summary: SampleSummary) -> dict[str, Terms]:
         """B is extreme and A is not. Each factor makes its full change towards B, or none."""
-        far = seen.far()  # (outputs, 2)
-        change = np.minimum(seen.change("change"), np.abs(far))
+        far = summary.far()  # (outputs, 2)
+        change = np.minimum(summary.change("change"), np.abs(far))
         drop = change * np.abs(far) - change**2 / 2
         part = np.concatenate([drop, 0 * drop], axis=-1)
-        return _terms(part, seen.mean, seen.mean + np.tile(far, 2))
+        return _terms(part, summary.mean, summary.mean + np.tile(far, 2))
 
     def expectations(self, of: Components) -> dict[str, Mapping[str, Array | float]]:
         """The expectation of each of `terms` for a function with known components."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._threads import one_blas_thread
 from .._types import Array
-from .formula import Formula, Seen
+from .formula import Formula, SampleSummary
 from .pooling import pooled_terms
 from .scale import Scale
 from .sizes import Sizes
@@ -42,7 +42,7 @@ class Slab:
         twin.sums, twin._sizes = dict(self.sums), dict(self._sizes)
         return twin
 
-    def seen(self, degree: int) -> Seen:
+    def summary(self, degree: int) -> SampleSummary:
         """All that is known, for estimates in the output's units to the power ``degree``."""
         shapes = {
             name: tail.shape(
@@ -50,7 +50,7 @@ class Slab:
             )
             for name, tail in self._tails.items()
         }
-        return Seen(self.sums, self._sizes, self._jump, shapes)
+        return SampleSummary(self.sums, self._sizes, self._jump, shapes)
 
     def absorb(self, values: Array, rows: Array) -> dict[str, Terms]:
         """Use up ``(columns, outputs, rows)`` values. Return the rows' `pooled_terms`, if any."""

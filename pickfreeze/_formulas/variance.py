@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from .._checks import is_number, listing
 from .._types import Array
 from .delta import Linearized
-from .formula import Formula, Quantities, Quantity, Seen, Share, variance, variance_from
+from .formula import Formula, Quantities, Quantity, SampleSummary, Share, variance, variance_from
 from .sums import Sums, Terms
 
 Weights = str | tuple[float, float, float]
@@ -27,6 +30,22 @@ def weights_for(weights: Weights, n: Array | float) -> tuple[Array | float, ...]
         "v3": (0.0, 0.0, 1.0),
         "anova": ((1 - w3) / 2, (1 - w3) / 2, w3),
     }[weights]
+
+
+def check_weights(name: str, weights: Any, others: Sequence[str] = ()) -> Weights:
+    names = (*others, *WEIGHT_NAMES)
+    if isinstance(weights, str) and weights in names:
+        return weights
+    given = [] if isinstance(weights, str) or not np.iterable(weights) else list(weights)
+    if len(given) != 3 or not all(is_number(w) and math.isfinite(w) for w in given):
+        raise ValueError(
+            f"{name} must be one of {listing(names)} or numbers (w1, w2, w3), got {weights!r}."
+        )
+    if abs(math.fsum(given) - 1) > 1e-9:
+        raise ValueError(
+            f"{name} must sum to 1, got {weights!r} with the sum {math.fsum(given):g}."
+        )
+    return float(given[0]), float(given[1]), float(given[2])
 
 
 def check_rows_for(weights: Weights, n: Array | int) -> None:
@@ -82,9 +101,9 @@ def _decomposition(
     }
 
 
-def _far_together(seen: Seen) -> Array:
+def _far_together(summary: SampleSummary) -> Array:
     """How far two runs of one row get at once: to the output's size, or as far as their mean."""
-    by_mean, by_size = seen.far("mean"), seen.output.reach
+    by_mean, by_size = summary.far("mean"), summary.output.reach
     return np.where(np.abs(by_mean) > np.abs(by_size), by_mean, by_size)
 
 
@@ -112,12 +131,12 @@ class PickFreezeFormula(_PairFormula):
     def terms(self, values: Array, rows: Array) -> dict[str, Terms]:
         return {"rows": pair_terms(*values)}
 
-    def rare_rows(self, seen: Seen) -> dict[str, Terms]:
+    def rare_rows(self, summary: SampleSummary) -> dict[str, Terms]:
         """Both runs are far out, or they differ as much as the runs of one row do."""
-        far, change = _far_together(seen), seen.change("change")[0]
-        alone = seen.far()
+        far, change = _far_together(summary), summary.change("change")[0]
+        alone = summary.far()
         a, b = np.hstack([far, alone]), np.hstack([far, alone - np.clip(alone, -change, change)])
-        return {"rows": pair_terms(seen.mean + a, seen.mean + b)}
+        return {"rows": pair_terms(summary.mean + a, summary.mean + b)}
 
     def quantities(self, sums: Mapping[str, Sums], offset: Array) -> Quantities:
         s = sums["rows"]
@@ -156,10 +175,13 @@ class MauntzFormula(_PairFormula):
     def terms(self, values: Array, rows: Array) -> dict[str, Terms]:
         return {"rows": mauntz_terms(*values) | spread_terms(values)}
 
-    def rare_rows(self, seen: Seen) -> dict[str, Terms]:
+    def rare_rows(self, summary: SampleSummary) -> dict[str, Terms]:
         """The pair is far out, or the independent run is."""
-        far, alone = _far_together(seen), seen.far()
-        pair, other = seen.mean + np.hstack([far, 0 * far]), seen.mean + np.hstack([0 * far, alone])
+        far, alone = _far_together(summary), summary.far()
+        pair, other = (
+            summary.mean + np.hstack([far, 0 * far]),
+            summary.mean + np.hstack([0 * far, alone]),
+        )
         return self.terms(np.array([pair, pair, other]), np.arange(4))
 
     def quantities(self, sums: Mapping[str, Sums], offset: Array) -> Quantities:
@@ -218,15 +240,15 @@ class NestedFormula(Formula):
         outermost = np.where(values[3] > -values[2], values[3], values[2])
         return {"f": outermost, "mean": (values[0] + values[1]) / 2}
 
-    def rare_rows(self, seen: Seen) -> dict[str, Terms]:
+    def rare_rows(self, summary: SampleSummary) -> dict[str, Terms]:
         """The row's mean is extreme, with the usual spread about it; or one or two runs are."""
-        s = seen.sums["rows"]
+        s = summary.sums["rows"]
         size = np.maximum(s["size"].value, 2.0)[:, None]
         usual_mean, usual_gap = (s[name].value[:, None] / size for name in ("mid", "gap²"))
-        of_means = seen.sizes["mean"].pooled.central_moments[0]
+        of_means = summary.sizes["mean"].pooled.central_moments[0]
         signal = 1 - (usual_gap / (size - 1))[:, 0] / of_means
-        mids, gaps = [usual_mean + seen.far_mean(signal, 2)], [np.repeat(usual_gap, 2, axis=1)]
-        for share, distance in ((1 / size, seen.far()), (2 / size, seen.output.reach)):
+        mids, gaps = [usual_mean + summary.far_mean(signal, 2)], [np.repeat(usual_gap, 2, axis=1)]
+        for share, distance in ((1 / size, summary.far()), (2 / size, summary.output.reach)):
             mids.append(usual_mean + share * distance)
             gaps.append(share * (1 - share) * distance**2 + (1 - share) * usual_gap)
         mid, gap = np.hstack(mids), np.sqrt(np.hstack(gaps))

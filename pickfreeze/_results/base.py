@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import importlib
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,36 +15,19 @@ from .._checks import check_choice, listing
 from .._frames import keeping_text
 from .._labels import text_of
 from .._types import Array
-from . import display
-from .families import Family, families_of
+from . import display, result_plots
+from .drawing import plots
+from .four_numbers import COLUMNS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-COLUMNS = ["estimate", "std_error", "ci_low", "ci_high"]
 KINDS = ["bars", "pooled", "interactions", "outputs", "effects", "runs", "convergence"]
 FEW_SAMPLES = 50
-MOST_LINES, MOST_POINTS, MOST_STRIPS = 7, 60, 12  # along the outputs
 
 
 class RunsNotKept(ValueError, AttributeError):
     """A result cannot give back its runs. As an AttributeError, it lets ``hasattr`` say so."""
-
-
-def plots() -> ModuleType:
-    """The module that draws. It imports matplotlib, so it is loaded on first use."""
-    return importlib.import_module(".plots", __package__)
-
-
-def panels() -> ModuleType:
-    """The same for figures of several panels."""
-    return importlib.import_module(".panels", __package__)
-
-
-def _largest_first(labels: Sequence[Any], numbers: Array) -> dict[Any, Array]:
-    """From ``(x, labels, COLUMNS)``, each label's curve."""
-    order = np.argsort(-np.nan_to_num(numbers[..., 0]).max(axis=0), kind="stable")
-    return {labels[j]: numbers[:, j] for j in order}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -148,9 +129,10 @@ class Result:
         default = "total_order" if "total_order" in self._numbers else self._headline[0]
         quantity = check_choice("quantity", quantity or default, list(self._numbers))
         if kind == "outputs":
-            drawn = self._plot_outputs(ax, quantity, self._series(output))
+            drawn = result_plots.along_outputs(self, ax, quantity, output)
         elif kind == "convergence":
-            drawn = self._plot_convergence(ax, self._place_of(output), quantity)
+            at = self._output_to_follow(quantity) if output is None else self._place_of(output)
+            drawn = result_plots.convergence(self, ax, quantity, at)
         else:
             drawn = self._plot(kind, ax, self._place_of(output))
         return plots().with_caveats(drawn, self.caveats, whole_figure=ax is None)
@@ -205,54 +187,9 @@ class Result:
     def _plot_bars(self, ax: Axes | None, at: int | None) -> Axes:
         raise NotImplementedError
 
-    def _series(self, name: Any = None) -> Family:
-        """The series of that name, or the first. If there is none, all the outputs."""
-        series = [family for family in families_of(self.outputs) if len(family.places) > 1]
-        if named := [family for family in series if name is not None and family.name == name]:
-            return named[0]
-        self._place_of(name)
-        everything = Family(None, list(range(len(self.outputs))), list(self.outputs))
-        return series[0] if series else everything
-
-    def _plot_outputs(self, ax: Axes | None, quantity: str, series: Family) -> Axes:
-        """Lines while they can be told apart, then a strip for each input, then a heat map."""
-        if len(self.outputs) == 1:
-            raise ValueError("kind='outputs' needs several outputs, got one. Use kind='bars'.")
-        labels = self._labels.get(quantity, [quantity])
-        curves = _largest_first(labels, self._numbers[quantity][series.places])
-        x, axis = series.axis(), self._axis(quantity)
-        axis = axis if series.name is None else f"{series.name}: {axis}"
-        outputs = series.members if x is None else x
-        if len(curves) == 1 or (len(curves) <= MOST_LINES and len(outputs) <= MOST_POINTS):
-            is_dated = x is not None and x.dtype.kind == "M"
-            return plots().curves(ax, outputs, curves, ("" if is_dated else "output", axis))
-        if ax is None and x is not None and len(curves) <= MOST_STRIPS:
-            return panels().strips(x, curves, axis, is_share="variance" not in quantity)
-        return plots().shares_map(ax, list(curves), outputs, np.stack([*curves.values()], 1), axis)
-
-    def _plot_convergence(self, ax: Axes | None, at: int | None, quantity: str) -> Axes:
-        results = (*self._earlier, self)
-        numbers = np.array([result._of_output(at)[quantity] for result in results])
-        if min(numbers.shape[1:3]) > 1:
-            raise ValueError(
-                f"quantity={quantity!r} differs between outputs. Choose one with output=."
-            )
-        labels = self._labels.get(quantity, [quantity]) if numbers.shape[1] == 1 else self.outputs
-        series = _largest_first(labels, numbers.reshape(len(results), -1, len(COLUMNS)))
-        runs, axis = [result.n_evaluations for result in results], self._axis(quantity, at)
-        if at is None and numbers.shape[1] < len(self.outputs):
-            axis = f"pooled {axis}"
-        if len(results) == 1:
-            only = {"": np.vstack(list(series.values()))}
-            ax = plots().bars(ax, list(series), only, axis)
-            return plots().titled(ax, self._on_one_look(only[""]), fontsize=10)
-        return plots().count_axis(plots().curves(ax, runs, series, ("runs", axis)))
-
-    def _on_one_look(self, numbers: Array) -> str:
-        widest = np.nan_to_num(np.abs(numbers[:, 2:] - numbers[:, :1])).max()
-        look = "tol was met at the first look" if self.converged else "There was one look"
-        size = f"{self.n_evaluations:,} runs" if self.n_evaluations else f"{self.n_samples:,} rows"
-        return f"{look}, after {size}.\nThe widest interval here is ±{widest:.2g}."
+    def _output_to_follow(self, quantity: str) -> int | None:
+        """The one whose convergence is drawn, unless the user chooses. None is for all."""
+        return None
 
     def _of_output(self, at: int | None) -> Mapping[str, Array]:
         """The numbers of one output, or of all."""

@@ -12,6 +12,7 @@ import pandas as pd
 
 from .._labels import text_of
 from .._types import Array
+from .four_numbers import ESTIMATE, HIGH, LOW
 
 MAX_ROWS = 60
 MARK = "~"
@@ -95,7 +96,7 @@ def _formatted(
 
 def with_interval_text(numbers: Array) -> str:
     """From an estimate, its standard error and its bounds."""
-    estimate, low, high = _formatted((numbers[0], numbers[2], numbers[3]), None)
+    estimate, low, high = _formatted((numbers[ESTIMATE], numbers[LOW], numbers[HIGH]), None)
     return f"{estimate} [{low}, {high}]"
 
 

@@ -14,6 +14,7 @@ import pandas as pd
 
 from .._labels import TimeLabels, text_of
 from .._types import Array
+from .four_numbers import ESTIMATE, is_share
 
 FEW = 6  # so many outputs are shown one by one
 ELEMENT = re.compile(r"(.+)\[(.+)\]", re.DOTALL)
@@ -58,16 +59,7 @@ def families_of(outputs: Sequence[Any]) -> list[Family]:
     """Each output is in one. Most have only one."""
     found: dict[Any, Family] = {}
     for k, output in enumerate(outputs):
-        if (
-            isinstance(outputs, TimeLabels)
-            or not isinstance(output, str)
-            or DATE.fullmatch(output)
-            or NUMBER.fullmatch(output)
-        ):
-            name, member = None, output
-        else:
-            parts = ELEMENT.fullmatch(output)
-            name, member = parts.groups() if parts else ((output,), output)
+        name, member = (None, output) if isinstance(outputs, TimeLabels) else _split(output)
         family = found.setdefault(name, Family(name, [], []))
         family.places.append(k)
         family.members.append(member)
@@ -78,6 +70,20 @@ def families_of(outputs: Sequence[Any]) -> list[Family]:
     return sorted(families, key=lambda family: family.places[0])
 
 
+def _split(output: Any) -> tuple[Any, Any]:
+    """What an output has in common with the others of its family, and what tells it apart."""
+    if not isinstance(output, str) or DATE.fullmatch(output) or NUMBER.fullmatch(output):
+        return None, output
+    if parts := ELEMENT.fullmatch(output):
+        return parts[1], parts[2]
+    return (output,), output  # a key that no series' name can equal
+
+
+def series_of(outputs: Sequence[Any]) -> list[Family]:
+    """The families with more than one output."""
+    return [family for family in families_of(outputs) if len(family.places) > 1]
+
+
 def pooled_over(family: Family, numbers: Mapping[str, Array]) -> dict[str, Array]:
     """Each quantity as ``(cells, 4)``. Shares are weighted by the outputs' variances.
 
@@ -85,12 +91,11 @@ def pooled_over(family: Family, numbers: Mapping[str, Array]) -> dict[str, Array
     """
     if len(family.places) == 1:
         return {name: each[family.places[0]] for name, each in numbers.items()}
-    variances = np.nan_to_num(numbers["total_variance"][family.places, 0, 0]).clip(min=0)
+    variances = np.nan_to_num(numbers["total_variance"][family.places, 0, ESTIMATE]).clip(min=0)
     found = {}
     for name, each in numbers.items():
-        is_share = name != "mean" and "variance" not in name
         own = each[family.places]
-        weights = (variances[:, None, None] if is_share else 1.0) * np.isfinite(own)
+        weights = (variances[:, None, None] if is_share(name) else 1.0) * np.isfinite(own)
         total = weights.sum(axis=0)
         found[name] = np.sum(weights * np.nan_to_num(own), axis=0) / np.where(total, total, np.nan)
     return found

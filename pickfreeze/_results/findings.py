@@ -15,6 +15,7 @@ from .._formulas.intervals import with_interval
 from .._labels import labels_of
 from .._types import Array
 from .base import Result
+from .four_numbers import ENDS, ESTIMATE, longer_side
 from .index_views import BY_INPUT
 from .indices import IndexResult
 from .notes import notes_of
@@ -134,13 +135,12 @@ def _shared_fields(findings: Findings) -> dict[str, Any]:
 def _as_probability(numbers: Mapping[str, Array], n_draws: int, level: float) -> Array:
     """An event's mean. If the draws never or always had it, the interval is the binomial one."""
     found = numbers["mean"].copy()
-    found[..., 2:] = np.clip(
-        found[..., 2:], np.minimum(found[..., :1], 0), np.maximum(found[..., :1], 1)
-    )
+    estimate = found[..., [ESTIMATE]]
+    found[..., ENDS] = np.clip(found[..., ENDS], np.minimum(estimate, 0), np.maximum(estimate, 1))
     rare = 1 - ((1 - level) / 2) ** (1 / n_draws)
     never, always = [0, rare / 2, 0, rare], [1, rare / 2, 1 - rare, 1]
-    one_sided = numbers["total_variance"][..., :1] == 0
-    return np.where(one_sided, np.where(found[..., :1] < 0.5, never, always), found)
+    one_sided = numbers["total_variance"][..., [ESTIMATE]] == 0
+    return np.where(one_sided, np.where(estimate < 0.5, never, always), found)
 
 
 def _numbers(estimates: Mapping[str, AnyEstimate], level: float) -> dict[str, Array]:
@@ -162,7 +162,7 @@ def _labels(factors: Sequence[Any], quantities: Sequence[str]) -> dict[str, list
 def longest_sides(result: Result) -> Array:
     """For each output, how far its widest main interval reaches from its estimate."""
     numbers = np.concatenate([result._numbers[name] for name in result._headline], axis=1)
-    return np.abs(numbers[..., 2:] - numbers[..., :1]).max(axis=(1, 2))
+    return longer_side(numbers).max(axis=1)
 
 
 def with_provenance(result: Result, provenance: Any) -> Result:

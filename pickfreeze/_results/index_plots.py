@@ -10,9 +10,10 @@ import numpy as np
 from .._labels import text_of
 from .._models.runs_made import RunsMade
 from .._types import Array
-from .base import panels, plots
+from .drawing import panels, plots
 from .families import FEW, families_of
-from .index_views import BY_INPUT, View, largest_first, largest_pairs, notable_pairs, on_other_pairs
+from .four_numbers import ESTIMATE, largest_first
+from .index_views import BY_INPUT, View, largest_pairs, notable_pairs, on_other_pairs
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,7 +28,7 @@ def bars(result: IndexResult, ax: Axes | None, views: Sequence[View]) -> Axes:
     """A panel for each view. Many views, or several on one given Axes, make a heat map."""
     main, names = views[0].main, [name for name in BY_INPUT if name in views[0].numbers]
     sizes = np.array([view.numbers[main] for view in views])
-    order = largest_first(np.fmax.reduce(sizes[..., 0]))
+    order = largest_first(np.fmax.reduce(sizes[..., ESTIMATE]))
     labels = [result.inputs[j] for j in order]
     if len(views) > (FEW if ax is None else 1):
         columns = [view.label for view in views]
@@ -104,14 +105,16 @@ def _chosen(
     result: IndexResult, made: RunsMade, ax: Axes | None, at: int | None
 ) -> tuple[list[int], list[list[int]], str]:
     """The outputs to draw; for each, the columns that matter most; and what was left out."""
-    remarks, variances = [], np.nan_to_num(result._numbers["total_variance"][:, 0, 0])
+    remarks, variances = [], np.nan_to_num(result._numbers["total_variance"][:, 0, ESTIMATE])
     families = [[at]] if at is not None else [each.places for each in families_of(result.outputs)]
     if len(families) > (room := FEW if ax is None else 1):
         remarks.append("There are more outputs; choose with output=.")
     outputs = [places[variances[places].argmax()] for places in families[:room]]
     if any(len(places) > 1 for places in families[:room]):
         remarks.append("A series is shown where it varies most.")
-    count = 1 if ax is not None else MOST_PANELS if len(outputs) == 1 else MOST_BESIDE
+    count = MOST_PANELS if len(outputs) == 1 else MOST_BESIDE
+    if ax is not None:
+        count = 1
     if len(made.varying) > count:
         remarks.append(f"Inputs that matter less are left out: {len(made.varying) - count}.")
     return outputs, [_ranked(result, made, k)[:count] for k in outputs], " ".join(remarks)
@@ -120,7 +123,7 @@ def _chosen(
 def _ranked(result: IndexResult, made: RunsMade, k: int) -> list[int]:
     """A column in a group or a Joint has no index. It counts as the largest of those does."""
     view = result._views(k)[0]
-    sizes = np.nan_to_num(view.numbers[view.main][:, 0])
+    sizes = np.nan_to_num(view.numbers[view.main][:, ESTIMATE])
     size_of = dict(zip(result.inputs, sizes, strict=True))
     in_groups = max((size for name, size in size_of.items() if name not in made.names), default=0)
     return sorted(made.varying, key=lambda j: -size_of.get(made.names[j], in_groups))

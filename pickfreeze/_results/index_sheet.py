@@ -12,10 +12,10 @@ import pandas as pd
 from .._formulas.estimates import OF_MEAN
 from .._labels import text_of
 from .._types import Array
-from .base import COLUMNS
 from .display import Section
 from .families import FEW
-from .index_views import BY_INPUT, MOST_PAIRS, View, largest_first, notable_pairs, on_other_pairs
+from .four_numbers import COLUMNS, ESTIMATE, HIGH, LOW, largest_first
+from .index_views import BY_INPUT, MOST_PAIRS, View, notable_pairs, on_other_pairs
 
 if TYPE_CHECKING:
     from .indices import IndexResult
@@ -27,7 +27,6 @@ DEPENDENT = (
 )
 LARGE, HIDDEN_BY = 0.2, 4  # an index so large in one output, and so many times its pooled value
 MOST_NAMED = 3
-OF_THE_MEAN = ", of the mean response"  # ends the title of such a result
 CLAIMS = {
     "first_order": "{} most on its own, and explains",
     "total_order": "{} most and, with its interactions, accounts for",
@@ -94,25 +93,22 @@ def _moments(views: Sequence[View], is_event: bool) -> Section:
         return np.vstack([view.numbers[name] for view in views])
 
     spread = np.sqrt(column("total_variance").clip(min=0))
-    found = (
-        {"probability" if is_event else "mean": column("mean")}
-        if "mean" in views[0].numbers
-        else {}
-    )
-    found |= {} if is_event else {"standard deviation": spread}
-    finest = dict.fromkeys(found, spread[:, 0] / 100)
+    found = {}
+    if "mean" in views[0].numbers:
+        found["probability" if is_event else "mean"] = column("mean")
+    if not is_event:
+        found["standard deviation"] = spread
+    finest = dict.fromkeys(found, spread[:, ESTIMATE] / 100)
     if "noise_share" in views[0].numbers:
-        found["noise share"], finest["noise share"] = (
-            column("noise_share"),
-            np.full(len(views), 0.01),
-        )
+        found["noise share"] = column("noise_share")
+        finest["noise share"] = np.full(len(views), 0.01)
     index = pd.Index([view.label for view in views], name="output")
     tables = {name: pd.DataFrame(each, index, COLUMNS) for name, each in found.items()}
     return Section(tables, marks_zero=False, finest=finest)
 
 
 def _where_largest(views: Sequence[View], inputs: Sequence[Any]) -> Section:
-    sizes = np.nan_to_num([view.numbers[view.main][:, 0] for view in views], nan=-np.inf)
+    sizes = np.nan_to_num([view.numbers[view.main][:, ESTIMATE] for view in views], nan=-np.inf)
     cells = [(j, views[int(sizes[:, j].argmax())]) for j in largest_first(sizes.max(axis=0))]
     index = pd.MultiIndex.from_tuples(
         [(inputs[j], view.label) for j, view in cells], names=["input", "most in"]
@@ -132,13 +128,13 @@ def _on_pooling(result: IndexResult, views: Sequence[View]) -> Iterator[str]:
     )
     main = views[0].main
     each = np.nan_to_num(result._numbers[main])
-    shown = np.nan_to_num([view.numbers[main][:, 0] for view in views]).max(axis=0)
-    surely = each[..., 2].max(axis=0)
+    shown = np.nan_to_num([view.numbers[main][:, ESTIMATE] for view in views]).max(axis=0)
+    surely = each[..., LOW].max(axis=0)
     hidden = [j for j in largest_first(surely) if surely[j] > max(LARGE, HIDDEN_BY * shown[j])]
     for j in hidden[:MOST_NAMED]:
-        k = int(each[:, j, 2].argmax())
+        k = int(each[:, j, LOW].argmax())
         yield (
-            f"Pooling hides that {result.inputs[j]!r} reaches {each[k, j, 0]:.2f} in output "
+            f"Pooling hides that {result.inputs[j]!r} reaches {each[k, j, ESTIMATE]:.2f} in output "
             f"{text_of(result.outputs[k])}."
         )
 
@@ -177,32 +173,34 @@ def findings_of(result: IndexResult) -> list[str]:
 
 def _finding(result: IndexResult, view: View, is_named: bool) -> str:
     name, start = view.main, f"{view.label}: " if is_named else ""
-    if "first_order" in view.numbers and not (view.numbers[name][:, 2] > 0).any():
+    if "first_order" in view.numbers and not (view.numbers[name][:, LOW] > 0).any():
         name = "first_order"  # under much noise, these are the surer ones
     numbers = view.numbers[name]
     text = _on_the_largest(result, name, numbers)
-    if name == "first_order" and (left := 1 - numbers[:, 0].clip(min=0).sum()) > MUCH_LEFT:
+    if name == "first_order" and (left := 1 - numbers[:, ESTIMATE].clip(min=0).sum()) > MUCH_LEFT:
         text += f" About {left:.0%} is due to interactions or noise, and may involve any input."
     return start + text
 
 
 def _on_the_largest(result: IndexResult, name: str, numbers: Array) -> str:
-    if not (numbers[:, 2] > 0).any():
+    if not (numbers[:, LOW] > 0).any():
         return "These runs do not show that any input matters."
-    first, *others = largest_first(numbers[:, 0])
+    first, *others = largest_first(numbers[:, ESTIMATE])
     share, _, low, high = 100 * numbers[first].clip(0, 1)
     ends = f" ({low:.0f}% to {high:.0f}%)" if f"{low:.0f}" != f"{high:.0f}" else ""
     whole = "the variance"
     if result.threshold is not None:
         whole += f" in whether it exceeds {result.threshold:g}"
-    if result._title.endswith(OF_THE_MEAN):
+    if result._is_without_noise:
         whole += ", without the noise"
-    rivals = [repr(result.inputs[j]) for j in others if numbers[j, 3] >= numbers[first, 2]]
+    rivals = [repr(result.inputs[j]) for j in others if numbers[j, HIGH] >= numbers[first, LOW]]
     claim = CLAIMS[name].format("seems to matter" if rivals else "matters")
     text = f"{result.inputs[first]!r} {claim} {share:.0f}%{ends} of {whole}."
     if rivals:
         more = f" or {len(rivals) - MOST_NAMED:,} more" if len(rivals) > MOST_NAMED else ""
         return f"{text} These runs cannot tell it from {', '.join(rivals[:MOST_NAMED])}{more}."
-    following = [j for j in others[:MOST_NAMED] if numbers[j, 2] > 0 and numbers[j, 0] >= 0.01]
-    listed = ", ".join(f"{result.inputs[j]!r} with {numbers[j, 0]:.0%}" for j in following)
+    following = [
+        j for j in others[:MOST_NAMED] if numbers[j, LOW] > 0 and numbers[j, ESTIMATE] >= 0.01
+    ]
+    listed = ", ".join(f"{result.inputs[j]!r} with {numbers[j, ESTIMATE]:.0%}" for j in following)
     return f"{text} Next: {listed}." if following else text

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._types import Array
+from .four_numbers import ESTIMATE, HIGH, LOW, largest_first
 
 BY_INPUT = ("first_order", "total_order", "shapley")
 RANKED_BY = ["total_order", "shapley", "first_order"]
@@ -32,34 +33,30 @@ class View(NamedTuple):
     @property
     def pair_limits(self) -> Array:
         """What each second-order index is at most. It is a part of both inputs' total indices."""
-        limits = self.numbers["second_order"][:, 3]
+        limits = self.numbers["second_order"][:, HIGH]
         if (totals := self.numbers.get("total_order")) is None:
             return limits
         i, j = np.triu_indices(len(totals), k=1)
-        return np.fmin(limits, np.fmin(totals[i, 3], totals[j, 3]))
+        return np.fmin(limits, np.fmin(totals[i, HIGH], totals[j, HIGH]))
 
     @property
     def ranking(self) -> Array:
-        return largest_first(self.numbers[self.main][:, 0])
+        return largest_first(self.numbers[self.main][:, ESTIMATE])
 
 
 def largest_pairs(views: Sequence[View]) -> View:
     """Each pair in the view where it is largest, with the greatest upper end of any."""
     pairs = np.array([view.numbers["second_order"] for view in views])  # (views, pairs, 4)
-    where = np.nan_to_num(pairs[..., 2], nan=-np.inf).argmax(axis=0)
+    where = np.nan_to_num(pairs[..., LOW], nan=-np.inf).argmax(axis=0)
     largest = pairs[where, np.arange(pairs.shape[1])]
-    largest[:, 3] = np.fmax.reduce([largest[:, 0], *(view.pair_limits for view in views)])
+    largest[:, HIGH] = np.fmax.reduce([largest[:, ESTIMATE], *(view.pair_limits for view in views)])
     return View("the largest over the outputs", {"second_order": largest}, dependent=False)
-
-
-def largest_first(values: Array) -> Array:
-    return np.argsort(-np.nan_to_num(values, nan=-np.inf), kind="stable")
 
 
 def notable_pairs(pairs: Array) -> Array:
     """Of ``(pairs, 4)`` second-order indices, those that are clearly there, the largest first."""
-    order = largest_first(pairs[:, 0])
-    return order[(pairs[order, 2] > 0) & (pairs[order, 3] >= VISIBLE)]
+    order = largest_first(pairs[:, ESTIMATE])
+    return order[(pairs[order, LOW] > 0) & (pairs[order, HIGH] >= VISIBLE)]
 
 
 def on_other_pairs(limits: Array, any_shown: bool) -> str:
@@ -67,6 +64,7 @@ def on_other_pairs(limits: Array, any_shown: bool) -> str:
     if not np.isfinite(limits).any():
         return ""
     bound = max(float(np.nanmax(limits)), 1e-6)
-    unit = 10.0 ** (math.floor(math.log10(bound)) - (bound >= 0.01))
+    n_digits = 2 if bound >= 0.01 else 1  # to which it is rounded up
+    unit = 10.0 ** (math.floor(math.log10(bound)) + 1 - n_digits)
     shown = np.format_float_positional(round(math.ceil(bound / unit - 1e-9) * unit, 8))
     return f"No {'other ' if any_shown else ''}pair exceeds {shown}."

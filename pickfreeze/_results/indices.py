@@ -15,9 +15,10 @@ from .._formulas.estimates import OF_MEAN
 from .._frames import keeping_text
 from .._types import Array
 from . import index_plots, index_sheet
-from .base import COLUMNS, Result, RunsNotKept
+from .base import Result, RunsNotKept
 from .display import Sheet
-from .families import FEW, Family, families_of, pooled_over
+from .families import FEW, Family, families_of, pooled_over, series_of
+from .four_numbers import COLUMNS, ESTIMATE, HIGH, is_share, widths
 from .index_views import BY_INPUT, View
 from .screening import joint_upper_limits, most_that_fit
 
@@ -54,6 +55,7 @@ class IndexResult(Result):
     _pooled: Mapping[str, Array] = field(default_factory=dict)
     _control: Mapping[str, Array] = field(default_factory=dict)
     _surrogate: Mapping[str, Array] | None = None
+    _is_without_noise: bool = False  # if it is from `of_mean_response`
 
     @property
     def first_order(self) -> pd.DataFrame | None:
@@ -99,28 +101,20 @@ class IndexResult(Result):
                 "of_mean_response needs a result that was fitted with stochastic=True."
             )
 
-        def renamed(numbers: Mapping[str, Array]) -> dict[str, Array]:
-            own = {q.removesuffix(OF_MEAN): n for q, n in numbers.items() if q.endswith(OF_MEAN)}
-            return own | {
-                q: n
-                for q, n in numbers.items()
-                if q == "mean" or q.removesuffix("_variance") in own.keys() - {q}
-            }
-
         is_unknown = np.isnan(self._numbers["first_order" + OF_MEAN]).any()
+        earlier = (each for each in self._earlier if isinstance(each, IndexResult))
+        surrogate = self._surrogate and {name: self._surrogate[name] for name in ("r2", "members")}
         return replace(
             self,
-            caveats=(*self.caveats, *([LOST_IN_NOISE] if is_unknown else [])),
-            _title=self._title + index_sheet.OF_THE_MEAN,
+            caveats=(*self.caveats, LOST_IN_NOISE) if is_unknown else self.caveats,
+            _title=f"{self._title}, of the mean response",
+            _is_without_noise=True,
             _provenance=self._provenance and replace(self._provenance, then=".of_mean_response()"),
-            _numbers=renamed(self._numbers),
-            _pooled=renamed(self._pooled),
+            _numbers=_without_noise(self._numbers),
+            _pooled=_without_noise(self._pooled),
             _headline=tuple(name for name in self._headline if name != "noise_share"),
-            _earlier=tuple(
-                each.of_mean_response() for each in self._earlier if isinstance(each, IndexResult)
-            ),
-            _surrogate=self._surrogate
-            and {name: self._surrogate[name] for name in ("r2", "members")},
+            _earlier=tuple(each.of_mean_response() for each in earlier),
+            _surrogate=surrogate,
         )
 
     @property
@@ -192,16 +186,23 @@ class IndexResult(Result):
                 "index and yet matter together. Give the set that you would fix as a group, and "
                 "read its total index; or make the correlated inputs one Joint."
             )
+        at = self._place_of(output)
         totals, room = self._numbers["total_order"], np.full(len(self.outputs), threshold)
         if self._surrogate and "missed" in self._surrogate:  # what it misses counts just once
-            totals, room = self._surrogate["explained"], room - self._surrogate["missed"][:, 0, 3]
-        at = self._place_of(output)
-        is_constant = self._numbers.get("total_variance", np.ones((len(room), 1, 1)))[:, 0, 0] == 0
-        judged = np.flatnonzero(~is_constant) if at is None else [at]
-        if not len(judged) or is_constant[judged].all():
+            totals, room = (
+                self._surrogate["explained"],
+                room - self._surrogate["missed"][:, 0, HIGH],
+            )
+        outputs = range(len(self.outputs)) if at is None else [at]
+        judged = [k for k in outputs if not self._is_constant(k)]
+        if not judged:
             return []  # runs that never varied cannot tell which inputs a rare change hangs on
         limits = joint_upper_limits(totals[judged], self.confidence_level)
         return flagged(self.inputs, most_that_fit(limits, room[judged]))
+
+    def _is_constant(self, at: int) -> bool:
+        variances = self._numbers.get("total_variance")
+        return variances is not None and variances[at, 0, ESTIMATE] == 0
 
     def _of_control(self, name: str) -> float | pd.Series | None:
         return self._by_output(self._control[name], f"control_{name}") if self._control else None
@@ -262,9 +263,7 @@ class IndexResult(Result):
             for family in families
         ]
         if len(families[0].places) == len(self.outputs):  # these have exact intervals
-            shares = {
-                q: n[0] for q, n in self._pooled.items() if q != "mean" and "variance" not in q
-            }
+            shares = {q: each[0] for q, each in self._pooled.items() if is_share(q)}
             return [View(views[0].label, {**views[0].numbers, **shares}, self.dependent)]
         return views
 
@@ -279,16 +278,15 @@ class IndexResult(Result):
             return super()._plot(kind, ax, at)
         return index_plots.interactions(self, ax, self._views(at))
 
-    def _plot_convergence(self, ax: Axes | None, at: int | None, quantity: str) -> Axes:
+    def _output_to_follow(self, quantity: str) -> int | None:
         """Outputs that cannot be pooled are shown by the one that is least certain."""
-        if at is None and len(self._views()) > 1:
-            numbers = self._numbers[quantity]
-            at = int(np.nan_to_num(numbers[..., 3] - numbers[..., 2]).max(axis=1).argmax())
-        return super()._plot_convergence(ax, at, quantity)
+        if len(self._views()) == 1:
+            return None
+        return int(np.nan_to_num(widths(self._numbers[quantity])).max(axis=1).argmax())
 
     def _pictures(self) -> list[dict[str, Any]]:
         bars, *history = super()._pictures()
-        series = [family for family in families_of(self.outputs) if len(family.places) > 1]
+        series = series_of(self.outputs)
         along = [{"kind": "outputs", "output": family.name} for family in series[:FEW]]
         pairs = [{"kind": "interactions"}] if "second_order" in self._numbers else []
         return [bars, *along, *pairs, {"kind": "effects"}, {"kind": "runs"}, *history]
@@ -299,3 +297,10 @@ class IndexResult(Result):
     def _sheet(self) -> Sheet:
         sections, notes = index_sheet.sections_of(self)
         return Sheet(self._title, self._facts(), sections, [*notes, *self._notes], self.caveats)
+
+
+def _without_noise(numbers: Mapping[str, Array]) -> dict[str, Array]:
+    """The shares of the mean response under the indices' names, their variances, and the mean."""
+    shares = {q.removesuffix(OF_MEAN): each for q, each in numbers.items() if q.endswith(OF_MEAN)}
+    unchanged = {"mean", *(f"{quantity}_variance" for quantity in shares)}
+    return shares | {q: each for q, each in numbers.items() if q in unchanged}

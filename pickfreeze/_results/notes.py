@@ -9,6 +9,7 @@ import numpy as np
 
 from .._formulas.events import Events
 from .._types import Array
+from .four_numbers import widths
 
 MOST_EVENT_LINES = 6
 SHARES = ("first_order", "total_order", "shapley", "explained_share")
@@ -23,21 +24,20 @@ def notes_of(
     threshold: float | None,
 ) -> tuple[str, ...]:
     """``n_draws`` counts the independent draws of the inputs, if the study made them."""
-    two_valued = [] if events is None else np.flatnonzero(events.two_valued).tolist()
-    lines = [
-        _on_events(
-            events,
-            k,
-            numbers,
-            "The output" if len(outputs) == 1 else f"Output {outputs[k]!r}",
-            threshold,
-        )
-        for k in two_valued[:MOST_EVENT_LINES]
-        if events is not None
-    ]
+    on_events = [] if events is None else _on_all_events(events, numbers, outputs, threshold)
+    return (*on_events, *(_on_unseen(numbers, n_draws, level) if n_draws else ()))
+
+
+def _on_all_events(
+    events: Events, numbers: Mapping[str, Array], outputs: Sequence[Any], threshold: float | None
+) -> list[str]:
+    two_valued, lines = np.flatnonzero(events.two_valued).tolist(), []
+    for k in two_valued[:MOST_EVENT_LINES]:
+        subject = "The output" if len(outputs) == 1 else f"Output {outputs[k]!r}"
+        lines.append(_on_events(events, k, numbers, subject, threshold))
     if len(two_valued) > MOST_EVENT_LINES:
         lines.append(f"{len(two_valued) - MOST_EVENT_LINES:,} more outputs have two values.")
-    return (*lines, *(_on_unseen(numbers, n_draws, level) if n_draws else ()))
+    return lines
 
 
 def _on_events(
@@ -69,8 +69,7 @@ def _on_unseen(numbers: Mapping[str, Array], n_draws: int, level: float) -> list
             f"The intervals hold for what the runs have seen. They could have missed a loss or "
             f"gain as rare as {chance}, and that would move the values by this share of its size."
         ]
-    widths = [numbers[name][..., 3] - numbers[name][..., 2] for name in SHARES if name in numbers]
-    if not any((width < rare).any() for width in widths):
+    if not any((widths(numbers[name]) < rare).any() for name in SHARES if name in numbers):
         return []
     return [
         f"The narrowest intervals hold for what the runs have seen. They could have missed a "

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from .._types import Array
+from .four_numbers import ESTIMATE
 from .plots import COLOURS, FAILED, PLAIN, along, height_of_bars, pyplot, remarked, short, tidy
 
 if TYPE_CHECKING:
@@ -60,7 +61,7 @@ def strips(x: Array, series: Mapping[Any, Array], axis: str, is_share: bool) -> 
         ax.margins(x=0)
         tidy(ax, "y")
     if is_share:
-        estimates = np.nan_to_num([numbers[:, 0] for numbers in series.values()])
+        estimates = np.nan_to_num([numbers[:, ESTIMATE] for numbers in series.values()])
         axes[0].set_ylim(0, 1.1 * float(np.clip(estimates.max(), 0.01, 1)))
     along(axes[-1], x)
     axes[0].set_title(axis, loc="left", **PLAIN)
@@ -121,7 +122,7 @@ def runs(
     ax: Axes | None, cells: Cells, names: Sequence[str], threshold: float | None, remark: str
 ) -> Axes:
     """Failed runs have no output, so they stand as crosses along the top."""
-    by_output = [own[0][2] for own in cells if own]
+    by_output = [y for own in cells for _, _, y in own[:1]]
     if by_output and (n_runs := len(by_output[0])) > MOST_DOTS:
         remark += f" At most {MOST_DOTS:,} of {n_runs:,} runs are drawn."
     if any(np.isnan(y).any() for y in by_output):

@@ -13,6 +13,7 @@ import numpy as np
 
 from .._labels import text_of
 from .._types import Array
+from .four_numbers import ESTIMATE, longer_side
 
 try:
     from matplotlib import dates, pyplot
@@ -96,10 +97,10 @@ def shares_map(
     width = float(np.clip(3 + 0.55 * count, 5, 10)) if is_named else 9.0
     ax = ax or _new_axes(width, 2 + n * float(np.interp(n, [5, 40], [0.38, 0.16])))
     x = np.arange(count) if is_named else np.asarray(outputs)
-    order, top = np.argsort(x, kind="stable"), max(np.nan_to_num(shares[..., 0]).max(), 0.01)
+    order, top = np.argsort(x, kind="stable"), max(np.nan_to_num(shares[..., ESTIMATE]).max(), 0.01)
     colours: dict[str, Any] = {"cmap": "Blues", "vmin": 0, "vmax": top, "rasterized": True}
     mesh = ax.pcolormesh(
-        x[order], np.arange(n), shares[order, :, 0].T, shading="nearest", **colours
+        x[order], np.arange(n), shares[order, :, ESTIMATE].T, shading="nearest", **colours
     )
     ax.figure.colorbar(mesh, ax=ax, shrink=0.8, aspect=30)
     size = 7 if n > 30 or _height_in_points(ax) < 12 * n else None
@@ -109,14 +110,21 @@ def shares_map(
         _name_ticks(ax, outputs, 40)
     else:
         along(ax, x)
-    reaches = np.nan_to_num(np.abs(shares[..., 2:] - shares[..., :1]).max(axis=-1))
+    reaches = np.nan_to_num(longer_side(shares))
     if is_named and count <= MAX_ANNOTATED and n <= 30:
-        for (k, j), estimate in np.ndenumerate(shares[..., 0]):
-            colour = "white" if estimate > 0.6 * top else "black" if estimate >= 0.005 else "0.6"
+        for (k, j), estimate in np.ndenumerate(shares[..., ESTIMATE]):
+            colour = _text_colour(estimate, top, is_faint=not estimate >= 0.005)
             ax.text(k, j, f"{estimate:z.2f}", ha="center", va="center", fontsize=8, color=colour)
     ends = f"typically ±{np.median(reaches.max(axis=1)):.2g}, at most ±{reaches.max():.2g}"
     ax.spines[:].set_visible(False)
     return titled(ax, f"{title}\n{ends}", fontsize=10)
+
+
+def _text_colour(value: float, top: float, is_faint: bool) -> str:
+    """For a number in a cell whose blue is darkest at ``top``."""
+    if value > 0.6 * top:
+        return "white"
+    return "0.5" if is_faint else "black"
 
 
 def heat_map(ax: Axes | None, labels: Sequence[Any], pairs: Array, title: str, remark: str) -> Axes:
@@ -131,8 +139,8 @@ def heat_map(ax: Axes | None, labels: Sequence[Any], pairs: Array, title: str, r
     ax = ax or _new_axes(side + 1.2, side)
     i, j = np.triu_indices(n, k=1)
     grid = np.full((n, n), np.nan)
-    grid[j, i] = pairs[:, 0]
-    top = max(float(np.nan_to_num(pairs[:, 0]).max()), 0.01)
+    grid[j, i] = pairs[:, ESTIMATE]
+    top = max(float(np.nan_to_num(pairs[:, ESTIMATE]).max()), 0.01)
     image = ax.imshow(grid[1:, :-1], cmap="Blues", vmin=0, vmax=top)
     ax.figure.colorbar(image, ax=ax, shrink=0.7, label="pure interaction")
     names, size = [short(label) for label in labels], 7 if n > 25 else None
@@ -142,7 +150,7 @@ def heat_map(ax: Axes | None, labels: Sequence[Any], pairs: Array, title: str, r
     cells = zip(i.tolist(), (j - 1).tolist(), pairs, strict=True)
     for column, row, (estimate, _, low, high) in cells if n <= MAX_ANNOTATED else ():
         text = f"{estimate:z.3f}\n±{max(high - estimate, estimate - low):.3f}"
-        colour = "white" if estimate > 0.6 * top else "0.45" if low <= 0 <= high else "black"
+        colour = _text_colour(estimate, top, is_faint=low <= 0 <= high)
         ax.text(
             column, row, text, ha="center", va="center", fontsize=7 if n > 6 else 9, color=colour
         )

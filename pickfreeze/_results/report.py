@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from . import display
-from .base import RunsNotKept, plots
+from .base import RunsNotKept
+from .drawing import plots
 
 if TYPE_CHECKING:
     from .base import Result

@@ -10,9 +10,12 @@ import pandas as pd
 
 from .._labels import text_of
 from .._types import Array
-from .base import COLUMNS, Result, plots
+from .base import Result
 from .display import Section, Sheet, with_interval_text
+from .drawing import plots
 from .families import FEW
+from .four_numbers import COLUMNS
+from .result_plots import along_outputs
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -65,7 +68,7 @@ class ScalarResult(Result):
         numbers = {q.removesuffix("_variance"): self._of_output(at)[q][:, 0] for q in shown}
         axis = self._axis("variance" if len(shown) > 1 else self._title, at)
         if at is None and len(self.outputs) > MAX_BARS:
-            return self._plot_outputs(ax, self._headline[0], self._series())
+            return along_outputs(self, ax, self._headline[0])
         if at is None and len(self.outputs) > 1:
             return plots().bars(ax, self.outputs, numbers, axis)
         labels = list(numbers) if len(shown) > 1 else ["estimate"]

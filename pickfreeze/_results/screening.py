@@ -10,11 +10,12 @@ import numpy as np
 from scipy import optimize, special
 
 from .._types import Array
+from .four_numbers import ESTIMATE, HIGH
 
 
 def joint_upper_limits(numbers: Array, level: float) -> Array:
     """From ``(outputs, inputs, 4)`` intervals at that level, stretched by Bonferroni's rule."""
-    estimate, high = numbers[..., 0], numbers[..., 3]
+    estimate, high = numbers[..., ESTIMATE], numbers[..., HIGH]
     at_once, alone = special.ndtri([1 - (1 - level) / 2 / numbers.shape[1], (1 + level) / 2])
     return np.maximum(estimate + (high - estimate) * at_once / alone, 0.0)
 

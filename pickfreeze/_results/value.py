@@ -11,8 +11,10 @@ import pandas as pd
 
 from .._frames import OPTIONS, keeping_text
 from .._types import Array
-from .base import COLUMNS, Result, plots
+from .base import Result
 from .display import Section, Sheet, with_interval_text
+from .drawing import plots
+from .four_numbers import COLUMNS, ESTIMATE, LOW, largest_first
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -51,7 +53,7 @@ class ValueResult(Result):
     @property
     def best_option(self) -> Any:
         """That with the greatest expected net benefit."""
-        return self._labels["shortfall"][int(self._numbers["shortfall"][0, :, 0].argmin())]
+        return self._labels["shortfall"][int(self._numbers["shortfall"][0, :, ESTIMATE].argmin())]
 
     @property
     def evpi(self) -> pd.Series:
@@ -86,7 +88,7 @@ class ValueResult(Result):
         """What could be learnt, the most valuable first, and its ``(things, 4)`` numbers."""
         name = "evppi" if "evppi" in self._numbers else "evsi"
         labels, numbers = self._labels.get(name, [DATA]), self._numbers[name][0]
-        order = np.argsort(-numbers[:, 0], kind="stable")
+        order = largest_first(numbers[:, ESTIMATE])
         return [EVERYTHING, *(labels[i] for i in order)], np.vstack(
             [self._numbers["evpi"][0], numbers[order]]
         )
@@ -118,12 +120,12 @@ class ValueResult(Result):
 
     def _choice(self) -> str:
         shortfalls, names = self._numbers["shortfall"][0], self._labels["shortfall"]
-        first, second = np.argsort(shortfalls[:, 0], kind="stable")[:2]
-        chance = 100 * self._numbers["chance_best"][0, first, 0]
+        first, second = np.argsort(shortfalls[:, ESTIMATE], kind="stable")[:2]
+        chance = 100 * self._numbers["chance_best"][0, first, ESTIMATE]
         text = (
             f"Best now is {names[first]!r}, ahead of {names[second]!r} by "
             f"{with_interval_text(shortfalls[second])}. It turns out best in {chance:.0f}% of "
             f"cases."
         )
-        is_close = shortfalls[second, 2] <= 0
+        is_close = shortfalls[second, LOW] <= 0
         return f"{text} These runs cannot tell which of the two is ahead." if is_close else text

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from .._designs.conditional import ConditionalDesign
-from .._designs.mixing import SobolDesign
 from .._designs.single import SingleRunDesign
+from .._designs.sobol import SobolDesign
 from .._execution.batch import Batch, Design
 from .._types import Array
 from .._warnings import warn

@@ -16,6 +16,7 @@ import numpy as np
 from scipy import stats
 
 from .._designs.points import RandomPoints
+from .._designs.single import SingleRunDesign
 from .._execution.checkpoint import MANIFEST, Checkpoint
 from .._execution.seeds import position
 from .._models.inputs import Given, Inputs, law_of
@@ -56,6 +57,11 @@ def record_of(model: Any) -> Record:
         joints = (part for part in law.parts if part.combine and part.coordinates)
         record |= {f"the Joint {part.name!r}": _dependence(part) for part in joints}
     return record
+
+
+def single_run_record(design: SingleRunDesign) -> Record:
+    """What a checkpoint needs to make the design again. The same runs serve any groups."""
+    return {"groups": [[name] for name in design.factors.names], BLOCKS: list(design.blocks)}
 
 
 def _dependence(joint: Part) -> Any:

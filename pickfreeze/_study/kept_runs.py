@@ -6,7 +6,6 @@ for. Results hold these objects, so their names and fields are part of the pickl
 
 from __future__ import annotations
 
-import pickle
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -16,7 +15,6 @@ import numpy as np
 import pandas as pd
 
 from .._designs.mixing import MixingDesign
-from .._designs.single import SingleRunDesign
 from .._execution.batch import Batch
 from .._execution.checkpoint import Folder
 from .._execution.outputs import OutputNames
@@ -24,12 +22,13 @@ from .._frames import keeping_text
 from .._models.groups import Factors
 from .._models.inputs import Inputs, law_of
 from .._models.rounded_cells import with_rounded_cells
-from .._models.runs_made import RunsMade, first_of_each
+from .._models.runs_made import RunsMade
 from .._results.base import RunsNotKept
 from .._tables.cells import KEYS
 from .._tables.stamp import Stamp
 from .._tables.writing import design_table, with_outputs
 from .._types import Array
+from .packing import packed, unpacked
 
 MOST_RUNS, MOST_VALUES = 2**18, 2**22  # that keep_runs="auto" keeps
 MOST_ROWS_SHOWN = 2**14  # in plots of the runs and of main effects
@@ -163,20 +162,11 @@ class Table:
             return RunsMade.observed(self.inputs.iloc[: len(rows), len(KEYS) :], y, rows)
         design = self._design(self.inputs)
         x = design.columns_of(design.runs(0, n_rows).swapaxes(0, 1))
-        if isinstance(design, SingleRunDesign):
-            units = design.point_of_rows(0, n_rows)
-            independent = first_of_each(units)
-        else:
-            units = rows
-            independent = np.isin(np.arange(len(x)) % design.runs_per_row, design.independent_runs)
-        made = RunsMade.drawn_from(design.law, x, y, units, independent)
+        made = RunsMade.drawn_from(design.law, x, y, *design.units_of_runs(n_rows))
         return made if self.exact_cells else replace(made, law=None)
 
-    def _design(self, packed: Inputs | bytes) -> MixingDesign:
-        try:
-            law = law_of(pickle.loads(packed) if isinstance(packed, bytes) else packed)
-        except (AttributeError, ImportError) as error:
-            raise RunsNotKept(f"The runs need the study's inputs, but: {error}.") from error
+    def _design(self, inputs: Inputs | bytes) -> MixingDesign:
+        law = law_of(unpacked(inputs))
         factors = Factors(tuple(range(len(self.members))), self.members)
         law = law if self.exact_cells else with_rounded_cells(law)
         return Stamp.parse(self.stamp).design(law, factors)
@@ -187,17 +177,12 @@ class Table:
         return design_table(self._design(self.inputs), Stamp.parse(self.stamp).n_rows)
 
     def __getstate__(self) -> dict[str, Any]:
-        """A result can be pickled, and opened anywhere, whatever its inputs are made of.
-
-        They are a pickle within the pickle, which only ``runs`` opens. If they cannot be pickled,
-        the design's table takes their place.
-        """
+        """If the inputs cannot be pickled, the design's table takes their place."""
         if not isinstance(self.inputs, Inputs):
             return vars(self)
-        try:
-            return vars(replace(self, inputs=pickle.dumps(self.inputs)))
-        except (pickle.PicklingError, AttributeError, TypeError):
-            if isinstance(self.outputs, Kept) and not self.outputs.reason:
-                return vars(replace(self, inputs=self._design_table()))
-            lost = Kept(reason="the result was pickled, and its inputs cannot be")
-            return vars(replace(self, inputs=pd.DataFrame(), outputs=lost))
+        if (inputs := packed(self.inputs)) is not None:
+            return vars(replace(self, inputs=inputs))
+        if isinstance(self.outputs, Kept) and not self.outputs.reason:
+            return vars(replace(self, inputs=self._design_table()))
+        lost = Kept(reason="the result was pickled, and its inputs cannot be")
+        return vars(replace(self, inputs=pd.DataFrame(), outputs=lost))

@@ -11,8 +11,9 @@ import numpy as np
 from .._checks import flagged
 from .._designs.mixing import MixingDesign
 from .._execution.batch import Design
-from .._formulas.continuity import breaks_continuity, has_odd_stretch
+from .._formulas.continuity import breaks_continuity
 from .._formulas.estimates import centre_of, root_mean_square
+from .._formulas.odd_stretch import has_odd_stretch
 from .._formulas.slab import slabs_of
 from .._types import Array
 from .reporting import subject_of

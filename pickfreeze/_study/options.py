@@ -12,7 +12,7 @@ import numpy as np
 
 from .._checks import check_between, check_choice, check_count, check_flag, is_auto
 
-MAX_ROWS = 2**40
+MAX_ROWS, MAX_SINGLE_RUNS = 2**40, 2**20
 
 
 @dataclass(frozen=True)
@@ -82,3 +82,10 @@ class Options:
                 f"{runs_per_row} run{'s' if runs_per_row > 1 else ''}, got {self.budget}."
             )
         return (self.budget - spent) // runs_per_row
+
+    def single_runs(self, least: int, default: int) -> int:
+        """`rows` for a design in which a row is one run, and all are analysed at once."""
+        n_runs = self.rows(1, least, default)
+        if self.tol is not None:  # a cap that is far too high is no mistake
+            return min(n_runs, MAX_SINGLE_RUNS)
+        return check_count("The number of runs", n_runs, high=MAX_SINGLE_RUNS)

@@ -5,7 +5,6 @@ Results hold these objects, so their names and fields are part of the pickled fo
 
 from __future__ import annotations
 
-import pickle
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +18,7 @@ from .._results.base import RunsNotKept
 from .._tables.observed import Observed
 from .._types import Array
 from .kept_runs import MOST_VALUES
+from .packing import packed, unpacked
 
 MOST_ROWS = 2**14  # of a user's table
 MOST_TEXT = 80
@@ -31,19 +31,14 @@ class PackedInputs:
         self._inputs: Inputs | bytes | None = inputs
 
     def __call__(self) -> Inputs | None:
-        if not isinstance(self._inputs, bytes):
-            return self._inputs
         try:
-            return pickle.loads(self._inputs)
-        except (AttributeError, ImportError):  # they are made of classes that are not here
+            return None if self._inputs is None else unpacked(self._inputs)
+        except RunsNotKept:
             return None
 
     def __getstate__(self) -> dict[str, Any]:
-        try:
-            is_unpacked = isinstance(self._inputs, Inputs)
-            return {"_inputs": pickle.dumps(self._inputs) if is_unpacked else self._inputs}
-        except (pickle.PicklingError, AttributeError, TypeError):
-            return {"_inputs": None}
+        inputs = self._inputs
+        return {"_inputs": packed(inputs) if isinstance(inputs, Inputs) else inputs}
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 
 from .._checks import listing
-from .._designs.mixing import SHAPLEY_BLOCKS, shapley_labels, sobol_labels
+from .._designs.shapley import SHAPLEY_BLOCKS, shapley_labels
 from .._designs.single import PAIRED_BLOCKS, SINGLE_BLOCKS, SINGLE_LABELS
+from .._designs.sobol import sobol_labels
 from .._execution.checkpoint import Folder
 from .._frames import keeping_text
 from .._models.groups import Factors

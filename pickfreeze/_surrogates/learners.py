@@ -124,8 +124,8 @@ class AutoLearner:
         scale, (runs, y) = Scale.of(y), _first(most_runs, runs, y)
         weights = np.ones(1) if sizes is None else np.abs(sizes[0, : runs.size])
         weights = weights / np.sqrt(np.mean(weights**2))
-        z, expanded = scale.apply(y), Expanded(self.basis, process, runs, n_terms)
-        fitted = expanded.fit(z, _main_components(z), enough / scale.spread.max() ** 2, weights)
+        z, expanded = scale.apply(y), Expanded(self.basis, process, runs, n_terms, weights)
+        fitted = expanded.fit(z, _main_components(z), enough / scale.spread.max() ** 2)
         return [scale.undo(each) for each in fitted]
 
     def stepwise(self, runs: Runs, y: Array, additive: bool = False) -> Polynomial:

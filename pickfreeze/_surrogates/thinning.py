@@ -26,7 +26,10 @@ NEGLIGIBLE = 0.02  # terms are dropped until they hold this share of the expecte
 class Expanded:
     """The terms of a process at some runs."""
 
-    def __init__(self, basis: Basis, process: Process, runs: Runs, count: int) -> None:
+    def __init__(
+        self, basis: Basis, process: Process, runs: Runs, count: int, weights: Array
+    ) -> None:
+        """Each run's residual is multiplied by its weight."""
         terms, variances, rest = process.likeliest_terms(count)
         self.basis, self.noise = basis, process.noise + rest
         # Inputs that the process has left out may yet have slight, straight effects.
@@ -40,17 +43,14 @@ class Expanded:
         self.terms, self.variances = terms[order], variances[order]
         numbers = np.unique(self.terms)
         self.features = products_of(basis.at(runs, numbers), np.searchsorted(numbers, self.terms))
-
-    def fit(self, y: Array, main: Array, enough: float, weights: Array) -> list[Polynomial]:
-        """The process's mean and the sparse expansion. ``main`` sums up many outputs in a few.
-
-        Each run's residual is multiplied by its weight. The features are weighted in place, so
-        this may be called only once.
-        """
         self.features *= weights
-        regression = Regression(self.features, main * weights)
+        self.weights = weights
+
+    def fit(self, y: Array, main: Array, enough: float) -> list[Polynomial]:
+        """The process's mean and the sparse expansion. ``main`` sums up many outputs in a few."""
+        regression = Regression(self.features, main * self.weights)
         priors = [(self.variances, self.noise), self._thinned(regression)]
-        regression = regression.for_outputs(y * weights)
+        regression = regression.for_outputs(y * self.weights)
         return [self._polynomial(regression, *prior, enough) for prior in priors]
 
     def _thinned(self, regression: Regression) -> tuple[Array, float]:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._designs.mixing import SobolDesign
+from .._designs.sobol import SobolDesign
 from .._types import Array
 from .basis import MAX_INTERACTION, Basis
 from .runs import Runs

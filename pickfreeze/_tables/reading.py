@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections import Counter
 from typing import Any
 
@@ -15,33 +14,27 @@ from .._frames import as_pandas
 from .._labels import names_of, names_with, time_dtype
 from .._models.law import Law
 from .._types import Array
-from .cells import KEYS, TIMES, as_label, comma_hint, could_be_rounded, numbers_in, trimmed
+from .cells import KEYS, TIMES, as_label, comma_hint, could_be_rounded, trimmed
 from .columns import find, output_headers, tidy
+from .failure_codes import failure_code_caveats
 from .files import is_file, read_table
-from .notation import COMMA, POINT
+from .notation import POINT
+from .number_reader import OUTPUT_HINT, NumberReader
 from .stamp import Stamp
 from .writing import design_table
 
 COARSE, TOO_COARSE = 0.02, 0.5  # rounding errors, in standard deviations of the input
-TELLING = 10  # cells, from which a pattern in them counts
-FAILURE_CODES = (99, 999, 999.9, 999.25, 9999, 9999.9, 99999, 999999, 1e20, 1e30, 1e99)
-OUTPUT_HINT = " Leave a failed run's cell empty; if this is no output, pass outputs=[...]."
 
 
 class RunTable:
-    """Reading it finds the stamp. `check` then compares every run, and `outputs` reads the rest.
-
-    A file's numbers may be in either notation. The inputs' values are known, so they show which one
-    the file uses, and that settles an output such as 1,234. A DataFrame has been read already, and
-    its text must be plain.
-    """
+    """It finds the stamp. `check` then compares each run, and `outputs` reads the rest."""
 
     def __init__(self, runs: Any, law: Law, argument: str = "runs") -> None:
         runs, separator = as_pandas(runs), None
-        self.from_file = not isinstance(runs, pd.DataFrame)
-        if self.from_file and is_file(runs):
+        from_file = not isinstance(runs, pd.DataFrame)
+        if from_file and is_file(runs):
             runs, separator = read_table(runs, law.texts, len(law.names))
-        elif self.from_file:
+        elif from_file:
             raise TypeError(
                 f"{argument} must be the table from design(): a path, or a pandas or polars "
                 f"DataFrame. Got {type(runs).__name__}."
@@ -51,8 +44,7 @@ class RunTable:
             zip([*KEYS, *law.names], find(self.runs, [*KEYS, *law.names]), strict=True)
         )
         self.caveats: list[str] = []
-        self._notations = {POINT, COMMA}  # those that the known values leave possible
-        self._usual_notation = POINT if separator == "," else None
+        self._numbers = NumberReader(from_file, separator, self._refuse)
         self.ids = self._read_ids()
         cells = [" ".join(trimmed(cell).lower().split()) for cell in self._column("block")]
         self._labels = np.array([cell.rpartition(" ")[0] for cell in cells])
@@ -61,21 +53,9 @@ class RunTable:
     def _column(self, name: str) -> pd.Series:
         return self.runs[self.headers[name]]
 
-    def _whole_numbers(self, name: str) -> Array:
-        """A key column, in which a mark before three digits can only group them."""
-        column = self._column(name)
-        if not self.from_file:
-            return numbers_in(column)[0]
-        values = POINT.numbers_in(column)[0]
-        if (values != np.round(values)).any():
-            other = COMMA.numbers_in(column)[0]
-            if (other == np.round(other)).all():
-                self._notations.discard(POINT)
-                return other
-        return values
-
     def _read_ids(self) -> Array:
-        column, ids = self._column("run_id"), self._whole_numbers("run_id")
+        column = self._column("run_id")
+        ids = self._numbers.whole_numbers(column)
         if (bad := ~(np.abs(ids) < 2**53) | (ids != np.round(ids))).any():
             raise ValueError(
                 f"Each run_id must be the whole number that design() gave, got "
@@ -89,7 +69,8 @@ class RunTable:
         self._check_ids(design.n_runs(0, self.stamp.n_rows), complete)
         expected = design_table(design, self.stamp.n_rows, self.ids)
         labels = np.char.lower(design.labels)[self.ids % design.runs_per_row]
-        misplaced = (self._labels != labels) | (self._whole_numbers("row") != expected["row"])
+        rows = self._numbers.whole_numbers(self._column("row"))
+        misplaced = (self._labels != labels) | (rows != expected["row"])
         self._refuse(np.asarray(misplaced), "runs whose row or block is not the design's")
         self.caveats.clear()
         for name in self.inputs:
@@ -117,7 +98,9 @@ class RunTable:
     def outputs(self, wanted: Any, empty_is_failed: bool) -> tuple[Array, tuple[Any, ...]]:
         """The outputs in the order of ``run_id``, and their names."""
         headers = output_headers(self.runs, self.inputs, wanted)
-        values = np.column_stack([self._output(header) for header in headers])
+        values = np.column_stack(
+            [self._numbers.output(header, self.runs[header]) for header in headers]
+        )
         empty = np.isnan(values).all(axis=0)
         if empty.all() or (empty.any() and not empty_is_failed):
             header = headers[np.argmax(empty)]
@@ -129,7 +112,7 @@ class RunTable:
         repeated = np.unique(self.ids[order][again & (n_failed[order] == 0)])
         _refuse_ids({"repeated": repeated}, int(np.sum(~again)))
         values = values[order[~again]]
-        self._note_failure_codes(values, headers)
+        self.caveats += failure_code_caveats(values, headers)
         return values, self._names(headers)
 
     def _names(self, headers: list[Any]) -> tuple[Any, ...]:
@@ -139,70 +122,6 @@ class RunTable:
             return names_with(dtype, headers)
         times = names_of(pd.Index(headers, tupleize_cols=False))
         return times if time_dtype(times) else tuple(headers)
-
-    def _note_failure_codes(self, values: Array, headers: list[Any]) -> None:
-        for k in np.flatnonzero(np.isin(np.abs(values), FAILURE_CODES).any(axis=0)):
-            if len(ids := np.flatnonzero(_failure_codes(values[:, k]))):
-                self.caveats.append(
-                    f"Output {headers[k]!r} is {values[ids[0], k]:g} at run_id {listing(ids, 5)}, "
-                    f"far from its other values. If that marks a failed run, empty those cells."
-                )
-                return
-
-    def _output(self, header: Any) -> Array:
-        column = self.runs[header]
-        if not self.from_file:
-            return self._without_text(header, column, *numbers_in(column), OUTPUT_HINT)
-        by_point, no_number = POINT.numbers_in(column)
-        is_plain = self._notations == {POINT} and not no_number.any()
-        if is_plain and not _could_be_thousands(column, by_point):
-            return by_point
-        by_comma, no_comma_number = COMMA.numbers_in(column)
-        if no_number.any() or no_comma_number.any():
-            if no_comma_number.sum() < no_number.sum():
-                return self._without_text(header, column, by_comma, no_comma_number, OUTPUT_HINT)
-            return self._without_text(header, column, by_point, no_number, OUTPUT_HINT)
-        likely = by_comma if self._notations == {COMMA} else by_point
-        is_known = len(self._notations) == 1 or self._usual_notation is not None
-        differ = (by_point != by_comma) & ~np.isnan(by_point)
-        if differ.any() and (not is_known or _could_be_thousands(column, likely)):
-            at = np.argmax(differ)
-            self._refuse(
-                differ,
-                f"numbers such as {column.iloc[at]!r} in the column {header!r}",
-                f" That is {by_point[at]:g} with a decimal point and {by_comma[at]:g} with a "
-                f"decimal comma, and the inputs do not tell which is meant. Read the column with "
-                f"pandas.read_csv and its options decimal and thousands, and pass the DataFrame.",
-            )
-        return likely
-
-    def _without_text(
-        self, name: Any, column: pd.Series, values: Array, text: Array, hint: str = ""
-    ) -> Array:
-        if text.any():
-            if not self.from_file:
-                hint = next(filter(None, map(comma_hint, column[text])), hint)
-            elif comma_hint(column[text].iloc[0]):
-                hint = " The column mixes decimal points and decimal commas."
-            self._refuse(
-                text, f"text such as {column[text].iloc[0]!r} in the column {name!r}", hint
-            )
-        return values
-
-    def _input_numbers(self, name: str, exact: Array) -> Array:
-        """The reading of an input's column that comes nearest to the design's values."""
-        column = self._column(name)
-        if not self.from_file:
-            return self._without_text(name, column, *numbers_in(column))
-        readings = {}
-        for notation in (POINT, COMMA):
-            readings[notation] = notation.numbers_in(column)
-            if len(self._notations) == 1 and could_be_rounded(readings[notation][0], exact).all():
-                return readings[notation][0]
-        misfits = {n: np.sum(~could_be_rounded(seen, exact)) for n, (seen, _) in readings.items()}
-        if misfits[POINT] != misfits[COMMA] and len(self._notations) > 1:
-            self._notations = {min(misfits, key=misfits.__getitem__)}
-        return self._without_text(name, column, *readings[min(misfits, key=misfits.__getitem__)])
 
     def _check_input(self, name: str, expected: pd.Series) -> None:
         column = self._column(name)
@@ -218,7 +137,7 @@ class RunTable:
             wrong = np.array([as_label(seen) != as_label(label) for seen, label in pairs])
         else:
             exact = expected.to_numpy(dtype=float)
-            wrong = self._beyond_rounding(name, self._input_numbers(name, exact), exact)
+            wrong = self._beyond_rounding(name, self._numbers.input(name, column, exact), exact)
         if wrong.any():
             at = np.flatnonzero(wrong)[self.ids[wrong].argmin()]
             self._refuse(
@@ -245,26 +164,6 @@ class RunTable:
             raise ValueError(
                 f"runs has {what}, at run_id {listing(np.sort(self.ids[where]))}.{hint}"
             )
-
-
-def _could_be_thousands(column: pd.Series, values: Array) -> bool:
-    """Whether numbers that were read with decimals look like 842, 1.105, 1.340 instead."""
-    fraction = values % 1
-    if not ((fraction == 0) & (values != 0)).any() or np.count_nonzero(fraction > 0) < TELLING:
-        return False
-    marked = [bool(re.search(r"[.,]\d{3}$", trimmed(cell))) for cell in column]
-    bare = [bool(re.fullmatch(r"-?[1-9]\d{0,2}", trimmed(cell))) for cell in column]
-    return bool(np.all(marked | ~(fraction > 0))) and any(bare)
-
-
-def _failure_codes(values: Array) -> Array:
-    """Where an output is a number such as -9999, far from all the others."""
-    coded = np.isin(np.abs(values), FAILURE_CODES)
-    rest = values[~coded & np.isfinite(values)]
-    if not coded.any() or len(np.unique(rest)) < TELLING:
-        return np.zeros(len(values), dtype=bool)
-    far = (values < rest.min() - np.ptp(rest)) | (values > rest.max() + np.ptp(rest))
-    return coded & (far | ((values < 0) & (rest.min() >= 0)))
 
 
 def _study_of(stamps: list[str]) -> tuple[Stamp, Array]:

@@ -2,8 +2,7 @@
 
 A pick-freeze sample, such as Saltelli's, builds each row from the values of two draws. Rows that
 agree in one input then agree in others too, so every input seems to explain what the others do.
-Rows with no value in common are draws of their own, and those are kept. Designs that move one
-input at a time over a few levels have no such rows, and are refused.
+Rows with no value in common are draws of their own, and those are kept.
 
 ``columns`` holds each input's numbers, or its categories' codes.
 """
@@ -16,12 +15,15 @@ import numpy as np
 import pandas as pd
 
 from .._types import Array
+from .unusable_designs import (
+    MANY_VALUES,
+    refuse_neighbours_on_a_grid,
+    refuse_one_at_a_time,
+    refuse_search_curves,
+)
 
-MANY_VALUES = 16  # from here on, a shared value is a sign of kinship rather than chance
 PROBES = 12
 MOST_TRIED = 3  # columns, those with the most values
-MOST_SEARCHED = 200_000  # rows, for neighbours on a grid
-OTHER_WAYS = "Sample the inputs at random or quasi-randomly, or use SobolIndices."
 
 
 def unrelated_rows(columns: Sequence[Array]) -> Array | None:
@@ -35,12 +37,12 @@ def unrelated_rows(columns: Sequence[Array]) -> Array | None:
     codes = np.array([pd.factorize(columns[j], sort=True)[0] for j in repeating])
     n_values = codes.max(axis=1) + 1
     if len(repeating) == len(columns):
-        _refuse_one_at_a_time(codes)
+        refuse_one_at_a_time(codes)
         if (ends := _ends_of_saltelli_blocks(codes)) is not None:
             return ends
     if n_values.max() < MANY_VALUES:
         if len(repeating) == len(columns):
-            _refuse_neighbours_on_a_grid(codes)
+            refuse_neighbours_on_a_grid(codes)
         return None
     ranks = _random_ranks(columns)
     for j in np.argsort(-n_values, kind="stable")[:MOST_TRIED].tolist():
@@ -76,26 +78,39 @@ def _telling_columns(codes: Array, j: int, ranks: Array, has_unique_column: bool
     that too, by a person's or a place's number. So the ties must also come in the even or small
     numbers that a design gives, and dropping rows then favours no value.
     """
+    if (ties := _ties_beside(codes, j, ranks)) is None:
+        return None
+    often, always = ties
+    if always.all() and not has_unique_column:  # copies, which are dealt with elsewhere
+        return None
+    counts = [np.bincount(column) for column in codes]  # of rows, for each value
+    least_values = max(MANY_VALUES, 0.4 * len(counts[j]))
+    has_many_values = np.array([len(each) >= least_values for each in counts])
+    if (often & ~always).any():
+        is_small = counts[j].max() <= 2 * len(codes) + 4 and not has_unique_column
+        return has_many_values & often if is_small or _repeats_evenly(counts[j]) else None
+    # With just two inputs or groups, each value occurs twice, and no two columns tie together.
+    in_twos = has_many_values & np.array([np.mean(each == 2) >= 0.85 for each in counts])
+    return in_twos if in_twos[j] and in_twos.sum() > 1 else None
+
+
+def _ties_beside(codes: Array, j: int, ranks: Array) -> tuple[Array, Array] | None:
+    """Masks of the columns that tie more often where column j does, and of those that always do."""
     order = np.lexsort((ranks, codes[j]))  # by column j, and at random within its ties
     agree = np.diff(codes[:, order], axis=1) == 0  # (columns, neighbours)
     tied = agree[j]
     if not tied.any():
         return None
-    if_tied, if_near = (agree[:, pairs].mean(axis=1) for pairs in (tied, ~tied))
-    doubt = 0.5 * np.sqrt(1 / tied.sum() + 1 / (~tied).sum())
-    linked, always = if_tied - if_near > max(0.1, 2.5 * doubt), if_tied > 0.97
-    if always.all() and not has_unique_column:  # copies, which are dealt with elsewhere
-        return None
-    counts = [np.bincount(column) for column in codes]  # of rows, for each value
-    fine = np.array([len(each) >= max(MANY_VALUES, 0.4 * len(counts[j])) for each in counts])
-    # The share of the rows whose value occurs twice, three times...
-    shares = np.bincount(counts[j], weights=counts[j])[2:] / len(ranks)
-    if (linked & ~always).any():
-        is_even = np.sort(shares)[-2:].sum() >= 0.75 and counts[j].max() <= len(ranks) / 8
-        is_small = counts[j].max() <= 2 * len(codes) + 4 and not has_unique_column
-        return fine & linked if is_even or is_small else None
-    in_twos = fine & np.array([np.mean(each == 2) >= 0.85 for each in counts])
-    return in_twos if in_twos[j] and in_twos.sum() > 1 else None  # just two inputs or groups
+    if_tied, if_near = agree[:, tied].mean(axis=1), agree[:, ~tied].mean(axis=1)
+    error = 0.5 * np.sqrt(1 / tied.sum() + 1 / (~tied).sum())  # of their difference, at most
+    return if_tied - if_near > max(0.1, 2.5 * error), if_tied > 0.97
+
+
+def _repeats_evenly(counts: Array) -> bool:
+    """Whether most rows' values occur one of two numbers of times. ``counts`` is by value."""
+    n_rows = counts.sum()
+    shares = np.bincount(counts, weights=counts)[2:] / n_rows  # occurring twice, three times...
+    return bool(np.sort(shares)[-2:].sum() >= 0.75 and counts.max() <= n_rows / 8)
 
 
 def one_row_for_each_value(columns: Sequence[Array]) -> Array | None:
@@ -166,70 +181,3 @@ def _ends_of_saltelli_blocks(codes: Array) -> Array | None:
             if (a != b).mean() > 0.2 and np.array_equal(blocks[:, 1 : d + 1], mixed):
                 return np.isin(np.arange(n) % size, [0, size - 1])
     return None
-
-
-def _refuse_one_at_a_time(codes: Array) -> None:
-    d, n = codes.shape
-    base = np.array([np.bincount(column).argmax() for column in codes])[:, None]
-    if (codes != base).sum(axis=0).max() == 1 and (codes.max(axis=1) >= 2).sum() >= 2:
-        raise ValueError(
-            f"X moves one input at a time from a base case, so it does not show how the output "
-            f"varies when all inputs do. {OTHER_WAYS}"
-        )
-    if n % (d + 1) == 0 and n >= 3 * (d + 1) and codes.max() < MANY_VALUES:
-        moves = np.diff(codes.T.reshape(-1, d + 1, d), axis=1) != 0  # (paths, steps, inputs)
-        if (moves.sum(axis=1) == 1).all() and (moves.sum(axis=2) == 1).all():
-            raise ValueError(
-                f"X holds Morris trajectories, whose rows differ in one input at a time and are "
-                f"not independent draws. {OTHER_WAYS}"
-            )
-
-
-def _refuse_neighbours_on_a_grid(codes: Array) -> None:
-    """Unrelated columns, yet nearly every row has a twin but for one input: no sample is so."""
-    codes = codes[codes.max(axis=1) > 0]
-    d, n = codes.shape
-    n_cells = np.prod(codes.max(axis=1) + 1.0)
-    if d < 3 or n > MOST_SEARCHED or np.unique(codes, axis=1).shape[1] > n_cells / 4:
-        return
-    share, count = _neighbours(codes)
-    if share < 0.7:
-        return
-    shuffled = np.random.default_rng(0).permuted(np.sort(codes), axis=1)  # each column on its own
-    _, count_by_chance = _neighbours(shuffled)
-    ratio = count / max(count_by_chance, 1)
-    correlation = np.abs(np.corrcoef(codes)[np.triu_indices(d, k=1)]).max()
-    if ratio > (1.5 if share == 1 else 3) and correlation < min(4.5 * np.sqrt((d + 2) / n), 0.7):
-        raise ValueError(
-            f"Nearly every row of X equals another in all inputs but one, as in Morris paths or "
-            f"a pick-freeze sample of discrete inputs. The rows are not independent draws, and "
-            f"which belong together cannot be told. {OTHER_WAYS}"
-        )
-
-
-def _neighbours(codes: Array) -> tuple[float, int]:
-    """Of distinct rows that are equal in all columns but one: their share, and their pairs."""
-    keys = np.random.default_rng(0).integers(2**63, size=(len(codes), 1), dtype=np.uint64)
-    parts = codes.astype(np.uint64) * keys  # they add up to a hash of the row
-    whole, first = np.unique(parts.sum(axis=0), return_index=True)
-    twins = np.zeros(len(whole), dtype=int)
-    for part in parts:
-        _, rest, counts = np.unique(whole - part[first], return_inverse=True, return_counts=True)
-        twins += counts[rest] - 1
-    return float(np.mean(twins > 0)), int(twins.sum()) // 2
-
-
-def refuse_search_curves(columns: Sequence[Array]) -> None:
-    """In the i-th stretch of a FAST sample, input i swings to and fro, and the others slowly."""
-    d, n = len(columns), len(columns[0])
-    if n % d or n < 32 * d:
-        return
-    for i in range(d):
-        stretch = np.array([column[i * n // d : (i + 1) * n // d][:4096] for column in columns])
-        turns = np.count_nonzero(np.diff(np.diff(stretch) > 0), axis=1)
-        if turns[i] < 8 or np.delete(turns, i).max() > turns[i] / 3:
-            return
-    raise ValueError(
-        f"X is a FAST sample, whose rows lie along curves that tie the inputs to one another. "
-        f"{OTHER_WAYS}"
-    )

@@ -6,8 +6,10 @@ import hashlib
 import re
 from dataclasses import dataclass, replace
 
-from .._designs.mixing import SHAPLEY_BLOCKS, MixingDesign, ShapleyDesign, SobolDesign
+from .._designs.mixing import MixingDesign
+from .._designs.shapley import SHAPLEY_BLOCKS, ShapleyDesign
 from .._designs.single import PAIRED_BLOCKS, SINGLE_BLOCKS, SingleRunDesign
+from .._designs.sobol import SobolDesign
 from .._models.groups import Factors
 from .._models.law import Law
 

@@ -15,7 +15,7 @@ from scipy.sparse import csgraph
 
 from .._models.marginals import Marginal
 from .._types import Array
-from .related_rows import refuse_search_curves
+from .unusable_designs import refuse_search_curves
 
 FEWEST_UNITS = 4
 CROWDED = 0.25  # values that fill more of their grid than this tie by chance, as rounded ones do

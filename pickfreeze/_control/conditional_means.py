@@ -28,7 +28,7 @@ INNER_POINTS = 16  # in each half of the draws for one run; each is also used mi
 NUMBERS_AT_ONCE = 2**19
 
 
-class Blocks:
+class InputBlocks:
     """The inputs in independent blocks, each with a rule. Correlated inputs are one block."""
 
     def __init__(self, law: Law, seed: int) -> None:
@@ -74,10 +74,10 @@ def _for_linked(law: Law, columns: list[int], copula: Copula | None) -> Redrawer
     return Redrawer(replace(law, parts=parts, marginals=marginals, copula=copula), marginals)
 
 
-class Knowing:
+class ConditionalMeans:
     """One surrogate, and its means given any inputs."""
 
-    def __init__(self, surrogate: SumOfProducts, blocks: Blocks) -> None:
+    def __init__(self, surrogate: SumOfProducts, blocks: InputBlocks) -> None:
         self.surrogate, self.blocks, self.used = surrogate, blocks, surrogate.inputs
         self.means: dict[tuple[int, ...], Array] = {}  # for each block: (terms, scrambles or 1)
         self.kind_of: dict[int, Array] = {}  # for each input: which function each term has

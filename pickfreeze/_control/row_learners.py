@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._designs.mixing import SobolDesign
+from .._designs.sobol import SobolDesign
 from .._surrogates.exponential import MainFactors, Scaled, logarithm_of
 from .._surrogates.forms import Polynomial, Surrogate
 from .._surrogates.learners import AutoLearner
@@ -19,7 +19,7 @@ from .._surrogates.process import MOST_INPUTS, Process
 from .._surrogates.runs import Runs
 from .._surrogates.views import BlockBasis
 from .._types import Array
-from .rows import Lesson, RowRuns
+from .rows import RowRuns, TrainingRows
 
 KERNEL_RUNS_AN_INPUT, FEWEST_KERNEL_RUNS, MOST_KERNEL_RUNS = 8, 112, 160
 RUNS_A_TERM, FEWEST_TERMS, MOST_TERMS = 12, 384, 1000
@@ -27,8 +27,8 @@ RUNS_FOR_FACTORS = 768
 RUNS_FOR_SHAPES = 1024  # or a quarter of all, if that is more
 
 
-class Cookbook:
-    """What the recipes for all outputs share."""
+class SharedParts:
+    """What the learners for all outputs share."""
 
     def __init__(self, source: RowRuns) -> None:
         self.source, self.design = source, source.design
@@ -46,82 +46,88 @@ class Cookbook:
         return BlockBasis(self.learner.basis, self.design, self.design.law.of_columns)
 
 
-class Recipes:
+class RowLearners:
     """For one output, or for many that share their terms. ``offset`` was taken off their values."""
 
-    def __init__(self, book: Cookbook, offset: Array, enough: float) -> None:
+    def __init__(self, shared: SharedParts, offset: Array, enough: float) -> None:
         """No time is spent on bringing the residuals' variance below ``enough``."""
-        self.book, self.offset, self.enough = book, offset, enough
+        self.shared, self.offset, self.enough = shared, offset, enough
         self._processes: dict[str, Process] = {}
 
-    def has_logarithm(self, lesson: Lesson) -> bool:
-        return len(self.offset) == 1 and logarithm_of(lesson.values + self.offset) is not None
+    def has_logarithm(self, training: TrainingRows) -> bool:
+        return len(self.offset) == 1 and logarithm_of(training.values + self.offset) is not None
 
     def has_shapes(self) -> bool:
         """Whether a product or a ridge can be fitted, once `sparse` has been."""
         return len(self.offset) == 1 and all(each.numbers for each in self._processes.values())
 
-    def stepwise(self, lesson: Lesson) -> Polynomial:
-        return self._stepwise(lesson, lesson.values)
+    def stepwise(self, training: TrainingRows) -> Polynomial:
+        return self._stepwise(training, training.values)
 
-    def additive(self, lesson: Lesson) -> Polynomial:
-        return self._stepwise(lesson, lesson.values, additive=True)
+    def additive(self, training: TrainingRows) -> Polynomial:
+        return self._stepwise(training, training.values, additive=True)
 
-    def _stepwise(self, lesson: Lesson, values: Array, additive: bool = False) -> Polynomial:
-        learner = self.book.learner
-        if (basis := self.book.in_views) is None:
-            return learner.stepwise(lesson.runs, lesson.singly(values), additive)
-        return learner.stepwise_in_views(basis, lesson.source.sides(lesson.rows), values, additive)
+    def _stepwise(
+        self, training: TrainingRows, values: Array, additive: bool = False
+    ) -> Polynomial:
+        learner = self.shared.learner
+        if (basis := self.shared.in_views) is None:
+            return learner.stepwise(training.runs, training.singly(values), additive)
+        return learner.stepwise_in_views(
+            basis, training.source.sides(training.rows), values, additive
+        )
 
-    def sparse(self, lesson: Lesson) -> Polynomial:
-        return self._sparse("output", lesson.runs, lesson.singly(lesson.values), self.enough)
+    def sparse(self, training: TrainingRows) -> Polynomial:
+        return self._sparse("output", training.runs, training.singly(training.values), self.enough)
 
     def _sparse(
         self, of: str, runs: Runs, y: Array, enough: float = 0.0, sizes: Array | None = None
     ) -> Polynomial:
         count = int(np.clip(runs.size // RUNS_A_TERM, FEWEST_TERMS, MOST_TERMS))
         process = self._process(of, runs, y)
-        return self.book.learner.expansions(process, runs, y, count, enough, sizes)[1]
+        return self.shared.learner.expansions(process, runs, y, count, enough, sizes)[1]
 
-    def multiplicative(self, lesson: Lesson) -> Scaled:
+    def multiplicative(self, training: TrainingRows) -> Scaled:
         """From an additive fit to the logarithm."""
         exponent = self._stepwise(
-            lesson, np.log(np.abs(lesson.values + self.offset)), additive=True
+            training, np.log(np.abs(training.values + self.offset)), additive=True
         )
         one = replace(exponent.only(np.zeros(0, dtype=int)), constant=np.ones(1))
-        return Scaled(self._factors(lesson, exponent), one, -self.offset.item())
+        return Scaled(self._factors(training, exponent), one, -self.offset.item())
 
-    def scaled(self, lesson: Lesson) -> Scaled:
+    def scaled(self, training: TrainingRows) -> Scaled:
         """The main factors of a fit to the logarithm, times a polynomial for what they leave."""
-        y = lesson.values + self.offset
-        if self.book.has_many_inputs:
-            factors = self.multiplicative(lesson).factors
-            rest = self._stepwise(lesson, y / lesson.predicted(factors))
+        y = training.values + self.offset
+        if self.shared.has_many_inputs:
+            factors = self.multiplicative(training).factors
+            rest = self._stepwise(training, y / training.predicted(factors))
             return Scaled(factors, rest, -self.offset.item())
-        y, some = lesson.singly(y), lesson.runs.first(RUNS_FOR_FACTORS)
-        factors = self._factors(lesson, self._sparse("logarithm", some, np.log(np.abs(y))))
-        sizes = factors(lesson.runs)
-        rest = self._sparse("ratio", lesson.runs, y / sizes, self.enough / np.mean(y**2), sizes)
+        y, some = training.singly(y), training.runs.first(RUNS_FOR_FACTORS)
+        factors = self._factors(training, self._sparse("logarithm", some, np.log(np.abs(y))))
+        sizes = factors(training.runs)
+        rest = self._sparse("ratio", training.runs, y / sizes, self.enough / np.mean(y**2), sizes)
         return Scaled(factors, rest, -self.offset.item())
 
-    def _factors(self, lesson: Lesson, exponent: Polynomial) -> MainFactors:
-        return MainFactors(exponent, np.sign(np.nanmean(lesson.values + self.offset)), lesson.runs)
+    def _factors(self, training: TrainingRows, exponent: Polynomial) -> MainFactors:
+        return MainFactors(
+            exponent, np.sign(np.nanmean(training.values + self.offset)), training.runs
+        )
 
-    def product(self, lesson: Lesson) -> Surrogate:
-        y = lesson.singly(lesson.values)
-        numbers = self._process("output", lesson.runs, y).numbers
-        return self.book.learner.product(numbers, lesson.runs.first(_for_shapes(y)), y)
+    def product(self, training: TrainingRows) -> Surrogate:
+        y = training.singly(training.values)
+        numbers = self._process("output", training.runs, y).numbers
+        return self.shared.learner.product(numbers, training.runs.first(_for_shapes(y)), y)
 
-    def ridge(self, lesson: Lesson) -> Surrogate:
-        y = lesson.singly(lesson.values)
-        inputs = list(self._process("output", lesson.runs, y).numbers)
-        return self.book.learner.ridge(inputs, lesson.runs.first(_for_shapes(y)), y)
+    def ridge(self, training: TrainingRows) -> Surrogate:
+        y = training.singly(training.values)
+        inputs = list(self._process("output", training.runs, y).numbers)
+        return self.shared.learner.ridge(inputs, training.runs.first(_for_shapes(y)), y)
 
     def _process(self, of: str, runs: Runs, y: Array) -> Process:
         if of not in self._processes:
             count = KERNEL_RUNS_AN_INPUT * len(runs.values)
             runs = runs.first(int(np.clip(count, FEWEST_KERNEL_RUNS, MOST_KERNEL_RUNS)))
-            self._processes[of] = self.book.learner.process(runs, y)
+            self._processes[of] = self.shared.learner.process(runs, y)
         return self._processes[of]
 
 

@@ -41,8 +41,8 @@ def share_in_doubt(misfit: Array, n_draws: int) -> Array:
     return np.minimum(BLUR * np.nan_to_num(misfit) ** (digits_kept / 2), MOST_BLUR)
 
 
-class Doubts:
-    """Each doubt is how far a part's variance moves when the quadrature rules are changed."""
+class IntegralErrors:
+    """Each error is how far a part's variance moves when the quadrature rules are changed."""
 
     def __init__(
         self, anchor: SumOfProducts, marginals: Sequence[Marginal], rules: list[Rule], parts: Parts
@@ -64,7 +64,7 @@ class Doubts:
         return self._apart(self.usual, self._under(marginal_rules(self.marginals, CHECK)))
 
     def after_draws(self, n_draws: int, misfit: Array, with_quadrature: bool = True) -> Array:
-        """Both doubts, where the runs reach as far as so many draws are expected to."""
+        """Both errors, where the runs reach as far as so many draws are expected to."""
         ends = np.array([1 / n_draws, 1 - 1 / n_draws])
         x = np.column_stack([marginal.quantile(ends) for marginal in self.marginals])
         return self.beyond_runs(x, n_draws, misfit) + (
