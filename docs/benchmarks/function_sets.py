@@ -158,6 +158,50 @@ TUNING = [
 ]
 
 
+# These have small total indices that rest on a corner of several inputs.
+
+PLAIN = power(1)
+
+
+def layers():
+    """Each layer passes on a share of what reaches it."""
+    products = [dict.fromkeys(range(i + 1), PLAIN) for i in range(8)]
+    return sum_of_products([stats.beta(2, 2)] * 8, *products)
+
+
+def peak():
+    bells = dict.fromkeys((1, 3, 4, 5), lambda x: np.exp(-12 * (x - 0.4) ** 2))
+    return sum_of_products(
+        [UNIFORM] * 6, {0: np.exp}, {0: PLAIN, 1: power(2)}, {2: power(1, 1.5), **bells}
+    )
+
+
+def small_lognormal():
+    small = {1: power(1, 0.1), **dict.fromkeys(range(2, 6), PLAIN)}
+    marginals = [stats.norm()] + [stats.lognorm(0.45)] * 5
+    return sum_of_products(marginals, {0: lambda x: 3 * np.tanh(x)}, small)
+
+
+def hinges():
+    bent = dict.fromkeys((3, 4, 5), lambda x: np.maximum(2 * x - 1, 0))
+    return sum_of_products(
+        [UNIFORM] * 6, {0: lambda x: np.sin(4 * x)}, {1: PLAIN}, {2: power(1, 2), **bent}
+    )
+
+
+def squares():
+    corner = {2: power(2, 3), 3: power(2), 4: power(3), 5: power(2), 6: PLAIN}
+    return sum_of_products([UNIFORM] * 7, {0: PLAIN, 1: np.exp}, corner)
+
+
+def soft_gates():
+    gates = dict.fromkeys((3, 4, 5), lambda x: special.expit(8 * (x - 0.7)))
+    return sum_of_products([UNIFORM] * 6, {0: np.cos, 1: PLAIN}, {2: PLAIN, **gates})
+
+
+TUNING_CORNERS = [layers, peak, small_lognormal, hinges, squares, soft_gates]
+
+
 # For publishing.
 
 
@@ -337,6 +381,20 @@ def unlearnable():
     return sum_of_products([UNIFORM] * 4, teeth)
 
 
+def chain_of_faults():
+    """A small loss that takes five skewed factors, beside two ordinary costs."""
+    chain = {2: power(1, 40.0), **dict.fromkeys(range(3, 7), PLAIN)}
+    marginals = [stats.norm(), stats.gamma(4)] + [stats.beta(1, 2.5)] * 5
+    return sum_of_products(marginals, {0: PLAIN}, {1: np.sqrt}, chain)
+
+
+def resonance():
+    """A response that is large only if three settings are all near their critical values."""
+    lines = {j: lambda x, j=j: 1 / (1 + 40 * (x - 0.2 * j) ** 2) for j in (2, 3, 4)}
+    return sum_of_products([UNIFORM] * 6, {0: np.exp, 1: np.cos}, {5: power(1, 0.8), **lines})
+
+
+CORNERS = [bratley, chain_of_faults, resonance]
 SMOOTH = [franke, cantilever, otl_circuit, piston, flood, dette_pepelyshev, fifty_normal]
 # Multiplicative, kinked or strongly interacting.
 ROUGH = [

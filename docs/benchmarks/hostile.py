@@ -9,6 +9,7 @@ from functools import partial
 import hostile_models as models
 import numpy as np
 from common import both_orders, covered, four, over_seeds, run, table, tables
+from function_sets import CORNERS, TUNING_CORNERS
 from functions import CLASSIC
 from scipy import stats
 
@@ -71,6 +72,7 @@ def indices():
         m = make()
         studies = [
             (sampled(pf.SobolIndices, m, n), both_orders, SLOW_SEEDS, both_orders(m)),
+            (sampled(pf.ShapleyEffects, m, n), lambda r: r.shapley, SLOW_SEEDS, m.shapley),
             (sampled(plain, m, n), both_orders, SEEDS, both_orders(m)),
             (
                 sampled(partial(pf.ShapleyEffects, control=None), m, n),
@@ -85,11 +87,30 @@ def indices():
         "Model",
         "Rows",
         "Sobol', default",
+        "Shapley, default",
         "Random, no control",
         "Shapley, no control",
         "Given data",
     ]
     table("The coverage of the worst index", header, rows)
+
+
+def corners():
+    """Total indices below 0.03 that rest on a corner of several inputs."""
+    rows, plain = [], partial(pf.SobolIndices, control=None, sampling="random")
+    for make in TUNING_CORNERS if TUNING else CORNERS:
+        p, cells = make(), []
+        small = p.total_order < 0.03
+        for estimator, n, seeds in (
+            (pf.SobolIndices, 256, 24),
+            (plain, 256, 400),
+            (plain, 2048, 400),
+        ):
+            numbers = study(sampled(estimator, p, n), lambda r: r.total_order, seeds)
+            cells.append(f"{covered(numbers, p.total_order)[:, small].mean():.0%}")
+        rows.append([make.__name__, small.sum(), *cells])
+    header = ["Default, 256 rows", "Random, no control, 256", "The same, 2,048"]
+    table("The coverage of small total indices", ["Function", "Indices", *header], rows)
 
 
 PAPER = {
@@ -201,4 +222,4 @@ def other_samples():
 if __name__ == "__main__":
     if TUNING:
         sys.argv.remove("tuning")
-    run(indices, paper, well_behaved, by_pilot, other_samples)
+    run(indices, corners, paper, well_behaved, by_pilot, other_samples)

@@ -11,22 +11,16 @@ from .._designs.mixing import MixingDesign
 from .._formulas.estimates import ControlReport, Estimate
 from .._formulas.formula import ControlErrors, Formula, Quantities, Quantity, SampleSummary, Share
 from .._formulas.indices import IndexFormula
-from .._formulas.sizes import NORMAL_KURTOSIS
-from .._formulas.sums import Sums, Terms, map_terms, merge
+from .._formulas.sums import Sums, Terms, merge
 from .._types import Array
 from .crossfit import HEAD_ROWS, Adjusted, Learner, Plain
 from .hidden import hidden_error
+from .rare_rows import RESIDUAL, RareRows
 from .weights import STRETCHES, choose_weights, side_by_side, widening_for_few_rows
 
 HEAD_VALUES = 2**20  # wide rows get a shorter head, down to a quarter
 KEPT_VALUES = 2**22  # up to this size, the head's adjusted terms are kept between passes
 MIN_ROWS = 16
-# Far out in a heavy tail, f² is off by twice f times the residual, which grows faster than f does.
-MISFIT_IN_TAILS = 6.0
-FOLLOWED_INDICES = (0.45, 0.6)  # from where polynomials start to lose a tail, to where they have
-NEXT_RECORD = 1.5  # how much further than a lone exponential value those that carry its square lie
-PRODUCTS = ("part", "a·step")  # the terms that multiply two runs
-RESIDUAL = "residual "  # before the name of a factor, marks that of the surrogate's residuals
 
 
 class ControlToFit(Formula):
@@ -150,74 +144,17 @@ class FittedControl(ControlToFit):
         return tables, factors
 
     def rare_rows(self, summary: SampleSummary) -> dict[str, Terms]:
-        """As far as the control counts, what is rare is a large residual, not a large output.
-
-        In a heavy tail, though, the surrogate misses a part of the output's own rare rows. And
-        at a threshold, those count as often as it is expected to put a run on the wrong side.
-        """
-        of_output = self.plain.rare_rows(summary)
         if not self.weights.any():
-            return of_output
-        sizes = {
-            name.removeprefix(RESIDUAL): size
-            for name, size in summary.sizes.items()
-            if name.startswith(RESIDUAL)
-        }
-        residuals = self._with_longer_tail(replace(summary, sizes=sizes))
-        usual: dict[str, Terms] = {
-            table: {name: sums[name].value[..., None] for name in sums.names}
-            for table, sums in summary.sums.items()
-        }
-        missed, n_draws = self._missed_in_tails(summary, residuals), summary.output.powers[0]
-        if (errors := self.control.errors(1, with_bounds=False)) is not None:
+            return self.plain.rare_rows(summary)
+        errors = self.control.errors(1, with_bounds=False)
+        rows = RareRows(self.plain, summary, self.design.law.bounded)
+        missed = rows.missed_in_tails(self.learner.follows_tails)
+        if errors is not None:  # as often as it is expected to put a run on the wrong side
+            n_draws = summary.output.powers[0]
             missed = np.maximum(missed, np.minimum(errors.flips * n_draws, 1.0))
-        missed = missed[:, None]
-        adjusted = map_terms(
-            lambda mean, of_e, of_f: mean + (1 - missed) * of_e + missed * (of_f - mean),
-            usual,
-            self.plain.rare_rows(residuals),
-            of_output,
+        return self.weights.for_rare_rows().blend(
+            *rows.adjusted_and_plain(missed, self._mostly_noise)
         )
-        # The surrogate may also have a rare change that the model lacks, which pulls the other way.
-        adjusted = map_terms(
-            lambda rare, mean: np.concatenate([rare, 2 * mean - rare], axis=-1), adjusted, usual
-        )
-        of_output = map_terms(lambda rare: np.concatenate([rare, rare], axis=-1), of_output)
-        if self._mostly_noise.any():
-            adjusted = self._with_ordinary_partners(adjusted, usual, residuals)
-        return self.weights.for_rare_rows().blend(adjusted, of_output)
-
-    def _with_longer_tail(self, residuals: SampleSummary) -> SampleSummary:
-        """If few residuals stand out, and the inputs have no end, larger ones are still to come."""
-        if self.design.law.bounded:
-            return residuals
-        tail, count = residuals.tails["f"], np.maximum(residuals.output.effective_count, 1)
-        stretch = np.fmax(tail.stretch, 1 + NEXT_RECORD / count)
-        return replace(residuals, tails={"f": replace(tail, stretch=stretch)})
-
-    def _with_ordinary_partners(
-        self, rare: dict[str, Terms], usual: dict[str, Terms], residuals: SampleSummary
-    ) -> dict[str, Terms]:
-        """The noise of two runs is independent. So in a product, just one of them is extreme."""
-        ordinary = np.sqrt(NORMAL_KURTOSIS * residuals.output.central_moments[0])
-        share = np.fmin(ordinary / np.abs(residuals.far()).max(axis=-1), 1.0)
-        share = np.where(self._mostly_noise, share, 1.0)[:, None]
-        scaled = map_terms(lambda term, mean: mean + share * (term - mean), rare, usual)
-        return {
-            table: {
-                name: scaled[table][name] if table != "noise" and name in PRODUCTS else term
-                for name, term in terms.items()
-            }
-            for table, terms in rare.items()
-        }
-
-    def _missed_in_tails(self, summary: SampleSummary, residuals: SampleSummary) -> Array:
-        """The largest residuals lie where an unbounded input makes the output extreme too."""
-        tail, misfit = summary.tails["f"], residuals.output.size / summary.output.size
-        missed = np.fmin(MISFIT_IN_TAILS * misfit, 1.0) * tail.heavy
-        if self.learner.follows_tails:
-            missed *= np.interp(tail.index, FOLLOWED_INDICES, (0, 1))
-        return missed if self.design.law.bounded else np.fmax(missed, np.fmin(misfit, 1.0))
 
     def hidden_error(self, quantity: Quantity | Share, n_rows: int) -> Array | float:
         if n_rows not in self._errors:

@@ -12,7 +12,7 @@ import numpy as np
 from .._types import Array
 from .delta import Linearized
 from .estimates import ANY, NOT_NEGATIVE, Bounds, ControlReport, Estimate
-from .sizes import Sizes, change_size
+from .sizes import Sizes, change_in_corner, change_size
 from .sums import Sums, Terms
 from .tails import TailShape
 
@@ -96,7 +96,8 @@ class SampleSummary:
     def change(self, name: str) -> Array:
         """The same for the size of a change: ``(factors, outputs, 1)``."""
         size = change_size(self.sizes[name], self.output, self.jump)
-        return (size * self.tails["f"].stretch)[..., None]
+        in_corner = change_in_corner(self.sizes[name], size, self.output)
+        return np.maximum(size * self.tails["f"].stretch, in_corner)[..., None]
 
 
 class ControlErrors(NamedTuple):

@@ -64,6 +64,13 @@ class IndexFormula(Formula):
     def has_noisy_totals(self) -> bool:
         return self.total_order and "A2" in self.columns
 
+    @property
+    def changes(self) -> dict[str, str]:
+        """For each table, which of `factors` has the changes behind its cells."""
+        if "A" not in self.columns:
+            return {}
+        return {"first_order": "AB", "total_order": "T" if "T" in self.columns else "AB"}
+
     def terms(self, values: Array, rows: Array) -> dict[str, Terms]:
         f = {block: values[at] for block, at in self.columns.items()}
         spread = spread_terms(values[: self.columns["B"].stop])

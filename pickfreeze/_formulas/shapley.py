@@ -37,6 +37,11 @@ class ShapleyFormula(Formula):
         self.width = 4 * self.n_factors
         self.parts = Parts(np.eye(self.n_factors, dtype=bool), ["shapley"])
 
+    @property
+    def changes(self) -> dict[str, str]:
+        """As for `IndexFormula`."""
+        return {"shapley": "change"}
+
     def terms(self, values: Array, rows: Array) -> dict[str, Terms]:
         g = self.n_factors
         left = (values - values[-1]) ** 2 / 2  # the variance that each run's subset leaves

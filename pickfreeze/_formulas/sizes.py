@@ -19,6 +19,7 @@ from .._types import Array
 
 NORMAL_KURTOSIS = 3.0
 EXCESS = 1.5  # times the size beyond a normal one; about the skewness for an exponential variable
+ORDINARY_KURTOSIS, GROWTH = 4.0, 0.5  # of a change; and the power by which it grows beyond that
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,15 @@ class Sizes:
         count, _, squares, _, fourth = self.powers
         return np.where(fourth > 0, squares**2 / np.where(fourth > 0, fourth, 1.0), count)
 
+    @property
+    def root_mean_square(self) -> Array:
+        return np.sqrt(self.powers[2] / np.maximum(self.powers[0], 1))
+
+    @property
+    def kurtosis(self) -> Array:
+        """About 0, which is the mean of a change."""
+        return self.powers[0] / np.maximum(self.effective_count, 1)
+
     @cached_property
     def reach(self) -> Array:
         """The size below and above the mean, but no further than was seen: ``(*cells, 2)``."""
@@ -109,3 +119,13 @@ def change_size(changes: Sizes, values: Sizes, jump: Array) -> Array:
     """
     size, whole = changes.size + np.abs(changes.mean), values.size
     return np.where(size > 0, np.maximum(size, np.minimum(jump, whole)), whole)
+
+
+def change_in_corner(changes: Sizes, size: Array, values: Sizes) -> Array:
+    """How far it may get where no row has been yet, from its `change_size`.
+
+    If an input matters only where several others are large at once, its change is a product of many
+    factors. The rows then show a high kurtosis, and yet far less than there is. So the size grows
+    with the kurtosis, up to that of the output itself.
+    """
+    return np.minimum(size * (changes.kurtosis / ORDINARY_KURTOSIS) ** GROWTH, values.size)

@@ -8,6 +8,7 @@ from helpers import EXAMPLE, ISHIGAMI, assert_coverage, covers, cube
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
+from sklearn.base import BaseEstimator, RegressorMixin
 
 import pickfreeze as pf
 from pickfreeze import problems
@@ -34,6 +35,17 @@ PRODUCTS = {
     "lognormal": (product_of(*map(stats.lognorm, (0.8, 0.5, 0.3))), 256),
     "few rows": (product_of(stats.gamma(3), stats.uniform(1, 2), stats.uniform(2, 1)), 16),
 }
+
+
+class KnowsTheCorner(RegressorMixin, BaseEstimator):
+    """A quick surrogate for `in_a_corner`, which is right but for the far end of the corner."""
+
+    def fit(self, x, y):
+        self.shift_ = np.mean(y - in_a_corner(x))
+        return self
+
+    def predict(self, x):
+        return self.shift_ + in_a_corner(np.c_[x[:, 0], x[:, 1:].clip(max=0.9)])
 
 
 def multiply(x):
@@ -63,6 +75,23 @@ def test_indices(name):
         tables = result.first_order, result.total_order, effects.shapley, data.first_order
         hits.append(np.concatenate(list(map(covers, tables, (first, total, shapley, first)))))
     assert_coverage(hits)
+
+
+def in_a_corner(x):
+    return x[:, 0] + (x[:, 1:] ** 2).prod(axis=1)
+
+
+@quiet
+@pytest.mark.parametrize(("control", "n_seeds"), [(None, 200), (KnowsTheCorner(), 40)])
+def test_small_total_indices_that_rest_on_a_corner(control, n_seeds):
+    """A squared uniform has the mean 1/3 and the mean square 1/5."""
+    total = 5**-4 * (1 / 5 - 1 / 9) / (1 / 12 + 5**-5 - 9**-5)
+    estimator = pf.SobolIndices(n_samples=256, batch_size=256, sampling="random", control=control)
+    results = [
+        estimator.set_params(random_state=seed).fit(cube(6), in_a_corner).result_
+        for seed in range(n_seeds)
+    ]
+    assert_coverage([covers(result.total_order, total)[1:].mean() for result in results])
 
 
 @quiet
