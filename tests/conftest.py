@@ -17,11 +17,15 @@ def close_figures():
     pyplot.close("all")
 
 
+@pytest.fixture
+def first_learner_only(monkeypatch):
+    """The default control, without its search for a better surrogate. That is much quicker."""
+    monkeypatch.setattr(auto, "worth_trying", lambda *arguments: iter(()))
+
+
 @pytest.fixture(autouse=True)
-def short_search_where_the_control_is_not_the_point(request, monkeypatch):
+def short_search_where_the_control_is_not_the_point(request):
     """Tests of tables, workers and the like need a control, but not the best one."""
-    is_about_plumbing = request.path.parent.name in ("execution", "tables")
-    if is_about_plumbing or (
-        request.path.parent.name == "study" and "Sobol-c" in request.node.name
-    ):
-        monkeypatch.setattr(auto, "worth_trying", lambda *arguments: iter(()))
+    folder = request.path.parent.name
+    if folder in ("execution", "tables") or (folder == "study" and "Sobol-c" in request.node.name):
+        request.getfixturevalue("first_learner_only")

@@ -106,7 +106,7 @@ def test_a_checkpoint_of_version_1(name, tmp_path):
     folder = shutil.copytree(STORED / "v1" / name, tmp_path / name)
     resumed = estimator(checkpoint=folder, **options).fit(model, lambda x: pytest.fail("was run"))
     fresh = estimator(random_state=1, **options).fit(model, func).result_
-    assert_same_numbers(resumed.result_, fresh, atol=REFITTED)
+    assert_same_numbers(resumed.result_, fresh, atol=REFITTED if name == "shapley" else 1e-12)
     for path in folder.glob("*.npz"):
         assert np.load(path, allow_pickle=False)["outputs"].dtype == float
 

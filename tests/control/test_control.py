@@ -122,9 +122,12 @@ def test_a_useless_surrogate_gets_no_weight(control):
     np.testing.assert_allclose(result.total_order["estimate"], plain.total_order["estimate"])
 
 
-@pytest.mark.parametrize("control", ["auto", ExtraTreeRegressor(min_samples_leaf=3)])
-def test_a_rough_surrogate_keeps_its_intervals_honest(control):
-    step, n = problems.step(), 10 if control == "auto" else 30
+@pytest.mark.parametrize(("kind", "n"), [("best", 10), ("expansion", 30), ("tree", 30)])
+def test_a_rough_surrogate_keeps_its_intervals_honest(kind, n, request):
+    if kind == "expansion":
+        request.getfixturevalue("first_learner_only")
+    step = problems.step()
+    control = ExtraTreeRegressor(min_samples_leaf=3) if kind == "tree" else "auto"
     errors, std_errors = [], []
     for seed in range(n):
         result = indices(
@@ -165,7 +168,9 @@ def test_dependent_inputs_and_shapley_effects(control):
     assert_near(result.first_order, problem.first_order)
     assert_near(result.total_order, problem.total_order)
     effects = (
-        pf.ShapleyEffects(n_samples=256, control=control).fit(problem.inputs, problem.func).result_
+        pf.ShapleyEffects(n_samples=256, control=control, random_state=0)
+        .fit(problem.inputs, problem.func)
+        .result_
     )
     assert_near(effects.shapley, problem.shapley)
     assert effects.shapley["estimate"].sum() == pytest.approx(1)

@@ -107,6 +107,15 @@ def test_shifted_and_scaled_outputs(name, change):
     assert np.isfinite(changed[NUMBERS].to_numpy()).all()
 
 
+def test_a_shift_leaves_the_control_of_a_smooth_function_as_it_is():
+    estimator = pf.SobolIndices(n_samples=256, random_state=0)
+    plain, shifted = (
+        fit(estimator, lambda x, shift=shift: shift + x[:, 0] * x[:, 1] - np.sin(3 * x[:, 2]))
+        for shift in (0, 1e9)
+    )
+    np.testing.assert_allclose(shifted.summary(), plain.summary(), atol=1e-5)
+
+
 @pytest.mark.parametrize("scale", [1e100, 1e-100])
 def test_a_moment_beyond_the_floats(scale):
     with warns("too large or too small"):

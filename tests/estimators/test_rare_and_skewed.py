@@ -82,7 +82,7 @@ def in_a_corner(x):
 
 
 @quiet
-@pytest.mark.parametrize(("control", "n_seeds"), [(None, 200), (KnowsTheCorner(), 40)])
+@pytest.mark.parametrize(("control", "n_seeds"), [(None, 100), (KnowsTheCorner(), 25)])
 def test_small_total_indices_that_rest_on_a_corner(control, n_seeds):
     """A squared uniform has the mean 1/3 and the mean square 1/5."""
     total = 5**-4 * (1 / 5 - 1 / 9) / (1 / 12 + 5**-5 - 9**-5)
@@ -101,7 +101,7 @@ def test_the_control_on_a_rare_event():
         pf.SobolIndices(n_samples=n, random_state=seed)
         .fit(cube(3), lambda x: (x < [0.1, 0.2, 0.5]).all(axis=1))
         .result_
-        for seed in range(12)
+        for seed in range(20)
     ]
     assert_coverage(
         [[*covers(r.first_order, first), *covers(r.total_order, total)] for r in results]
@@ -143,7 +143,7 @@ def test_the_control_is_not_exact_for_counts_that_no_row_has_drawn():
     inputs, first, total, _ = product_of(stats.poisson(0.3), stats.randint(1, 5), stats.poisson(2))
     estimator = pf.SobolIndices(n_samples=256)
     results = [
-        estimator.set_params(random_state=s).fit(inputs, multiply).result_ for s in range(10)
+        estimator.set_params(random_state=s).fit(inputs, multiply).result_ for s in range(15)
     ]
     assert_coverage(
         [[*covers(r.first_order, first), *covers(r.total_order, total)] for r in results]

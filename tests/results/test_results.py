@@ -145,6 +145,16 @@ def test_names_stay_text_in_plots(kind, output):
     assert set(ODD) <= {text.get_text() for text in figure.findobj(matplotlib.text.Text)}
 
 
+def test_names_stay_text_in_the_plot_of_interactions():
+    """It leaves out inputs that are in no pair, so here all of them are in one."""
+    estimator = pf.SobolIndices(second_order=True, control=None, random_state=0)
+    inputs = dict.fromkeys(ODD, stats.norm())
+    result = estimator.fit(inputs, lambda x: (x * np.roll(x, 1, axis=1)).sum(axis=1)).result_
+    figure = result.plot(kind="interactions").figure
+    figure.savefig(io.BytesIO())
+    assert set(ODD) <= {text.get_text() for text in figure.findobj(matplotlib.text.Text)}
+
+
 def test_the_other_plots_show_the_results_numbers():
     result = RESULTS["everything"]
     name = result.outputs[1]

@@ -159,16 +159,19 @@ def test_unrelated_failures_keep_the_control(control):
     assert result.total_order["std_error"].max() < (1e-9 if control == "auto" else 0.01)
 
 
-def test_the_control_stays_unbiased_with_unrelated_failures():
+@pytest.mark.parametrize(("kind", "n"), [("best", 8), ("expansion", 25)])
+def test_the_control_stays_unbiased_with_unrelated_failures(kind, n, request):
+    if kind == "expansion":
+        request.getfixturevalue("first_learner_only")
     step, scores = pf.problems.step(), []
-    for seed in range(8):
+    for seed in range(n):
         estimator = pf.SobolIndices(
             n_samples=512, sampling="random", on_invalid="drop", random_state=seed
         )
         table = estimator.fit(step.inputs, failing(step.func, 0.2, seed)).result_.total_order
         scores.append(((table["estimate"] - step.total_order) / table["std_error"])[:4])
-    assert np.abs(np.mean(scores, axis=0)).max() < 4 / 8**0.5
-    assert np.std(scores) == pytest.approx(1, abs=4 / 16**0.5)
+    assert np.abs(np.mean(scores, axis=0)).max() < 4 / n**0.5
+    assert np.std(scores) == pytest.approx(1, abs=4 / (2 * n) ** 0.5)
 
 
 @pytest.mark.parametrize(
