@@ -68,6 +68,7 @@ class ExpansionControl:
     def __init__(self, learner: ExpansionLearner, expansion: Expansion) -> None:
         self.learner, self.formula, self.expansion = learner, learner.formula, expansion
         self.basis = basis = learner.basis
+        assert basis.are_orthonormal(expansion.terms)  # or the squares below are no variances
         in_part = self._terms_of_parts()  # (parts, terms)
         self.exact = in_part @ expansion.coefficients**2  # (parts, outputs)
         # Views count by their precision. E[Φ²] is 1 in a block, and 2 or 0 in a difference.

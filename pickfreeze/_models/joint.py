@@ -46,7 +46,7 @@ class Joint:
         self.source, self.names = source, None if names is None else tuple(names)
         if not hasattr(source, "rvs"):
             self.source, self.names = _as_table(source, self.names)
-        count = len(_recipe(self.source).columns)
+        count = len(_construction_of(self.source).columns)
         if self.names is not None and len(self.names) != count:
             raise ValueError(
                 f"names must have one name for each of the {count} columns, got "
@@ -60,7 +60,9 @@ class Joint:
         return f"<Joint: {what}{f' of {listing(self.names)}' if self.names else ''}>"
 
 
-class _Recipe(NamedTuple):
+class _Construction(NamedTuple):
+    """How a Joint's columns are made of independent coordinates."""
+
     coordinates: list[Marginal]
     columns: list[Marginal]
     combine: Callable[[Array], Array]
@@ -68,10 +70,10 @@ class _Recipe(NamedTuple):
 
 
 def joint_part(name: str, joint: Joint) -> Part:
-    recipe = _recipe(joint.source)
-    names = joint.names or [f"{name}[{j}]" for j in range(len(recipe.columns))]
-    columns = map(Column, names, recipe.columns, recipe.dtypes or [None] * len(names))
-    return Part(name, tuple(recipe.coordinates), tuple(columns), recipe.combine)
+    found = _construction_of(joint.source)
+    names = joint.names or [f"{name}[{j}]" for j in range(len(found.columns))]
+    columns = map(Column, names, found.columns, found.dtypes or [None] * len(names))
+    return Part(name, tuple(found.coordinates), tuple(columns), found.combine)
 
 
 def _as_table(source: Any, names: tuple[str, ...] | None) -> tuple[pd.DataFrame, Any]:
@@ -101,31 +103,31 @@ def _as_table(source: Any, names: tuple[str, ...] | None) -> tuple[pd.DataFrame,
     return table, tuple(table.columns) if names is None and is_named else names
 
 
-def _recipe(source: Any) -> _Recipe:
+def _construction_of(source: Any) -> _Construction:
     if isinstance(source, pd.DataFrame):
         return _of_table(source)
-    for example, recipe in (
+    for example, construct in (
         (stats.dirichlet([1, 1]), _of_dirichlet),
         (stats.multivariate_normal(), _of_normal),
         (stats.multivariate_t(), _of_t),
         (stats.multinomial(1, [0.5, 0.5]), _of_multinomial),
     ):
         if isinstance(source, type(example)):
-            return recipe(source)
+            return construct(source)
     raise TypeError(
         f"Joint takes a frozen dirichlet, multivariate_normal, multivariate_t or multinomial, got "
         f"{type(source).__name__}. For any other distribution, pass a table of its draws."
     )
 
 
-def _of_table(table: pd.DataFrame) -> _Recipe:
+def _of_table(table: pd.DataFrame) -> _Construction:
     """The one coordinate is the row. Rows are sorted, so the table's own order does not matter."""
     found = [observed(f"The Joint's column {name!r}", column) for name, column in table.items()]
     codes, counts = np.unique(np.column_stack([at for _, at in found]), axis=0, return_counts=True)
     rows = np.column_stack(
         [atoms.values[at] for (atoms, _), at in zip(found, codes.T, strict=True)]
     )
-    return _Recipe(
+    return _Construction(
         [RowNumbers(np.arange(len(rows), dtype=float), counts / len(table))],
         [
             _in_own_order(atoms, dtype)
@@ -154,14 +156,16 @@ def _rows_at(rows: Array, coordinates: Array) -> Array:
     return rows[coordinates[:, 0].astype(int)]
 
 
-def _of_dirichlet(source: Any) -> _Recipe:
+def _of_dirichlet(source: Any) -> _Construction:
     """Each fraction breaks a beta-distributed piece off what the earlier ones have left."""
     alpha = np.asarray(source.alpha, dtype=float)
     if len(alpha) < 2:
         raise ValueError(f"A Dirichlet distribution needs two or more fractions, got {len(alpha)}.")
     later = np.cumsum(alpha[::-1])[::-1][1:]  # for each fraction, the sum of the later alphas
     pieces: list[Marginal] = list(map(Distribution, map(stats.beta, alpha, later)))
-    return _Recipe(pieces, [Distribution(stats.beta(a, alpha.sum() - a)) for a in alpha], _broken)
+    return _Construction(
+        pieces, [Distribution(stats.beta(a, alpha.sum() - a)) for a in alpha], _broken
+    )
 
 
 def _broken(pieces: Array) -> Array:
@@ -169,20 +173,20 @@ def _broken(pieces: Array) -> Array:
     return np.hstack([pieces, one]) * np.hstack([one, np.cumprod(1 - pieces, axis=1)])
 
 
-def _of_normal(source: Any) -> _Recipe:
+def _of_normal(source: Any) -> _Construction:
     mean, factor = np.atleast_1d(source.mean), _square_root(np.atleast_2d(source.cov))
     columns = _columns(stats.norm, mean, factor)
     scores: list[Marginal] = [Distribution(stats.norm())] * factor.shape[1]
-    return _Recipe(scores, columns, partial(_mixed, mean, factor))
+    return _Construction(scores, columns, partial(_mixed, mean, factor))
 
 
-def _of_t(source: Any) -> _Recipe:
+def _of_t(source: Any) -> _Construction:
     """Normal scores, all stretched by one factor: the root of df over a chi-square."""
     loc, factor, df = np.atleast_1d(source.loc), _square_root(source.shape), float(source.df)
     scores: list[Marginal] = [Distribution(stats.norm())] * factor.shape[1]
     stretch = Distribution(stats.gengamma(df / 2, -2, scale=(df / 2) ** 0.5))
     columns = _columns(partial(stats.t, df), loc, factor)
-    return _Recipe([*scores, stretch], columns, partial(_stretched, loc, factor))
+    return _Construction([*scores, stretch], columns, partial(_stretched, loc, factor))
 
 
 def _columns(family: Any, loc: Array, factor: Array) -> list[Marginal]:
@@ -211,7 +215,7 @@ def _square_root(covariance: Array) -> Array:
     return np.array(columns).reshape(-1, len(left)).T
 
 
-def _of_multinomial(source: Any) -> _Recipe:
+def _of_multinomial(source: Any) -> _Construction:
     """Each count is binomial among the trials that the earlier ones have left."""
     p = np.asarray(source.p, dtype=float)
     if np.size(source.n) != 1 or p.ndim != 1 or len(p) < 2 or not np.isfinite(source.mean()).all():
@@ -221,7 +225,7 @@ def _of_multinomial(source: Any) -> _Recipe:
         )
     n, left = int(source.n), np.cumsum(p[::-1])[::-1]
     chances = np.minimum(p / np.where(left > 0, left, 1.0), 1.0)[:-1]
-    return _Recipe(
+    return _Construction(
         [Distribution(stats.uniform())] * len(chances),
         [Distribution(stats.binom(n, chance)) for chance in p],
         partial(_counted, n, chances),

@@ -98,6 +98,11 @@ class Basis:
         in_mask = padded[..., self.input_of[terms]]  # (..., terms, polynomials of a term)
         return np.asarray(in_mask.any(axis=-1))
 
+    def are_orthonormal(self, terms: Array) -> bool:
+        """Whether distinct terms are, which takes one family for each input."""
+        numbers = np.unique(terms)
+        return len(set(self.family_of[numbers])) == len(set(self.input_of[numbers]))
+
     def error_of(self, terms: Array) -> float:
         """How far from orthonormal the terms may be."""
         errors = np.array([*(family.error for _, family in self.families), 0.0])

@@ -78,7 +78,11 @@ def _fit(training: Training) -> Fit:
 
 
 def _terms_of_main_components(training: Training) -> Array:
-    """Those with the greatest coefficients, as many as the rows can bear."""
+    """Those with the greatest coefficients, as many as the rows can bear.
+
+    Polynomials are orthonormal only within a family. So each input keeps the family that the first
+    component to use it has chosen.
+    """
     values, n_rows = training.values, training.values.shape[-1]
     _, sizes, axes = linalg.svd(np.nan_to_num(values[0].T[:256]), full_matrices=False)
     terms, weights = [CONSTANT], [np.array([np.inf])]
@@ -86,9 +90,8 @@ def _terms_of_main_components(training: Training) -> Array:
         component = axis @ values  # (blocks, rows)
         if size > 1e-8 * sizes[0] and np.nansum(component**2) > 0:
             spread = np.sqrt(np.nanmean(component**2))
-            fit = select_terms(
-                Training(training.basis, training.table, component[:, None] / spread)
-            )
+            own = Training(training.basis, training.table, component[:, None] / spread)
+            fit = select_terms(own, beside=np.vstack(terms))
             terms.append(fit.terms)
             weights.append(np.abs(fit.solution.coefficients[:, 0]) * spread)
     ranked = first_occurrences(np.vstack(terms)[np.argsort(-np.concatenate(weights))])

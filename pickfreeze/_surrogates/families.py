@@ -20,13 +20,15 @@ Offer = dict[int, Array]
 """For each view that shows some inputs most clearly, the numbers of their polynomials to try."""
 
 
-def offered_polynomials(training: Training, earlier: Fit | None = None) -> Offer:
+def offered_polynomials(
+    training: Training, earlier: Fit | None = None, beside: Array = CONSTANT
+) -> Offer:
     """For each input, the polynomials of its best family, as far as the rows support them.
 
     The families are compared by their leave-one-out errors, in the view that moves the fewest other
     inputs. An ``earlier`` fit to the one output helps in two ways. It tells what each input's
     polynomials will be multiplied by: its partners. And where a view shows several inputs at once,
-    it takes the others' effects away.
+    it takes the others' effects away. An input that is in the terms ``beside`` has no choice.
     """
     terms = CONSTANT if earlier is None else earlier.by_size()
     basis, views = training.basis, training.views
@@ -43,7 +45,8 @@ def offered_polynomials(training: Training, earlier: Fit | None = None) -> Offer
             supported[own] &= basis.roughness_of(own) < n_values
             if n_values == 1:
                 continue
-        families = np.unique(basis.family_of[own])
+        in_use = beside[basis.input_of[beside] == j]
+        families = np.unique(basis.family_of[in_use if len(in_use) else own])
         options = [np.flatnonzero((basis.family_of == f) & supported) for f in families]
         if len(options) > 1:
             target = training.targets[clearest][0]

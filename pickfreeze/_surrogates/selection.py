@@ -33,13 +33,16 @@ HARMLESS_KURTOSIS = 5.0
 PROGRESS = 0.8  # a round that leaves more than this of the residual variance is the last
 
 
-def select_terms(training: Training) -> Fit:
-    """A short preliminary fit shows the interactions, by which each input's family is chosen."""
-    offer = offered_polynomials(training)
+def select_terms(training: Training, beside: Array = CONSTANT) -> Fit:
+    """A short preliminary fit shows the interactions, by which each input's family is chosen.
+
+    An input that is in the terms ``beside`` keeps the family that it has there.
+    """
+    offer = offered_polynomials(training, beside=beside)
     fit = training.solve(CONSTANT)
     if training.basis.has_choice:
         fit = _stepwise(training, fit, offer, PRELIMINARY_ROUNDS)
-        offer = offered_polynomials(training, fit)
+        offer = offered_polynomials(training, fit, beside)
         still_offered = np.isin(fit.terms, np.concatenate([[0], *offer.values()])).all(axis=1)
         fit = training.solve(fit.terms[still_offered], fit.variances)
     return _stepwise(training, fit, offer, MAX_ROUNDS)

@@ -38,26 +38,32 @@ class Observed:
         Among inputs with few values equal rows are natural. They are taken for copies only if a
         tie in the most varied input all but implies a tie in the others.
         """
-        n, table = len(self.table), pd.DataFrame(dict(enumerate(self.columns)), copy=False)
         ordered = np.sort(max(self.columns, key=lambda column: len(np.unique(column[:1000]))))
-        if np.count_nonzero(ordered[1:] == ordered[:-1]) < FEWEST_COPIES:
+        if np.count_nonzero(ordered[1:] == ordered[:-1]) < FEWEST_COPIES:  # quick, for most tables
             return self
-        keep = ~pd.util.hash_pandas_object(table, index=False).duplicated().to_numpy()
-        if n - keep.sum() < FEWEST_COPIES:
+        table = pd.DataFrame(dict(enumerate(self.columns)), copy=False)
+        is_repeat = pd.util.hash_pandas_object(table, index=False).duplicated().to_numpy()
+        if is_repeat.sum() < FEWEST_COPIES or not self._are_copies(is_repeat):
             return self
+        return self.only(~is_repeat)
+
+    def _are_copies(self, is_repeat: Array) -> bool:
         finest = max(self.columns, key=lambda column: len(np.unique(column)))
-        if pd.Series(finest[~keep]).value_counts(normalize=True).iloc[0] > 0.5:
-            return self  # one value that is common by nature, such as no rain
-        shares = sorted((table[j][keep].value_counts(normalize=True) for j in table), key=len)
-        by_chance = np.prod([np.sum(share**2) for share in shares[:-1]])
-        values = len(shares[-1])
-        if values < 30 or by_chance > 0.6 or n - keep.sum() < 0.9 * (n - values):
-            return self
-        return self.only(keep)
+        if _shares(finest[is_repeat]).max() > 0.5:
+            return False  # one value that is common by nature, such as no rain
+        *of_others, of_finest = sorted((_shares(c[~is_repeat]) for c in self.columns), key=len)
+        chance_of_tie = np.prod([np.sum(shares**2) for shares in of_others])  # in all the others
+        n_ties = len(finest) - len(of_finest)  # rows that repeat a value of the finest input
+        return len(of_finest) >= 30 and chance_of_tie <= 0.6 and is_repeat.sum() >= 0.9 * n_ties
 
     def only(self, keep: Array) -> Observed:
         columns = [column[keep] for column in self.columns]
         return replace(self, table=self.table[keep], columns=columns, outputs=self.outputs[:, keep])
+
+
+def _shares(column: Array) -> Array:
+    """Of the rows, for each distinct value."""
+    return np.unique(column, return_counts=True)[1] / len(column)
 
 
 def outputs_beside(X: Any, y: Any, n_rows: int, name: str = "y") -> Array:
