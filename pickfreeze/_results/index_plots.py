@@ -12,7 +12,7 @@ from .._models.runs_made import RunsMade
 from .._types import Array
 from .drawing import panels, plots
 from .families import FEW, families_of
-from .four_numbers import ESTIMATE, largest_first
+from .four_numbers import ENDS, ESTIMATE, largest_first
 from .index_views import BY_INPUT, View, largest_pairs, notable_pairs, on_other_pairs
 
 if TYPE_CHECKING:
@@ -22,13 +22,14 @@ if TYPE_CHECKING:
 
 MOST_PANELS = 12  # of inputs, for one output
 MOST_BESIDE = 5  # for each of several
+SHARE_AXIS = (-0.3, 1.3)
 
 
 def bars(result: IndexResult, ax: Axes | None, views: Sequence[View]) -> Axes:
     """A panel for each view. Many views, or several on one given Axes, make a heat map."""
     main, names = views[0].main, [name for name in BY_INPUT if name in views[0].numbers]
     sizes = np.array([view.numbers[main] for view in views])
-    order = largest_first(np.fmax.reduce(sizes[..., ESTIMATE]))
+    order = largest_first(np.fmax.reduce([view.sizes for view in views]))
     labels = [result.inputs[j] for j in order]
     if len(views) > (FEW if ax is None else 1):
         columns = [view.label for view in views]
@@ -41,7 +42,15 @@ def bars(result: IndexResult, ax: Axes | None, views: Sequence[View]) -> Axes:
         axes[i] = plots().bars(axes[i], labels, series, axis, noise, among=len(views) > 1)
         if len(result.outputs) > 1 or result.threshold is not None:
             plots().titled(axes[i], _subject(result, view.label))
+    _within_reach_of_shares(axes[0], [view.numbers[name] for view in views for name in names])
     return axes[0] if len(views) == 1 else panels().with_legend(axes)
+
+
+def _within_reach_of_shares(ax: Axes, numbers: Sequence[Array]) -> None:
+    """Cut off intervals that go far beyond 0 or 1. Panels share their axis with such an output."""
+    low, high = np.nan_to_num(np.vstack(numbers)[:, ENDS]).T
+    if low.min() < SHARE_AXIS[0] or high.max() > SHARE_AXIS[1]:
+        ax.set_xlim(np.clip(ax.get_xlim(), *SHARE_AXIS).tolist())
 
 
 def _subject(result: IndexResult, label: Any) -> str:
@@ -123,7 +132,7 @@ def _chosen(
 def _ranked(result: IndexResult, made: RunsMade, k: int) -> list[int]:
     """A column in a group or a Joint has no index. It counts as the largest of those does."""
     view = result._views(k)[0]
-    sizes = np.nan_to_num(view.numbers[view.main][:, ESTIMATE])
+    sizes = np.nan_to_num(view.sizes)
     size_of = dict(zip(result.inputs, sizes, strict=True))
     in_groups = max((size for name, size in size_of.items() if name not in made.names), default=0)
     return sorted(made.varying, key=lambda j: -size_of.get(made.names[j], in_groups))

@@ -1,4 +1,4 @@
-"""What a result with indices prints, and its finding in words."""
+"""What a result with indices prints."""
 
 from __future__ import annotations
 
@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from .._formulas.estimates import OF_MEAN
-from .._labels import text_of
 from .._types import Array
 from .display import Section
 from .families import FEW
-from .four_numbers import COLUMNS, ESTIMATE, HIGH, LOW, largest_first
+from .four_numbers import COLUMNS, ESTIMATE, largest_first
 from .index_views import BY_INPUT, MOST_PAIRS, View, notable_pairs, on_other_pairs
+from .index_words import hidden_by_pooling
 
 if TYPE_CHECKING:
     from .indices import IndexResult
@@ -25,14 +25,10 @@ DEPENDENT = (
     "is correlated with; total is what is left unexplained when all the others are known. So "
     "first order may exceed total."
 )
-LARGE, HIDDEN_BY = 0.2, 4  # an index so large in one output, and so many times its pooled value
-MOST_NAMED = 3
-CLAIMS = {
-    "first_order": "{} most on its own, and explains",
-    "total_order": "{} most and, with its interactions, accounts for",
-    "shapley": "{} most, with a share of",
-}
-MUCH_LEFT = 0.3  # of the variance, by first-order indices
+POOLED = (
+    "Pooled outputs count by their variances, and their mean and variance are averages. "
+    "summary() has each output."
+)
 
 
 def sections_of(result: IndexResult) -> tuple[list[Section], list[str]]:
@@ -63,7 +59,7 @@ def sections_of(result: IndexResult) -> tuple[list[Section], list[str]]:
         rest = [np.delete(view.pair_limits, at) for view, at in zip(views, listed, strict=True)]
         notes += filter(None, [on_other_pairs(np.concatenate(rest), any_listed)])
     if len(views) < len(result.outputs):
-        notes += _on_pooling(result, views)
+        notes += [POOLED, *hidden_by_pooling(result, views)]
     return sections, [*notes, *_on_the_method(result)]
 
 
@@ -121,24 +117,6 @@ def _where_largest(views: Sequence[View], inputs: Sequence[Any]) -> Section:
     return Section(tables, shares=True)
 
 
-def _on_pooling(result: IndexResult, views: Sequence[View]) -> Iterator[str]:
-    yield (
-        "Pooled outputs count by their variances, and their mean and variance are averages. "
-        "summary() has each output."
-    )
-    main = views[0].main
-    each = np.nan_to_num(result._numbers[main])
-    shown = np.nan_to_num([view.numbers[main][:, ESTIMATE] for view in views]).max(axis=0)
-    surely = each[..., LOW].max(axis=0)
-    hidden = [j for j in largest_first(surely) if surely[j] > max(LARGE, HIDDEN_BY * shown[j])]
-    for j in hidden[:MOST_NAMED]:
-        k = int(each[:, j, LOW].argmax())
-        yield (
-            f"Pooling hides that {result.inputs[j]!r} reaches {each[k, j, ESTIMATE]:.2f} in output "
-            f"{text_of(result.outputs[k])}."
-        )
-
-
 def _on_the_method(result: IndexResult) -> Iterator[str]:
     if result.dependent and "total_order" in result._numbers:
         yield DEPENDENT
@@ -162,45 +140,3 @@ def _surrogate_note(r2: Array, members: Array) -> str:
     if len(r2) > 1:
         return f"Surrogates: held-out R² from {np.nanmin(r2):z.4f} to {np.nanmax(r2):z.4f}."
     return f"Surrogate: held-out R² {r2[0]:z.4f}, mainly by {members[0]}."
-
-
-def findings_of(result: IndexResult) -> list[str]:
-    """A sentence or two for each of the first few outputs."""
-    views = result._views()
-    lines = [_finding(result, view, len(result.outputs) > 1) for view in views[:FEW]]
-    return lines + ([f"{len(views) - FEW:,} more outputs follow."] if len(views) > FEW else [])
-
-
-def _finding(result: IndexResult, view: View, is_named: bool) -> str:
-    name, start = view.main, f"{view.label}: " if is_named else ""
-    if "first_order" in view.numbers and not (view.numbers[name][:, LOW] > 0).any():
-        name = "first_order"  # under much noise, these are the surer ones
-    numbers = view.numbers[name]
-    text = _on_the_largest(result, name, numbers)
-    if name == "first_order" and (left := 1 - numbers[:, ESTIMATE].clip(min=0).sum()) > MUCH_LEFT:
-        text += f" About {left:.0%} is due to interactions or noise, and may involve any input."
-    return start + text
-
-
-def _on_the_largest(result: IndexResult, name: str, numbers: Array) -> str:
-    if not (numbers[:, LOW] > 0).any():
-        return "These runs do not show that any input matters."
-    first, *others = largest_first(numbers[:, ESTIMATE])
-    share, _, low, high = 100 * numbers[first].clip(0, 1)
-    ends = f" ({low:.0f}% to {high:.0f}%)" if f"{low:.0f}" != f"{high:.0f}" else ""
-    whole = "the variance"
-    if result.threshold is not None:
-        whole += f" in whether it exceeds {result.threshold:g}"
-    if result._is_without_noise:
-        whole += ", without the noise"
-    rivals = [repr(result.inputs[j]) for j in others if numbers[j, HIGH] >= numbers[first, LOW]]
-    claim = CLAIMS[name].format("seems to matter" if rivals else "matters")
-    text = f"{result.inputs[first]!r} {claim} {share:.0f}%{ends} of {whole}."
-    if rivals:
-        more = f" or {len(rivals) - MOST_NAMED:,} more" if len(rivals) > MOST_NAMED else ""
-        return f"{text} These runs cannot tell it from {', '.join(rivals[:MOST_NAMED])}{more}."
-    following = [
-        j for j in others[:MOST_NAMED] if numbers[j, LOW] > 0 and numbers[j, ESTIMATE] >= 0.01
-    ]
-    listed = ", ".join(f"{result.inputs[j]!r} with {numbers[j, ESTIMATE]:.0%}" for j in following)
-    return f"{text} Next: {listed}." if following else text

@@ -40,8 +40,16 @@ class View(NamedTuple):
         return np.fmin(limits, np.fmin(totals[i, HIGH], totals[j, HIGH]))
 
     @property
+    def sizes(self) -> Array:
+        """Correlated inputs that offset one another have small first-order, but large totals."""
+        sizes = self.numbers[self.main][:, ESTIMATE]
+        if self.main == "first_order" and "total_order" in self.numbers:
+            return np.fmax(sizes, self.numbers["total_order"][:, ESTIMATE])
+        return sizes
+
+    @property
     def ranking(self) -> Array:
-        return largest_first(self.numbers[self.main][:, ESTIMATE])
+        return largest_first(self.sizes)
 
 
 def largest_pairs(views: Sequence[View]) -> View:

@@ -14,7 +14,8 @@ from .._checks import check_between, flagged
 from .._formulas.estimates import OF_MEAN
 from .._frames import keeping_text
 from .._types import Array
-from . import index_plots, index_sheet
+from .._warnings import warn
+from . import index_plots, index_sheet, index_words
 from .base import Result, RunsNotKept
 from .display import Sheet
 from .families import FEW, Family, families_of, pooled_over, series_of
@@ -166,6 +167,7 @@ class IndexResult(Result):
 
         Together with all their interactions, they account for at most the share ``threshold`` of
         the variance. An input that is not listed need not matter: the runs may be too few to tell.
+        Of a noisy model, they leave the mean response as it is, but may set the size of the noise.
 
         Parameters
         ----------
@@ -198,7 +200,15 @@ class IndexResult(Result):
         if not judged:
             return []  # runs that never varied cannot tell which inputs a rare change hangs on
         limits = joint_upper_limits(totals[judged], self.confidence_level)
-        return flagged(self.inputs, most_that_fit(limits, room[judged]))
+        names = flagged(self.inputs, most_that_fit(limits, room[judged]))
+        noise = self._numbers.get("noise_share")
+        if names and noise is not None and (share := noise[judged, 0, ESTIMATE].max()) > threshold:
+            warn(
+                f"These inputs hardly move the mean response, but may set the size of the noise, "
+                f"which is {share:.0%} of the variance. If only the mean matters to you, use "
+                f"of_mean_response().negligible."
+            )
+        return names
 
     def _is_constant(self, at: int) -> bool:
         variances = self._numbers.get("total_variance")
@@ -292,7 +302,7 @@ class IndexResult(Result):
         return [bars, *along, *pairs, {"kind": "effects"}, {"kind": "runs"}, *history]
 
     def _findings(self) -> list[str]:
-        return index_sheet.findings_of(self)
+        return index_words.findings_of(self)
 
     def _sheet(self) -> Sheet:
         sections, notes = index_sheet.sections_of(self)

@@ -36,7 +36,7 @@ def _on_all_events(
         subject = "The output" if len(outputs) == 1 else f"Output {outputs[k]!r}"
         lines.append(_on_events(events, k, numbers, subject, threshold))
     if len(two_valued) > MOST_EVENT_LINES:
-        lines.append(f"{len(two_valued) - MOST_EVENT_LINES:,} more outputs have two values.")
+        lines.append(f"{len(two_valued) - MOST_EVENT_LINES:,} more outputs had two values.")
     return lines
 
 
@@ -52,7 +52,11 @@ def _on_events(
         estimate, _, *ends = (mean - other) / (event - other)
         start, end = np.clip(sorted(ends), 0, 1)
         probability = f"{estimate:z.3g} [{start:z.3g}, {end:z.3g}]"
-    what = f"has two values. It is {event:g}" if threshold is None else f"exceeds {threshold:g}"
+    what = (
+        f"had two values in these runs. It is {event:g}"
+        if threshold is None
+        else f"exceeds {threshold:g}"
+    )
     return (
         f"{subject} {what} with probability {probability}; "
         f"{count:,} such {'event was' if count == 1 else 'events were'} seen in "

@@ -55,14 +55,15 @@ def strips(x: Array, series: Mapping[Any, Array], axis: str, is_share: bool) -> 
     order = np.argsort(x, kind="stable")
     for ax, (name, numbers) in zip(axes, series.items(), strict=True):
         estimate, _, low, high = numbers[order].T
-        ax.fill_between(x[order], low, high, color=COLOURS[5], alpha=0.6, linewidth=0)
-        ax.plot(x[order], estimate, color=COLOURS[0], linewidth=0.7)
+        ax.fill_between(x[order], low, high, color=COLOURS[5], alpha=0.4, linewidth=0)
+        ax.plot(x[order], estimate, color=COLOURS[0], linewidth=0.7 if len(x) > 200 else 1.4)
         ax.set_ylabel(short(name), rotation=0, ha="right", va="center", **PLAIN)
         ax.margins(x=0)
         tidy(ax, "y")
     if is_share:
         estimates = np.nan_to_num([numbers[:, ESTIMATE] for numbers in series.values()])
-        axes[0].set_ylim(0, 1.1 * float(np.clip(estimates.max(), 0.01, 1)))
+        top = float(np.clip(estimates.max(), 0.01, 1))
+        axes[0].set_ylim(-0.08 * top, 1.1 * top)  # so that a line at 0 shows
     along(axes[-1], x)
     axes[0].set_title(axis, loc="left", **PLAIN)
     return axes[0]

@@ -1,6 +1,7 @@
 """Screening: which inputs can be fixed together."""
 
 import itertools
+import re
 
 import numpy as np
 import pytest
@@ -79,3 +80,12 @@ def test_no_larger_set_fits(n_outputs, n_inputs, seed):
     found = most_that_fit(limits, np.ones(n_outputs))
     assert (limits @ found <= 1).all()
     assert found.sum() == sets[(sets @ limits.T <= 1).all(axis=1)].sum(axis=1).max()
+
+
+def test_it_warns_that_a_listed_input_may_set_the_noise():
+    estimator = pf.SobolIndices(n_samples=4096, control=None, stochastic=True, random_state=0)
+    result = estimator.fit(cube(2), lambda x, rng: rng.normal(x[:, 0], x[:, 1] / 2)).result_
+    with pytest.warns(pf.PickFreezeWarning, match=r"size of the noise, which is (4[6-9]|5[0-4])%"):
+        assert result.negligible(0.2) == ["x2"]
+    assert result.of_mean_response().negligible(0.4) == ["x2"]
+    assert re.search(r"own noise is (4[6-9]|5[0-4])%", result._findings()[0])

@@ -52,6 +52,7 @@ def test_more_named_outputs_make_a_heat_map_and_print_where_each_input_matters()
 def test_pooling_says_what_it_hides():
     result = fit(lambda x: np.c_[x[:, 0], 100 * x[:, [1]] * np.arange(1, 9)])
     assert re.search(r"hides that 'x1' reaches (1.0|0.9)\d in output 0", str(result))
+    assert "hides that 'x1'" in result._findings()[-1]
 
 
 @pytest.mark.parametrize("d", [9, 20])
@@ -119,12 +120,32 @@ def test_a_large_output_hides_neither_the_pairs_nor_the_effects_of_a_small_one()
     assert {"cost[7]", "risk"} <= set(texts_in(result.plot(kind="runs")))
 
 
+def test_a_finding_names_correlated_inputs_that_offset_one_another():
+    """Each has the total index 4 (1 − 0.85²) / 1.36, and explains little alone."""
+    marginals = {"freight": stats.norm(0, 0.4), "price": stats.norm(0, 2), "cost": stats.norm(0, 2)}
+    inputs = pf.Inputs(marginals, correlation=[[1, 0, 0], [0, 1, 0.85], [0, 0.85, 1]])
+    estimator = pf.SobolIndices(n_samples=4096, control=None, random_state=0)
+    result = estimator.fit(inputs, lambda x: x @ [-1, 1, -1]).result_
+    (finding,) = result._findings()
+    assert all(re.search(f"'{name}' 8[0-3]%", finding) for name in ("price", "cost"))
+    assert "noise" not in finding
+    assert result.plot().get_yticklabels()[-1].get_text() == "freight"
+
+
+@pytest.mark.filterwarnings("ignore::pickfreeze.PickFreezeWarning")
+def test_a_very_uncertain_output_gets_no_sure_words_and_leaves_the_others_readable():
+    result = fit(lambda x: {"cost": x[:, 0], "fine": 100.0 * (x > 0.8).all(axis=1)}, n_samples=128)
+    assert result.total_order["ci_high"].max() > 1.5
+    assert result.plot().get_xlim()[1] <= 1.3
+    assert "About" not in result._findings()[1]
+
+
 def test_a_finding_from_first_order_indices_says_what_they_leave():
     x = np.random.default_rng(0).random((2000, 3))
     y = 20 * (x[:, 0] - 0.5) * (x[:, 1] - 0.5) + 2 * x[:, 2]  # x2 has 12 / 112 of the variance
     (finding,) = pf.GivenDataSobol().fit(x, y).result_._findings()
     assert "'x2' matters most on its own" in finding
-    assert int(re.search(r"About (\d+)% is due to interactions", finding)[1]) == pytest.approx(
+    assert int(re.search(r"About (\d+)% is due to several inputs", finding)[1]) == pytest.approx(
         89, abs=8
     )
 
