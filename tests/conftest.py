@@ -1,9 +1,13 @@
+import random
+import types
+
 import matplotlib
 import pytest
 from hypothesis import settings
 from matplotlib import pyplot
 
 from pickfreeze._control import auto
+from pickfreeze._execution import seeds
 
 collect_ignore = ["stored"]
 matplotlib.use("Agg")
@@ -15,6 +19,13 @@ settings.load_profile("seeded")
 def close_figures():
     yield
     pyplot.close("all")
+
+
+@pytest.fixture(autouse=True)
+def no_test_depends_on_luck(monkeypatch):
+    """Fits without a ``random_state`` get other seeds each, but the same ones in every run."""
+    source = types.SimpleNamespace(randbits=random.Random(0).getrandbits)
+    monkeypatch.setattr(seeds, "secrets", source)
 
 
 @pytest.fixture
