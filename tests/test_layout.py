@@ -51,6 +51,7 @@ def test_no_private_attribute_is_read_across_folders():
                 name = node.attr if isinstance(node, ast.Attribute) else node.arg or ""
                 is_set = isinstance(getattr(node, "ctx", None), ast.Store)
                 (owners if is_set else readers)[name].add(path.parent)
+    readers.pop("_replace", None)  # a public method of named tuples
     private = [name for name in readers if re.fullmatch(r"_[a-z]\w*", name)]
     assert len(private) > 100
     assert [name for name in private if readers[name] - owners[name]] == []

@@ -14,13 +14,15 @@ from .._formulas.indices import IndexFormula
 from .._formulas.parts import Parts
 from .._formulas.tails import POWER_TAIL
 from .._surrogates.expansion import MAX_ALONE, sets_that_share_terms
+from .._surrogates.forms import Surrogate
 from .._surrogates.selection import MAX_TERMS
 from .._types import Array
 from .choosing import FIRST_ROWS, Candidate, Search, Trial, worth_trying
 from .crossfit import HEAD_ROWS, ByOutput, Control, Folds, NoControl, Plain
-from .expansion import ExpansionLearner
+from .expansion import ExpansionControl, ExpansionLearner
 from .integrated import Exceeds, integrated_controls, most_cheap_runs
 from .integration import Integrator
+from .overshoot import Overshoot
 from .row_learners import RowLearners, SharedParts
 from .rows import RowRuns, TrainingRows
 from .target import Target
@@ -55,7 +57,7 @@ class AutoControl:
         target = Target.of(self.design, values, rows, offset, self.threshold)
         expansions = self._expansions()
         if expansions is not None and values.shape[1] > MAX_ALONE and not self._has_joint():
-            return Folds.fit(expansions.fit, values[..., :HEAD_ROWS], rows[:HEAD_ROWS])
+            return expansions.cross_fit(values[..., :HEAD_ROWS], rows[:HEAD_ROWS])
         sets = sets_that_share_terms(target.values)
         controls = [self._control_for(outputs, target, rows, expansions) for outputs in sets]
         return ByOutput(sets, controls)
@@ -85,7 +87,18 @@ class AutoControl:
         if ran[:, :FIRST_ROWS].mean() < LEAST_SUCCESS or not root_mean_square(head.values).any():
             return NoControl(self.formula)
         level = None if target.level is None else target.level[outputs]
-        search = Search(head) if level is None else Search(head, partial(_near, level))
+        of_columns = Overshoot(self.design, self.source.redrawer.draws, head.values)
+        of_coordinates = of_columns if expansions is None else expansions.overshoot(head.values)
+
+        def overshoot_of(fitted: Surrogate | ExpansionControl) -> float:
+            if isinstance(fitted, ExpansionControl):
+                return of_coordinates.as_misfit(fitted.polynomial)
+            return of_columns.as_misfit(fitted)
+
+        if level is None:
+            search = Search(head, overshoot_of=overshoot_of)
+        else:  # it does not matter how far beyond a threshold a surrogate goes
+            search = Search(head, weight_of=partial(_near, level))
         enough = search.enough / 2 * float(np.nanvar(head.values))
         learners = RowLearners(self.shared, target.offset[outputs], enough)
         all_sampled = self.integrator.rules is None or level is not None
@@ -106,10 +119,11 @@ class AutoControl:
         is_expansion = expansions is not None and best.candidate is first
         last_rows, fitted = _folds(best, head, many=is_expansion)
         if is_expansion:
-            return Folds(last_rows, fitted)
+            return of_coordinates.noted(Folds(last_rows, fitted), [f.polynomial for f in fitted])
         if level is not None:
             fitted = [Exceeds(each, level, target.event_offset[outputs]) for each in fitted]
-        return integrated_controls(self.integrator, self.formula, head, last_rows, fitted)
+        folds = integrated_controls(self.integrator, self.formula, head, last_rows, fitted)
+        return folds if level is not None else of_columns.noted(folds, fitted)
 
 
 def _near(level: Array, values: Array) -> Array:

@@ -44,19 +44,26 @@ class Trial:
     n_rows: int
     fitted: Any
     misfit: float  # the held-out residuals' share of the variance
+    overshoot: float  # as a misfit that does as much harm
 
     @property
     def cost(self) -> float:
-        return self.misfit * self.candidate.handicap + self.candidate.floor
+        return self.misfit * self.candidate.handicap + self.candidate.floor + self.overshoot
 
 
 class Search:
-    """``weight_of`` says how much each run's residual counts, from its value."""
+    """``weight_of`` says how much each run's residual counts, from its value.
+
+    ``overshoot_of`` gives the `Trial.overshoot` of what a candidate has learnt.
+    """
 
     def __init__(
-        self, head: TrainingRows, weight_of: Callable[[Array], Array] = np.ones_like
+        self,
+        head: TrainingRows,
+        weight_of: Callable[[Array], Array] = np.ones_like,
+        overshoot_of: Callable[[Any], float] = lambda fitted: 0.0,
     ) -> None:
-        self.head, self.weight_of = head, weight_of
+        self.head, self.weight_of, self.overshoot_of = head, weight_of, overshoot_of
         self.enough = GOOD_ENOUGH**2 * len(head.rows)  # as a misfit
         self.trials: dict[Callable[[TrainingRows], Any], Trial] = {}  # on the first rows
         self._splits: dict[int, tuple[TrainingRows, TrainingRows]] = {}
@@ -78,7 +85,8 @@ class Search:
             spread = np.nanvar(self.head.values, axis=(0, 2))
             mean_squares = squares / np.maximum(weights.sum(axis=(0, 2)), 1)  # (outputs,)
             misfit = np.mean((mean_squares / spread)[spread > 0])
-        return Trial(candidate, n_rows, fitted, float(np.nan_to_num(misfit, nan=np.inf)))
+        misfit = float(np.nan_to_num(misfit, nan=np.inf))
+        return Trial(candidate, n_rows, fitted, misfit, self.overshoot_of(fitted))
 
     def is_settled(self, trial: Trial) -> bool:
         return trial.cost <= self.enough

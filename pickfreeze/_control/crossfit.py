@@ -101,8 +101,8 @@ class Folds:
         """
         if (first := self.controls[0].errors(n_rows, with_bounds)) is None:
             return None
-        bound, scatter, flips, accuracy = first
-        bounds_of_each = with_bounds and len(flips) <= MAX_ALONE
+        bound, scatter, accuracy = first.bound, first.scatter, first.accuracy
+        bounds_of_each = with_bounds and len(first.flips) <= MAX_ALONE
         for control, count in zip(self.controls[1:], np.diff(self.last_rows), strict=True):
             if (other := control.errors(n_rows, bounds_of_each)) is not None:
                 share = min(count / n_rows, 1.0)
@@ -110,7 +110,7 @@ class Folds:
                     bound = bound + (other.bound - first.bound) * share
                 scatter = scatter + (other.scatter - first.scatter) * share
                 accuracy = np.maximum(accuracy, other.accuracy)
-        return ControlErrors(bound, scatter, flips, accuracy)
+        return first._replace(bound=bound, scatter=scatter, accuracy=accuracy)
 
 
 @dataclass(frozen=True)

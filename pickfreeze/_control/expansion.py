@@ -12,6 +12,7 @@ first-order, total and second-order one.
 from __future__ import annotations
 
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -22,13 +23,19 @@ from .._formulas.indices import IndexFormula
 from .._formulas.parts import ROUNDING, Components, Parts
 from .._formulas.sums import map_terms
 from .._surrogates.basis import Basis
-from .._surrogates.expansion import Expansion, by_failed_runs, fit_expansion, fit_expansions
+from .._surrogates.expansion import (
+    Expansion,
+    by_failed_runs,
+    fit_expansion,
+    sets_that_share_terms,
+)
 from .._surrogates.forms import Polynomial
 from .._surrogates.runs import Runs
 from .._surrogates.views import BlockBasis, InView
 from .._types import Array
-from .crossfit import Adjusted, ByOutput
+from .crossfit import Adjusted, ByOutput, Folds
 from .integral_errors import IntegralErrors
+from .overshoot import Overshoot
 from .quadrature import Rule, marginal_rules
 from .rows import TrainingRows
 from .sampling import SCRAMBLES
@@ -46,20 +53,33 @@ class ExpansionLearner:
     def rules(self) -> list[Rule]:
         return marginal_rules(self.basis.marginals)
 
+    def draws(self, u: Array) -> Runs:
+        return Runs.at_ranks(self.basis.marginals, u)
+
     def table(self, rows: Array, terms: Array | None = None) -> Array:
         u = self.design.unit_points(int(rows[0]), int(rows[-1]) + 1)[:, rows - rows[0]]
-        return self.basis.table([Runs.at_ranks(self.basis.marginals, side) for side in u], terms)
+        return self.basis.table([self.draws(side) for side in u], terms)
 
-    def fit(self, values: Array, rows: Array) -> ByOutput:
-        """One expansion for each output, or for each set of outputs."""
-        expansions = fit_expansions(self.basis, self.table(rows), values, root_mean_square(values))
-        controls = [ExpansionControl(self, expansion) for expansion in expansions]
-        return ByOutput([expansion.outputs for expansion in expansions], controls)
+    def overshoot(self, values: Array) -> Overshoot:
+        return Overshoot(self.design, self.draws, values)
+
+    def cross_fit(self, values: Array, rows: Array) -> ByOutput:
+        """For many outputs: an expansion for each fold, and each set that shares its terms."""
+        sets, controls = sets_that_share_terms(values), []
+        for outputs in sets:
+            own = values if len(sets) == 1 else values[:, outputs]
+            folds = Folds.fit(self._fit, own, rows)
+            polynomials = [cast(ExpansionControl, each).polynomial for each in folds.controls]
+            controls.append(self.overshoot(own).noted(folds, polynomials))
+        return ByOutput(sets, controls)
+
+    def _fit(self, values: Array, rows: Array) -> ExpansionControl:
+        table, scales = self.table(rows), root_mean_square(values)
+        return ExpansionControl(self, fit_expansion(self.basis, table, values, scales))
 
     def fit_together(self, training: TrainingRows) -> ExpansionControl:
         """For outputs that have failed in the same runs."""
-        table, scales = self.table(training.rows), root_mean_square(training.values)
-        return ExpansionControl(self, fit_expansion(self.basis, table, training.values, scales))
+        return self._fit(training.values, training.rows)
 
 
 class ExpansionControl:
@@ -83,6 +103,10 @@ class ExpansionControl:
             parts = np.flatnonzero(weights.any(axis=1))
             self.readouts.append((parts, weights[parts]))
 
+    @property
+    def polynomial(self) -> Polynomial:
+        return Polynomial.of(self.basis, self.expansion.terms, self.expansion.coefficients)
+
     def _terms_of_parts(self) -> Array:
         """``(parts, terms)``: 1 where a term's squared coefficient counts towards a part."""
         terms, touches = self.expansion.terms, self.basis.touches
@@ -98,14 +122,14 @@ class ExpansionControl:
         bound = np.zeros((learner.parts.count, n_outputs))
         used = set(self.basis.family_of[expansion.terms].ravel().tolist()) - {-1}
         if with_bounds and any(self.basis.families[f][1].variable != "u" for f in used):
-            polynomial = Polynomial.of(self.basis, expansion.terms, expansion.coefficients)
-            errors = IntegralErrors(polynomial, self.basis.marginals, learner.rules, learner.parts)
+            errors = IntegralErrors(
+                self.polynomial, self.basis.marginals, learner.rules, learner.parts
+            )
             misfit = np.full(n_outputs, expansion.variances[0])
             bound = errors.size * errors.after_draws(2 * n_rows, misfit, with_quadrature=False)
         accuracy = np.full(n_outputs, ROUNDING + self.basis.error_of(expansion.terms))
-        return ControlErrors(
-            bound, np.zeros((SCRAMBLES, *bound.shape)), np.zeros(n_outputs), accuracy
-        )
+        scatter, none = np.zeros((SCRAMBLES, *bound.shape)), np.zeros(n_outputs)
+        return ControlErrors(bound, scatter, flips=none, accuracy=accuracy, overshoot=none)
 
     def _in_views(self, rows: Array) -> list[InView]:
         terms = self.expansion.terms

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._designs.mixing import MixingDesign
-from .._formulas.estimates import ControlReport, Estimate
+from .._formulas.estimates import ControlReport, Estimate, root_mean_square
 from .._formulas.formula import ControlErrors, Formula, Quantities, Quantity, SampleSummary, Share
 from .._formulas.indices import IndexFormula
 from .._formulas.sums import Sums, Terms, merge
@@ -87,10 +87,18 @@ class FittedControl(ControlToFit):
         with np.errstate(all="ignore"):  # failed runs may leave an estimate no rows
             self._mostly_noise = self._are_mostly_noise(values, rows)
             sums, squares = self._compare_on_head(values, rows)
-            self.weights = choose_weights(plain, sums, offset, design.balanced, self._mostly_noise)
+            self.weights = choose_weights(
+                plain, sums, offset, design.balanced, self._mostly_noise, self._overshoots(values)
+            )
         spread = np.nansum(values**2, axis=(0, 2))
         r2 = 1 - squares / np.where(spread > 0, spread, np.nan)
         self.control_report = ControlReport(r2, self.weights.gain, self.weights.mean)
+
+    def _overshoots(self, values: Array) -> Array:
+        """For each output, whether the surrogate's overshoot exceeds the plain formula's error."""
+        if (errors := self.control.errors(1, with_bounds=False)) is None:
+            return np.zeros(values.shape[1], dtype=bool)
+        return errors.overshoot > root_mean_square(values) ** 2 / np.sqrt(values.shape[-1])
 
     def _are_mostly_noise(self, values: Array, rows: Array) -> Array:
         """For each output, whether over half of its residuals' variance is."""

@@ -24,6 +24,10 @@ def hidden_error(
     if isinstance(quantity, Quantity) and quantity.table == "all":
         at = WHOLE if quantity.degree > 1 else MEAN
     bound = 0 * value if at is None else errors.bound[at]
+    whole_bound = errors.bound[WHOLE] + errors.overshoot
+    if at != MEAN:  # any part may hold the overshoot, as far as it is large enough
+        part = value if isinstance(quantity, Quantity) else quantity.part.value
+        bound = bound + np.fmin(errors.overshoot, np.abs(part))
     scatter = 0 * errors.scatter[:, WHOLE] if at is None else errors.scatter[:, at]
     if isinstance(quantity, Quantity):
         sampled, rounding = between_scrambles(scatter), errors.accuracy * np.abs(value)
@@ -32,7 +36,7 @@ def hidden_error(
         of_whole = errors.scatter[:, WHOLE, None] if scatter.ndim > 2 else errors.scatter[:, WHOLE]
         sampled, rounding = between_scrambles(scatter - share * of_whole) / whole, errors.accuracy
         # The share falls if its own part is off, and rises if the others are.
-        moves = np.maximum(bound * (1 - share), share * (errors.bound[WHOLE] - bound))
-        left = np.maximum(whole - errors.bound[WHOLE], 1e-300)
+        moves = np.maximum(bound * (1 - share), share * (whole_bound - bound))
+        left = np.maximum(whole - whole_bound, 1e-300)
         bound = np.minimum(moves / left, np.maximum(share, 1 - share))
     return rounding + weights.if_rare[quantity.table] * sampled + (weights.mean > 0) * bound / 2

@@ -110,7 +110,8 @@ class IntegratedControl:
             size = np.abs(mean)
             size[MEAN] = np.sqrt(size[WHOLE])
             bound = size * errors.after_draws(2 * n_rows, self.misfit)
-        return ControlErrors(bound, scatter, self.flips, np.full(len(self.flips), ROUNDING))
+        none = np.zeros_like(self.flips)
+        return ControlErrors(bound, scatter, self.flips, none + ROUNDING, overshoot=none)
 
 
 def most_cheap_runs(head: TrainingRows) -> int:

@@ -80,7 +80,8 @@ class RegressorControl:
         if self.level is None:
             return None
         none = np.zeros((self.learner.formula.parts.count, len(self.level)))
-        return ControlErrors(none, none[None].repeat(2, axis=0), np.ones(len(self.level)), none[0])
+        scatter, flips = none[None].repeat(2, axis=0), np.ones(len(self.level))
+        return ControlErrors(none, scatter, flips, accuracy=none[0], overshoot=none[0])
 
     def _predict(self, design: MixingDesign, rows: Array) -> Array:
         """The surrogate's values at some rows of a design: ``(columns, outputs, rows)``."""

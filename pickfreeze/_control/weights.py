@@ -98,7 +98,12 @@ class _Blend:
 
 
 def choose_weights(
-    formula: Formula, sums: Mapping[str, Sums], offset: Array, balanced: bool, certain: Array
+    formula: Formula,
+    sums: Mapping[str, Sums],
+    offset: Array,
+    balanced: bool,
+    certain: Array,
+    unfit: Array,
 ) -> Weights:
     """From sums of `side_by_side` terms, labelled by their stretch of the sequence.
 
@@ -106,7 +111,8 @@ def choose_weights(
     an output's weights are then multiplied by one factor, the trust, which rises from 0 to 1 with
     the gain that they bring to its indices together.
 
-    ``certain`` flags the outputs whose adjusted terms are known to be the better ones.
+    ``certain`` flags the outputs whose adjusted terms are known to be the better ones, and
+    ``unfit`` those whose are known not to be.
     """
     adjusted_sums = {table: _adjusted_half(both) for table, both in sums.items()}
     quantities = formula.quantities(adjusted_sums, offset)
@@ -115,6 +121,7 @@ def choose_weights(
     indices = list(blends.values())
     blends["all"] = _Blend(sums["all"], quantities["total_variance"].value, certain)
     trust = np.where(certain, 1.0, _trust(indices, sums["all"].n, balanced))
+    trust = np.where(unfit, 0.0, trust)
     return Weights(
         by_table={table: blend.best_weight * trust for table, blend in blends.items()},
         slopes={table: blend.slope for table, blend in blends.items()},

@@ -107,6 +107,7 @@ class ControlErrors(NamedTuple):
     scatter: Array  # (scrambles, parts, outputs): the deviations of a sample of the surrogate
     flips: Array  # (outputs,): the chance that it puts a run on the wrong side of a threshold
     accuracy: Array  # (outputs,): an error of every share, from rounding and the like
+    overshoot: Array  # (outputs,): its variance from absurd values, where no run has been
 
 
 class Formula(ABC):

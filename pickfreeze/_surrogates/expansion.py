@@ -6,7 +6,7 @@ their main principal components, and differ only in their coefficients.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
@@ -23,30 +23,22 @@ MAIN_COMPONENTS = 4
 
 @dataclass(frozen=True)
 class Expansion:
-    outputs: Array  # the positions of those that it is for
     terms: Array  # as `Basis` describes them
     coefficients: Array  # (terms, outputs)
     variances: Array  # of the residuals in each of the basis' views
 
 
-def fit_expansions(
-    basis: BlockBasis, table: Array, values: Array, scales: Array
-) -> list[Expansion]:
-    """From ``(blocks, outputs, rows)`` values, and each output's root mean square."""
-    return [
-        replace(fit_expansion(basis, table, values[:, outputs], scales[outputs]), outputs=outputs)
-        for outputs in sets_that_share_terms(values)
-    ]
-
-
 def fit_expansion(
     basis: BlockBasis, table: Array, values: Array, scales: Array, additive: bool = False
 ) -> Expansion:
-    """The same, with one set of terms for all the outputs. Only one output can be ``additive``."""
+    """From ``(blocks, outputs, rows)`` values, and each output's root mean square.
+
+    All the outputs get one set of terms. Only one output can be ``additive``.
+    """
     training = Training(basis, table, values / np.where(scales > 0, scales, 1.0)[:, None])
     fit = select_lone_terms(training) if additive else _fit(training)
     coefficients = fit.solution.coefficients * scales
-    return Expansion(np.arange(len(scales)), fit.terms, coefficients, fit.variances)
+    return Expansion(fit.terms, coefficients, fit.variances)
 
 
 def by_failed_runs(values: Array) -> list[Array]:

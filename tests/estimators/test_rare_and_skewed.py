@@ -237,8 +237,8 @@ def test_the_printout_counts_events():
     result = pf.SobolIndices(control=None, random_state=0).fit(cube(2), func).result_
     text = " ".join(repr(result).split())
     assert f"{sum(seen):,} such events were seen in 4,096 runs" in text
-    assert "'fails' has two values. It is 1 with probability 0.04" in text
-    assert "'state' has two values. It is -3 with probability 0.25" in text
+    assert "'fails' had two values in these runs. It is 1 with probability 0.04" in text
+    assert "'state' had two values in these runs. It is -3 with probability 0.25" in text
     assert "'x' has two" not in text and "events were seen" in result._repr_html_()
     x = np.random.default_rng(0).random((400, 2))
     assert f"{np.sum(x[:, 0] < 0.2)} such" in repr(

@@ -1,0 +1,94 @@
+"""A surrogate with absurd values where no run has been must not pass them on to the indices."""
+
+import numpy as np
+import pytest
+from helpers import assert_near
+from scipy import special, stats
+
+import pickfreeze as pf
+from pickfreeze._control import auto
+from pickfreeze._control.choosing import Candidate
+from pickfreeze._control.overshoot import Overshoot
+from pickfreeze._control.rows import RowRuns
+from pickfreeze._designs.shapley import ShapleyDesign
+from pickfreeze._models.inputs import law_of
+from pickfreeze._surrogates.forms import Product
+
+INPUTS = pf.Inputs({"a": stats.norm(), "b": stats.norm()})
+FAR = 4.5
+
+
+def overshoot_of(func, surrogate):
+    law = law_of(INPUTS)
+    design = ShapleyDesign(law, law.factors(None), 0)
+    values = func(INPUTS.sample(1024, random_state=0).to_numpy())[None, None]
+    overshoot = Overshoot(design, RowRuns(design).redrawer.draws, values - values.mean())
+    return overshoot.variance(lambda runs: surrogate(runs.x)[None] - values.mean()).item()
+
+
+def capped(x):
+    return x.sum(axis=1).clip(-1, 1)
+
+
+@pytest.mark.parametrize(
+    ("where", "chance"),
+    [
+        (lambda x: x[:, 0] > FAR, special.ndtr(-FAR)),
+        (lambda x: (x < -2.3).all(axis=1), special.ndtr(-2.3) ** 2),
+    ],
+    ids=["tail", "corner"],
+)
+def test_it_is_the_variance_of_the_absurd_values(where, chance):
+    found = overshoot_of(capped, lambda x: np.where(where(x), 100, capped(x)))
+    assert 0.5 < found / (chance * 100**2) < 2  # the corner has only a few of the points
+
+
+@pytest.mark.parametrize("sigma", [0.3, 0.7, 1.0])
+def test_a_long_tail_that_the_runs_show_is_none(sigma):
+    def func(x):
+        return np.exp(sigma * x.sum(axis=1) / 2**0.5)
+
+    assert overshoot_of(func, func) == 0
+
+
+@pytest.mark.parametrize("height", [30, 3000])
+def test_the_intervals_hold_with_such_a_surrogate(height, monkeypatch):
+    """The model is a product of two curves, and the surrogate is just that, but for one tail."""
+
+    def curve(values):
+        return np.tanh(values.x)[None] / 2
+
+    def wild(values):
+        return curve(values) + height * (values.x > FAR)
+
+    def learn(learners, training):
+        f = model(training.runs.x)
+        scale, shift = np.polyfit(f, training.singly(training.values)[0], 1)
+        return Product({0: wild, 1: curve}, np.array([[scale]]), np.array([shift]))
+
+    def model(x):
+        return (1 + np.tanh(x) / 2).prod(axis=1)
+
+    monkeypatch.setattr(auto.RowLearners, "stepwise", learn)
+    monkeypatch.setattr(auto, "worth_trying", lambda *arguments: iter(()))
+    result = pf.ShapleyEffects(n_samples=256, random_state=0).fit(INPUTS, model).result_
+    assert result.control_r2 > 1 - 1e-9
+    assert_near(result.shapley, [0.5, 0.5], errors=2)
+    assert (result.control_weight == 0) == (height == 3000)
+
+
+def test_the_search_prefers_a_tame_surrogate(monkeypatch):
+    def model(x):
+        return np.tanh(x).sum(axis=1)
+
+    def exact_but_wild(training):
+        def surrogate(runs):
+            return (scale * model(runs.x) + shift + 1e3 * (runs[0].x > FAR))[None]
+
+        scale, shift = np.polyfit(model(training.runs.x), training.singly(training.values)[0], 1)
+        return surrogate
+
+    monkeypatch.setattr(auto, "worth_trying", lambda *_: iter([Candidate(exact_but_wild)]))
+    result = pf.ShapleyEffects(n_samples=256, random_state=0).fit(INPUTS, model).result_
+    assert_near(result.shapley, [0.5, 0.5])
+    assert result.control_weight > 0.9
