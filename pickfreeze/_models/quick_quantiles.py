@@ -13,12 +13,13 @@ import numpy as np
 from scipy import interpolate, special, stats
 
 from .._types import Array
-from .distributions import Distribution
-from .marginals import Atoms, Marginal, atoms_of
+from .distributions import BareQuantiles, Distribution
+from .marginals import MAX_ATOMS, Atoms, Marginal, atoms_of
 
 STEP, SAFE_NODES, MOST_NODES = 0.2, 15, 26  # in normal scores, and on each side of the median
 SCORES = np.linspace(-7, 7, 4097)
 SPLINE_ERROR = 1e-6  # of an index, by what lies beyond the last node
+TAIL_DOUBLINGS, CELLS_A_DOUBLING = 28, 256  # of a count, beyond the values that are all listed
 # The usual families of SciPy whose quantiles have a formula, or are as quick as if they had.
 QUICK = (
     *("uniform", "norm", "lognorm", "loguniform", "truncnorm", "halfnorm", "triang", "trapezoid"),
@@ -54,9 +55,23 @@ class Spline:
         return special.ndtr(np.interp(x, self(special.ndtr(SCORES)), SCORES))
 
 
+class ThinnedTable:
+    """Of a count with a long tail. Far out, one value stands for a cell of its neighbours."""
+
+    def __init__(self, values: Array, probabilities: Array) -> None:
+        self.atoms = Atoms(values, probabilities)
+
+    def __call__(self, u: Array) -> Array:
+        return self.atoms.quantile(u)
+
+    def rank(self, x: Array) -> Array:
+        low, high = self.atoms.cell(self.atoms.nearest(x))
+        return (low + high) / 2
+
+
 def rank_of(marginal: Marginal, x: Array) -> Array:
     """The probability below x, with half of that at x. It is never 0 or 1."""
-    if isinstance(marginal, Distribution) and isinstance(marginal.shortcut, Spline):
+    if isinstance(marginal, Distribution) and isinstance(marginal.shortcut, Spline | ThinnedTable):
         u = marginal.shortcut.rank(x)
     else:
         low, high = marginal.cell(x)
@@ -73,11 +88,36 @@ def quickened(marginal: Marginal) -> Marginal:
         twin.shortcut = _spline_of(marginal)
     elif (atoms := atoms_of(marginal)) is not None:
         twin.shortcut = atoms.quantile
+    else:
+        twin.shortcut = _thinned_table(marginal)
     return twin
 
 
 def _is_quick(marginal: Distribution) -> bool:
     return type(getattr(marginal.source, "dist", marginal.source)) in QUICK_TYPES
+
+
+def _thinned_table(count: Distribution) -> ThinnedTable | None:
+    """In a long tail, SciPy adds up the probabilities one by one, or gives up.
+
+    None unless the first values have most of the probability, and the cells add up to the rest.
+    """
+    if isinstance(count, BareQuantiles) or not np.isfinite(least := count.ends()[0]):
+        return None
+    powers = np.linspace(0, TAIL_DOUBLINGS, TAIL_DOUBLINGS * CELLS_A_DOUBLING + 1)
+    edges = np.r_[np.arange(MAX_ATOMS), np.rint(MAX_ATOMS * 2**powers)]
+    values = least + np.rint((edges[:-1] + edges[1:] - 1) / 2)
+    head = count.probability(values[:MAX_ATOMS])
+    if not head.sum() > 0.9:
+        return None
+    with np.errstate(all="ignore"):
+        tail = np.nan_to_num(count.probability(values[MAX_ATOMS:])) * np.diff(edges)[MAX_ATOMS:]
+    rest = 1 - head.sum()
+    if not (tail.any() and abs(tail.sum() - rest) < 0.01 * rest + 1e-10):
+        return None
+    probabilities = np.r_[head, tail * rest / tail.sum()]
+    likely = probabilities > 1e-17
+    return ThinnedTable(values[likely], probabilities[likely])
 
 
 def _spline_of(marginal: Distribution) -> Spline | None:

@@ -10,6 +10,8 @@ from scipy.stats import sampling
 from sklearn.linear_model import LinearRegression
 
 import pickfreeze as pf
+from pickfreeze._models.marginals import as_marginal
+from pickfreeze._models.quick_quantiles import quickened
 
 
 class Bare:
@@ -128,6 +130,22 @@ def test_a_count_whose_own_ppf_gives_up():
     u = pf.Inputs({"n": stats.uniform()}).sample(3000, random_state=1)["n"]
     assert np.all((count.cdf(x - 1) < u) & (u <= count.cdf(x)))
     pf.SobolIndices(n_samples=8, random_state=0).design({"n": count})
+
+
+@pytest.mark.parametrize("count", [stats.zipf(2.5), stats.yulesimon(2.5)], ids=["zipf", "yule"])
+@pytest.mark.parametrize("kind", [pf.SobolIndices, pf.ShapleyEffects, pf.SurrogateIndices])
+def test_a_count_with_a_long_tail(count, kind):
+    p = count.pmf(1)
+    inputs = {"a": count, "b": stats.norm(0, (p * (1 - p)) ** 0.5)}
+    estimator = kind(n_samples=64, random_state=0).fit(inputs, lambda x: (x[:, 0] > 1) + x[:, 1])
+    result = estimator.result_
+    assert_near(result.shapley if kind is pf.ShapleyEffects else result.total_order, [0.5, 0.5])
+
+
+def test_the_surrogates_table_of_a_long_tail_keeps_its_quantiles():
+    count = stats.yulesimon(1.5, loc=3)
+    quick, x = quickened(as_marginal("n", count)), 3 + np.rint(np.geomspace(1, 1e7, 50))
+    assert quick.quantile(1 - (count.sf(x - 1) + count.sf(x)) / 2) == pytest.approx(x, rel=3e-3)
 
 
 def test_a_missing_quantile_never_reaches_func():
