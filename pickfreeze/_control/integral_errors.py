@@ -15,7 +15,7 @@ from scipy import special
 from .._formulas.parts import MEAN, WHOLE, Parts
 from .._models.marginals import Marginal
 from .._surrogates.forms import SumOfProducts
-from .._surrogates.polynomials import CHECK
+from .._surrogates.polynomials import CHECK, MAX_DEGREE
 from .._surrogates.runs import Runs, Values
 from .._types import Array
 from .quadrature import Quadrature, Rule, marginal_rules
@@ -25,6 +25,7 @@ from .quadrature import Quadrature, Rule, marginal_rules
 LONG_TAIL, TIMES_PROBABILITY = 0.1, 15.0
 # For the error of extrapolating, as set on the tuning functions. The reach is a normal score.
 FULL_REACH, MOST_DIGITS_KEPT, BLUR, MOST_BLUR = 4.0, 2 / 3, 8.0, 0.3
+ROOM_TO_SPARE = 1.25  # so that a model that is flat beyond the runs is inside, not on the edge
 
 
 def is_long_tail(lost: Any, n_draws: int) -> Any:
@@ -65,11 +66,15 @@ class IntegralErrors:
 
     def after_draws(self, n_draws: int, misfit: Array, with_quadrature: bool = True) -> Array:
         """Both errors, where the runs reach as far as so many draws are expected to."""
-        ends = np.array([1 / n_draws, 1 - 1 / n_draws])
-        x = np.column_stack([marginal.quantile(ends) for marginal in self.marginals])
-        return self.beyond_runs(x, n_draws, misfit) + (
-            self.of_quadrature() if with_quadrature else 0.0
+        beyond = np.maximum(
+            self.beyond_runs(self._reach(n_draws), n_draws, misfit),
+            self._of_interpolated_counts(self._reach(max(n_draws / 2, 2))),
         )
+        return beyond + (self.of_quadrature() if with_quadrature else 0.0)
+
+    def _reach(self, n_draws: float) -> Array:
+        ends = np.array([1 / n_draws, 1 - 1 / n_draws])
+        return np.column_stack([marginal.quantile(ends) for marginal in self.marginals])
 
     def beyond_runs(self, x: Array, n_draws: int, misfit: Array) -> Array:
         """What may be wrong where an input lies beyond all the runs x.
@@ -103,6 +108,32 @@ class IntegralErrors:
             return 0.0
         flat, mirrored = (self._with_tails(x, counts, way) for way in (_flat, _mirrored))
         return np.maximum(self._apart(flat, mirrored) - self._apart(flat, self.usual), 0.0)
+
+    def _of_interpolated_counts(self, x: Array) -> Array | float:
+        """A curve that bends through a count's few values says nothing about the next ones.
+
+        However well it fits, the model may be flat beyond them, or go straight on.
+        """
+        counts = [j for j in sorted(self.anchor.inputs) if self._may_interpolate(j, x[:, j])]
+        if not counts:
+            return 0.0
+        flat, mirrored = (self._with_tails(x, counts, way) for way in (_flat, _mirrored))
+        span = self._apart(self.usual, flat) + self._apart(flat, mirrored)
+        return np.minimum(ROOM_TO_SPARE * span, 1.0)
+
+    def _may_interpolate(self, j: int, seen: Array) -> bool:
+        """Whether the input has had only some of its values, and enters by more than a square."""
+        marginal, nodes = self.marginals[j], self.rules[j].nodes
+        if not (marginal.discrete and marginal.ordered):
+            return False
+        values = nodes[j].x
+        within = np.unique(_flat(values, seen))
+        if len(within) > MAX_DEGREE + 1 or np.ptp(within) == np.ptp(values):
+            return False
+        functions = self.anchor.factor(nodes, j).functions.T
+        parabolas = np.vander((values - values[0]) / np.ptp(values), 3)
+        left = functions - parabolas @ np.linalg.lstsq(parabolas, functions, rcond=None)[0]
+        return bool(np.any(np.abs(left) > 1e-8 * np.abs(functions).max(axis=0)))
 
     def _with_tails(
         self, x: Array, inputs: list[int], way: Callable[[Array, Array], Array]

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import assert_coverage, covers
+from helpers import assert_coverage, assert_near, covers
 from scipy import stats
 
 import pickfreeze as pf
@@ -35,3 +35,24 @@ def test_a_model_that_tames_the_tail_keeps_its_narrow_intervals():
     estimator.fit({"a": SKEWED, "b": stats.uniform()}, lambda x: SKEWED.cdf(x[:, 0]) + x[:, 1])
     first = estimator.result_.first_order
     assert covers(first, 0.5).all() and first["std_error"].max() < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("count", "effect", "rows"),
+    [
+        (stats.nchypergeom_fisher(30, 12, 10, 1.5), lambda k: 1.0 * (k <= 4), 32),
+        (stats.poisson(2), np.sqrt, 32),
+        (stats.poisson(3), lambda k: np.minimum(k, 3), 128),
+    ],
+    ids=["step", "root", "cap"],
+)
+def test_a_curve_through_all_the_values_of_a_count_says_nothing_of_the_next(count, effect, rows):
+    values, hits = np.arange(60.0), []
+    p = count.pmf(values)
+    inputs = {"a": count, "b": stats.norm(0, np.sqrt(np.cov(effect(values), aweights=p, ddof=0)))}
+    for seed in range(6):
+        estimator = pf.SobolIndices(n_samples=rows, batch_size=rows, random_state=seed)
+        estimator.fit(inputs, lambda x: effect(x[:, 0]) + x[:, 1])
+        assert_near(estimator.result_.total_order, [0.5, 0.5])
+        hits.append(covers(estimator.result_.total_order, 0.5))
+    assert_coverage(hits)
