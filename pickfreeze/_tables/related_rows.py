@@ -127,7 +127,8 @@ def one_row_for_each_value(columns: Sequence[Array]) -> Array | None:
 def columns_that_repeat_together(columns: Sequence[Array]) -> list[int]:
     """Continuous columns whose values each go with just one value of the other, in a cluster.
 
-    That is so for a site's coordinates, and for the outer inputs of a nested sample.
+    That is so for a site's coordinates, and for the outer inputs of a nested sample. With them come
+    any other columns that have one value in each cluster.
     """
     codes = {
         j: pd.factorize(column, sort=True)[0]
@@ -138,12 +139,18 @@ def columns_that_repeat_together(columns: Sequence[Array]) -> list[int]:
     for j, column in codes.items():
         if column.max() >= MANY_VALUES and np.median(np.bincount(column)) >= 2:
             by_clusters.setdefault(pd.factorize(column)[0].tobytes(), []).append(j)
-    return [
-        j
+    leaders = [
+        codes[same[0]]
         for same in by_clusters.values()
         if any(not _follows(codes[k], codes[same[0]]) for k in same[1:])
-        for j in same
     ]
+    return [j for j, column in enumerate(columns) if any(_is_set_by(column, by) for by in leaders)]
+
+
+def _is_set_by(column: Array, clusters: Array) -> bool:
+    """Whether a column varies, but not within any of the clusters, which count from 0."""
+    first_rows = np.unique(clusters, return_index=True)[1]
+    return bool(np.ptp(column) > 0 and np.array_equal(column, column[first_rows][clusters]))
 
 
 def _follows(column: Array, by: Array) -> bool:

@@ -93,6 +93,9 @@ def test_the_outer_inputs_of_a_nested_sample_share_their_credit_and_say_so():
         result = indices(x, x @ SLOPES)
     assert result.n_samples == 4000
     assert_near(result.first_order[2:], SLOPES[2:] ** 2 / 14)
+    x[:, 4] = np.repeat(rng.integers(3, size=400), 10)
+    with pytest.warns(pf.PickFreezeWarning, match="'x0', 'x1', 'x4' repeat together"):
+        indices(x, x @ SLOPES)
 
 
 @pytest.mark.parametrize("j", [0, 1])
