@@ -139,7 +139,8 @@ class IndexEstimator(SamplingEstimator):
         plan = as_designed._plan_for(inputs, design, n_rows)
         findings = findings_of_table(table, outputs, inputs, plan, options)
         result = plan.build(findings)
-        return self._publish(result, design.seed, inputs, **as_designed.get_params(deep=False))
+        settled = as_designed.get_params(deep=False) | {"budget": None}  # the table gives the rows
+        return self._publish(result, design.seed, inputs, **settled)
 
     def _as_designed(self, stamp: Stamp, inputs: Inputs, may_grow: bool = False) -> Self:
         """A copy with the table's options. Any that were set here must agree with them."""

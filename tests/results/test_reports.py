@@ -201,6 +201,18 @@ def test_the_page_is_whole_keeps_names_as_text_and_repeats_the_study(tmp_path):
     assert_identical(again.fit(inputs, func).result_, result)
 
 
+def test_the_call_repeats_a_table_that_was_designed_with_a_budget(tmp_path):
+    inputs, func = {"a": stats.uniform(), "b": stats.uniform()}, lambda x: x[:, 0] + x[:, 1] ** 2
+    estimator = pf.SobolIndices(budget=64, control=None, random_state=0)
+    runs = estimator.design(inputs)
+    runs["f"] = func(runs[list(inputs)].to_numpy())
+    result = estimator.fit_runs(inputs, runs).result_
+    result.to_html(tmp_path / "report.html")
+    page = Page((tmp_path / "report.html").read_text(encoding="utf-8"))
+    again = eval(page.text_that_starts("SobolIndices("), vars(pf).copy())
+    assert np.allclose(again.fit(inputs, func).result_.total_order, result.total_order)
+
+
 def test_the_page_describes_every_kind_of_input():
     marginals = {
         **cube(2),
