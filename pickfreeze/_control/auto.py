@@ -87,7 +87,10 @@ class AutoControl:
         if ran[:, :FIRST_ROWS].mean() < LEAST_SUCCESS or not root_mean_square(head.values).any():
             return NoControl(self.formula)
         level = None if target.level is None else target.level[outputs]
-        of_columns = Overshoot(self.design, self.source.redrawer.draws, head.values)
+        draws = self.source.redrawer.draws
+        of_columns = Overshoot(
+            self.design.law, self.design.seed, draws, head.values, self.integrator
+        )
         of_coordinates = of_columns if expansions is None else expansions.overshoot(head.values)
 
         def overshoot_of(fitted: Surrogate | ExpansionControl) -> float:

@@ -25,6 +25,7 @@ from .._surrogates.runs import Runs, Values
 from .._threads import one_blas_thread
 from .._types import Array
 from .held_out import HeldOut, Sample
+from .overshoot import Overshoot
 from .redraws import Redrawer, Redraws
 
 N_VALUES = 25  # along an input
@@ -74,6 +75,8 @@ class MainEffects:
         for j in runs.varying:
             x = runs.x[keep, j]
             at, is_exact = _values_along(x, runs.marginals[j].ordered)
+            # In a short table, the next value may have quite other partners.
+            is_exact |= j in _joint_columns(runs.law) and len(np.unique(x)) < len(x) / 2
             if by_surrogate is not None and j in by_surrogate.columns:
                 guesses, residuals = by_surrogate.given(j, at), by_surrogate.residuals[:, keep]
                 numbers = self._corrected(guesses, x, residuals, at, is_exact)
@@ -117,6 +120,13 @@ def _useful(runs: RunsMade, seed: int) -> RunsMade:
     return runs.only(np.r_[independent, np.flatnonzero(~runs.independent)][:ENOUGH_RUNS])
 
 
+def _joint_columns(law: Law | None) -> set[int]:
+    if law is None:
+        return set()
+    joints = (part for part in law.parts if part.combine is not None)
+    return {law.names.index(column.name) for part in joints for column in part.columns}
+
+
 def _values_along(x: Array, is_ordered: bool) -> tuple[Array, bool]:
     """Values that runs have had, and whether each is to be judged by its own runs alone."""
     values, counts = np.unique(x, return_counts=True)
@@ -147,11 +157,12 @@ class _BySurrogate:
         self, runs: RunsMade, law: Law, y: Array, response: Callable[[Array], Array], seed: int
     ) -> None:
         self.marginals, self.response = runs.marginals, response
-        self.held = HeldOut.fit(AutoLearner(runs.marginals, seed), Sample(runs.x, runs.units), y)
+        self.redrawer, learner = Redrawer(law, runs.marginals), AutoLearner(runs.marginals, seed)
+        overshoot = Overshoot(law, seed, self.redrawer.draws, y[None])
+        self.held = HeldOut.fit(learner, Sample(runs.x, runs.units), y, overshoot)
         self.residuals = response(y) - response(y - self.held.residuals)
-        alone = [part.name for part in law.parts if part.combine is None]
-        self.columns = [law.names.index(name) for name in alone]  # those that are in no Joint
-        self.redrawer, n_folds = Redrawer(law, runs.marginals), len(self.held.by_fold)
+        self.columns = set(range(len(law.names))) - _joint_columns(law)
+        n_folds = len(self.held.by_fold)
         self.n_points = 2 ** int(np.log2(CHEAP_POINTS / n_folds))
         points = SobolPoints(self.redrawer.width, seed, (CHEAP, 7), n_folds)
         self.u = points(0, self.n_points * n_folds).reshape(self.n_points, n_folds, -1)

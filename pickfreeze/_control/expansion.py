@@ -61,7 +61,7 @@ class ExpansionLearner:
         return self.basis.table([self.draws(side) for side in u], terms)
 
     def overshoot(self, values: Array) -> Overshoot:
-        return Overshoot(self.design, self.draws, values)
+        return Overshoot(self.design.law, self.design.seed, self.draws, values)
 
     def cross_fit(self, values: Array, rows: Array) -> ByOutput:
         """For many outputs: an expansion for each fold, and each set that shares its terms."""

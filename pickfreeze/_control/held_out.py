@@ -7,6 +7,8 @@ that makes a run's residual has looked at how well that run is predicted.
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,8 +19,10 @@ from .._surrogates.forms import SumOfProducts, Surrogate, blend
 from .._surrogates.learners import Candidates, Learner
 from .._surrogates.runs import Runs
 from .._types import Array
+from .overshoot import Overshoot
 
 LEAST_WEIGHT = 0.1  # a candidate with less is not worth its time
+TRUSTED_MISFIT = 1e-3
 RUNS_AT_ONCE = 2048
 FOLDS = ((80, 12), (128, 8), (512, 6), (np.inf, 4))  # up to so many independent runs, so many
 
@@ -57,12 +61,14 @@ class HeldOut:
     weights: dict[str, float]  # of its members
 
     @classmethod
-    def fit(cls, learner: Learner, sample: Sample, y: Array) -> HeldOut:
+    def fit(
+        cls, learner: Learner, sample: Sample, y: Array, overshoot: Overshoot | None = None
+    ) -> HeldOut:
         """``y`` is ``(outputs, runs)``. A run that has failed for any output is not learnt from.
 
         Each fold's candidates learn from the other folds, and predict this one. They are blended
         with weights from the other folds' errors. At last, the candidates that earn a weight over
-        all the folds are fitted to all the runs.
+        all the folds are fitted to all the runs. All weights allow for ``overshoot``, if given.
         """
         ran, units = ~np.isnan(y).max(axis=0), np.unique(sample.units, return_inverse=True)[1]
         n_folds = fold_count(units.max() + 1)
@@ -88,16 +94,23 @@ class HeldOut:
         floors = np.array([cost_of_integrating(candidates[0][name], len(ran)) for name in names])
         by_fold, residuals = [], np.empty_like(y)
         for held, each in zip(folds, candidates, strict=True):
-            weights = _weights(relative[..., ~held], floors)
-            by_fold.append(blend([(w, each[n]) for w, n in zip(weights, names, strict=True) if w]))
+            weights, surrogate = _stacked(
+                names, each.__getitem__, relative[..., ~held], floors, overshoot
+            )
+            by_fold.append(surrogate)
             residuals[:, held] = np.tensordot(weights, errors[..., held], axes=1)
-        chosen = {
-            n: w for n, w in zip(names, _weights(relative, floors).tolist(), strict=True) if w
-        }
-        final = learn(ran, set(chosen))
-        if not final.keys() >= chosen.keys():  # all runs together have no logarithm
+        wanted = set(itertools.compress(names, _weights(relative, floors)))
+        final = learn(ran, wanted)
+        if not final.keys() >= wanted:  # all runs together have no logarithm
             final = candidates[0]
-        surrogate = blend([(weight, final[name]) for name, weight in chosen.items()])
+
+        def on_all_runs(name: str) -> Surrogate:
+            if name not in final:  # it takes the place of one that overshoots
+                final.update(candidates[0] | learn(ran))
+            return final[name]
+
+        weights, surrogate = _stacked(names, on_all_runs, relative, floors, overshoot)
+        chosen = {name: w for name, w in zip(names, weights.tolist(), strict=True) if w}
         return cls(fold_of_run, by_fold, residuals, surrogate, chosen)
 
 
@@ -115,6 +128,31 @@ def predicted(surrogates: list[Surrogate], learner: Learner, x: Array) -> Array:
     pieces = (x[start : start + RUNS_AT_ONCE] for start in range(0, len(x), RUNS_AT_ONCE))
     runs = (Runs.at(learner.marginals, piece) for piece in pieces)
     return np.concatenate([[s(each) for s in surrogates] for each in runs], axis=-1)
+
+
+def _stacked(
+    names: list[str],
+    candidate: Callable[[str], Surrogate],
+    errors: Array,
+    floors: Array,
+    overshoot: Overshoot | None,
+) -> tuple[Array, Surrogate]:
+    """The `_weights`, and the blend that they give.
+
+    Overshoot is error that no run shows. So if the blend has some, each candidate's own is added to
+    its mean square. One that predicts the runs almost exactly is trusted to have found a true tail.
+    """
+
+    def blended(floors: Array) -> tuple[Array, Surrogate]:
+        weights = _weights(errors, floors)
+        return weights, blend([(w, candidate(n)) for w, n in zip(weights, names, strict=True) if w])
+
+    weights, surrogate = blended(floors)
+    in_doubt = np.mean(np.minimum(np.abs(errors), 1e100) ** 2, axis=(1, 2)) > TRUSTED_MISFIT
+    if overshoot is None or not weights[in_doubt].any() or not overshoot.shares(surrogate).any():
+        return weights, surrogate
+    unseen = np.array([overshoot.shares(candidate(name)).mean() for name in names])
+    return blended(floors + unseen * in_doubt)
 
 
 def _weights(errors: Array, floors: Array) -> Array:

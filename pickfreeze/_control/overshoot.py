@@ -14,35 +14,50 @@ from functools import cached_property
 
 import numpy as np
 
-from .._designs.mixing import CHEAP, MixingDesign
+from .._designs.mixing import CHEAP
 from .._designs.points import SobolPoints
 from .._formulas.formula import ControlErrors
+from .._formulas.parts import MEAN, WHOLE
+from .._models.law import Law
 from .._surrogates.forms import Surrogate
 from .._surrogates.runs import Runs
 from .._types import Array
 from .crossfit import Adjusted, Control
+from .integration import Integrator
 
 FEWEST_POINTS, MOST_POINTS, MOST_VALUES = 2**9, 2**13, 2**19
 FURTHEST, NEAREST = 1e-9, 0.1  # tail probabilities, between which points are added
 TAIL_RUNS, TAIL_LENGTHS = 16, 6.0
+CLEAR_SHARE, MOST_SHARE = 0.1, 1e6  # of the variance: the points' error is less than the first
 FADING = 0.5  # a true tail holds less variance beyond the limits than this share of that before
 
 
 class Overshoot:
-    """For surrogates of the ``(runs of a row, outputs, rows)`` values, which are centred.
+    """For surrogates of the ``(runs of a row, outputs, rows)`` values.
 
-    ``draws`` makes a surrogate's runs from the design's uniform numbers.
+    ``draws`` makes a surrogate's runs from uniform numbers, one for each coordinate of the law.
     """
 
-    def __init__(self, design: MixingDesign, draws: Callable[[Array], Runs], values: Array) -> None:
-        self.design, self.draws, self.values = design, draws, values
+    def __init__(
+        self,
+        law: Law,
+        seed: int,
+        draws: Callable[[Array], Runs],
+        values: Array,
+        integrator: Integrator | None = None,
+    ) -> None:
+        self.law, self.seed, self.draws, self.integrator = law, seed, draws, integrator
+        self.centre = np.nanmean(values, axis=(0, 2))[:, None]
+        self.values = values - self.centre
+        self.spread = np.maximum(np.nanvar(values, axis=(0, 2)), 1e-300)
+        self._known: dict[Surrogate, Array] = {}
 
     @cached_property
     def _points(self) -> tuple[Runs, Array]:
         """With their weights. In every second one, one input in turn is moved into a tail."""
-        d, room = len(self.design.law), MOST_VALUES // self.values.shape[1]
+        d, room = len(self.law), MOST_VALUES // self.values.shape[1]
         n = int(np.clip(2 ** room.bit_length() // 2, FEWEST_POINTS, MOST_POINTS))
-        u = SobolPoints(d, self.design.seed, (CHEAP, 8), 2)(0, n)
+        u = SobolPoints(d, self.seed, (CHEAP, 8), 2)(0, n)
         moved = np.arange(1, n, 2), np.arange(n // 2) % d
         span, own = np.log(NEAREST / FURTHEST), u[moved]
         tail = NEAREST * np.exp(-span * np.abs(2 * own - 1))
@@ -66,28 +81,47 @@ class Overshoot:
 
     def variance(self, surrogate: Surrogate) -> Array:
         """For each output, what the surrogate holds beyond the limits, unless its tail fades."""
+        if surrogate not in self._known:
+            self._known[surrogate] = self._measured(surrogate)
+        return self._known[surrogate]
+
+    def _measured(self, surrogate: Surrogate) -> Array:
         # So far out, a surrogate may overflow, and SciPy's quantile functions may warn.
         quiet = warnings.catch_warnings(action="ignore", category=RuntimeWarning)
         with quiet, np.errstate(all="ignore"):
             (points, weights), (seen, limits) = self._points, self._ranges
-            values = surrogate(points)
+            values = surrogate(points) - self.centre
             if not np.any((values < limits[0]) | (values > limits[1])):
                 return np.zeros(len(values))
             within = np.clip(values, *limits) ** 2
-            beyond = (values**2 - within) @ weights
+            beyond = np.fmax((values**2 - within) @ weights, self._in_corners(surrogate))
             before = (within - np.clip(values, *seen) ** 2) @ weights
             return np.where(beyond > FADING * before, beyond, 0.0)
 
+    def _in_corners(self, surrogate: Surrogate) -> Array | float:
+        """The points may miss a corner of several inputs. A quadrature of the anchor does not."""
+        if self.integrator is None or not (exact := self.integrator.quadrature(surrogate.anchor)):
+            return 0.0
+        (points, weights), limits, parts = self._points, self._ranges[1], exact.variances()
+        within = np.clip(exact.surrogate(points) - self.centre, *limits) ** 2 @ weights
+        beyond = parts[WHOLE] + (parts[MEAN] - self.centre[:, 0]) ** 2 - within
+        return np.where(beyond > CLEAR_SHARE * self.spread, beyond, 0.0)
+
+    def shares(self, surrogate: Surrogate) -> Array:
+        """The same, over the variance of each output's runs."""
+        return np.minimum(self.variance(surrogate), MOST_SHARE * self.spread) / self.spread
+
     def as_misfit(self, surrogate: Surrogate) -> float:
-        """The misfit that does as much harm: it gives an index an error of √(misfit / rows)."""
-        spread = np.maximum(np.nanvar(self.values, axis=(0, 2)), 1e-300)
-        shares = np.minimum(self.variance(surrogate), spread) / spread
-        return self.values.shape[-1] * float(np.mean(shares**2))
+        """The misfit that harms a control as much: an index has an error of √(misfit / rows)."""
+        return self.values.shape[-1] * float(np.mean(np.minimum(self.shares(surrogate), 1) ** 2))
+
+    def of_folds(self, main: Surrogate, by_fold: Sequence[Surrogate]) -> Array:
+        """The `variance` of the main surrogate, or the mean of the folds', if that is more."""
+        return np.maximum(self.variance(main), np.mean(list(map(self.variance, by_fold)), axis=0))
 
     def noted(self, control: Control, by_fold: Sequence[Surrogate]) -> Control:
         """The control, with its folds' overshoot among its errors. Later rows get the first."""
-        each = [self.variance(surrogate) for surrogate in by_fold]
-        return _WithOvershoot(control, np.maximum(each[0], np.mean(each, axis=0)))
+        return _WithOvershoot(control, self.of_folds(by_fold[0], by_fold))
 
 
 @dataclass(frozen=True)

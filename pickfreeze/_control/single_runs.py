@@ -20,8 +20,9 @@ from .._surrogates.expansion import sets_that_share_terms
 from .._surrogates.learners import Learner
 from .._threads import one_blas_thread
 from .._types import Array
-from .held_out import HeldOut, Sample
+from .held_out import TRUSTED_MISFIT, HeldOut, Sample
 from .integration import Integrator
+from .overshoot import Overshoot
 from .sampling import SCRAMBLES
 
 MIN_ROWS = 8
@@ -78,7 +79,10 @@ class SingleRuns(Analysis):
         correct those variances by its residual. With them go the errors that no run shows: of
         sampling, of quadrature, and from beyond the runs.
         """
-        held = HeldOut.fit(self.learner, sample, y)
+        overshoot = Overshoot(
+            self.law, self.seed, integrator.sampling.redrawer.draws, y[None], integrator
+        )
+        held = HeldOut.fit(self.learner, sample, y, overshoot)
         varies = np.nanmax(y, axis=1) > np.nanmin(y, axis=1)
         spread, centre = np.where(varies, np.nanvar(y, axis=1), 0.0), np.nanmean(y, axis=1)
         residuals = held.residuals - np.nanmean(held.residuals, axis=1, keepdims=True)
@@ -95,6 +99,8 @@ class SingleRuns(Analysis):
         ran = sample.only(~np.isnan(y).max(axis=0))
         n_draws = len(np.unique(ran.units))
         quadrature, beyond = size * integrator.error_bounds(held.surrogate, ran.x, n_draws, misfit)
+        absurd = overshoot.of_folds(held.surrogate, held.by_fold) * (misfit > TRUSTED_MISFIT)
+        beyond[WHOLE:] = np.maximum(beyond[WHOLE:], np.minimum(absurd, size[WHOLE:]))
         may_jump = held.surrogate.may_jump and not all(m.discrete for m in self.learner.marginals)
         return Evidence.of(
             terms,

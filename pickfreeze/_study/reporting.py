@@ -14,10 +14,12 @@ from .._types import Array
 
 CLEAR_EXCESS = 0.01  # of a share
 POOR_SURROGATE = 0.3  # the share of the variance that it may miss without a caveat
+MOST_UNCHECKED = 0.4  # the share of its own that may lie beyond the runs
 CAUSES = (
     "Likely causes: outputs on the wrong runs, rows that are not independent draws, a func that "
     "depends on the other draws in its batch, or in SobolIndices noise without stochastic=True."
 )
+MIDNIGHT = " 00:00:00"
 MESSAGES = {
     "constant": (
         "{} is constant in these runs: its variance is 0, and shares and indices are NaN."
@@ -55,6 +57,8 @@ def subject_of(names: Sequence[Any], outputs: Sequence[Any], always_named: bool 
     """How a message begins that is about some of the outputs."""
     if len(outputs) == 1 and not always_named:
         return "The output"
+    if all(str(name).endswith(MIDNIGHT) for name in outputs):
+        names = [str(name).removesuffix(MIDNIGHT) for name in names]
     return f"{'Output' if len(names) == 1 else 'Each of the outputs'} {listing(names, 5)}"
 
 
@@ -84,6 +88,7 @@ def caveats_of(estimates: Estimates, outputs: Sequence[Any], of_event: bool = Fa
         caveats
         + _out_of_bounds(estimates, outputs)
         + _poor_surrogate(estimates, outputs)
+        + _unchecked_surrogate(estimates, outputs)
         + list(estimates.caveats)
     )
 
@@ -105,6 +110,20 @@ def _poor_surrogate(estimates: Estimates, outputs: Sequence[Any]) -> list[str]:
         f"The intervals allow for that, and are wide; do not rank the inputs by the estimates. Use "
         f"more runs, or SobolIndices, which needs no surrogate."
         + (" If the model is noisy, set stochastic=True." if noise is None else "")
+    ]
+
+
+def _unchecked_surrogate(estimates: Estimates, outputs: Sequence[Any]) -> list[str]:
+    whole = estimates.quantities.get("total_variance")
+    if estimates.surrogate is None or not isinstance(whole, Bracketed):
+        return []
+    is_unchecked = whole.low.value < (1 - MOST_UNCHECKED) * whole.value
+    if not (names := flagged(outputs, is_unchecked & ~estimates.diagnosis.doubtful)):
+        return []
+    return [
+        f"{subject_of(names, outputs)} has a surrogate with much of its variance where no run has "
+        f"been. The intervals allow for that, and are wide; do not rank the inputs by the "
+        f"estimates. Use more runs, or analyse a transform such as the logarithm."
     ]
 
 

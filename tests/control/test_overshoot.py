@@ -9,8 +9,7 @@ import pickfreeze as pf
 from pickfreeze._control import auto
 from pickfreeze._control.choosing import Candidate
 from pickfreeze._control.overshoot import Overshoot
-from pickfreeze._control.rows import RowRuns
-from pickfreeze._designs.shapley import ShapleyDesign
+from pickfreeze._control.redraws import Redrawer
 from pickfreeze._models.inputs import law_of
 from pickfreeze._surrogates.forms import Product
 
@@ -20,10 +19,9 @@ FAR = 4.5
 
 def overshoot_of(func, surrogate):
     law = law_of(INPUTS)
-    design = ShapleyDesign(law, law.factors(None), 0)
     values = func(INPUTS.sample(1024, random_state=0).to_numpy())[None, None]
-    overshoot = Overshoot(design, RowRuns(design).redrawer.draws, values - values.mean())
-    return overshoot.variance(lambda runs: surrogate(runs.x)[None] - values.mean()).item()
+    overshoot = Overshoot(law, 0, Redrawer(law, law.marginals).draws, values)
+    return overshoot.variance(lambda runs: surrogate(runs.x)[None]).item()
 
 
 def capped(x):
@@ -86,9 +84,36 @@ def test_the_search_prefers_a_tame_surrogate(monkeypatch):
             return (scale * model(runs.x) + shift + 1e3 * (runs[0].x > FAR))[None]
 
         scale, shift = np.polyfit(model(training.runs.x), training.singly(training.values)[0], 1)
+        surrogate.anchor = None
         return surrogate
 
     monkeypatch.setattr(auto, "worth_trying", lambda *_: iter([Candidate(exact_but_wild)]))
     result = pf.ShapleyEffects(n_samples=256, random_state=0).fit(INPUTS, model).result_
     assert_near(result.shapley, [0.5, 0.5])
     assert result.control_weight > 0.9
+
+
+def saturating(x):
+    """It grows exponentially where most runs are, and levels off where few are."""
+    a, b, c, d, e, f = x.T
+    return np.exp(0.4 * c) * (1 + f) * special.expit(2 * a + b - 3 * d + e / 2 - 4)
+
+
+@pytest.mark.filterwarnings("ignore::pickfreeze.PickFreezeWarning")
+@pytest.mark.parametrize("seed", range(3))
+def test_an_exponential_surrogate_of_a_model_that_levels_off(seed):
+    inputs = dict.fromkeys("abc", stats.norm())
+    inputs |= {"d": stats.beta(5, 3), "e": stats.poisson(2), "f": stats.uniform()}
+    plain = pf.SobolIndices(n_samples=2**15, n_replicates=8, control=None, random_state=0)
+    truth = plain.fit(inputs, saturating).result_
+    result = pf.SurrogateIndices(budget=128, random_state=seed).fit(inputs, saturating).result_
+    for name in ("first_order", "total_order"):
+        reference, found = getattr(truth, name), getattr(result, name)
+        assert_near(found, reference["estimate"], slack=4 * reference["std_error"].max())
+        assert found["estimate"].between(-0.5, 1.5).all()
+
+
+def test_variance_where_no_run_has_been_gets_a_caveat():
+    inputs = {"a": np.r_[np.linspace(0, 1, 4999), 100], "b": stats.uniform()}
+    with pytest.warns(pf.PickFreezeWarning, match="where no run has been"):
+        pf.SurrogateIndices(budget=32, random_state=0).fit(inputs, lambda x: x.sum(axis=1))
