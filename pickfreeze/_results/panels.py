@@ -116,7 +116,22 @@ def effects(ax: Axes | None, cells: Cells, names: Sequence[str], remark: str) ->
         else:
             panel.plot(x, estimate, color=COLOURS[0])
             panel.fill_between(x, low, high, color=COLOURS[0], alpha=0.2, linewidth=0)
+    start = 0
+    for own in cells:
+        if own:
+            _fit_to_most_bands(panels[start][0], np.vstack([numbers for _, _, numbers in own]))
+        start += len(own)
     return panels[0][0]
+
+
+def _fit_to_most_bands(ax: Axes, numbers: Array) -> None:
+    """A few very wide bands, at values that were hardly run, may leave the picture."""
+    estimate, _, low, high = numbers[np.isfinite(numbers).all(axis=1)].T
+    if len(estimate):
+        bottom = min(estimate.min(), np.quantile(low, 0.1))
+        top = max(estimate.max(), np.quantile(high, 0.9))
+        if (margin := (top - bottom) / 2) > 0 and high.max() - low.min() > 6 * margin:
+            ax.set_ylim(max(low.min(), bottom - margin), min(high.max(), top + margin))
 
 
 def runs(

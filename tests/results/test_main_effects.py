@@ -12,6 +12,7 @@ from scipy import stats
 
 import pickfreeze as pf
 from pickfreeze._formulas.local_means import local_means
+from pickfreeze._results import panels
 
 SURE = {"confidence_level": 0.999, "random_state": 0}
 
@@ -133,3 +134,22 @@ def test_the_mean_at_a_discrete_value_is_that_of_its_runs(seed):
     by_value = pd.DataFrame(residuals.T).groupby(x)
     np.testing.assert_allclose(band.estimate, by_value.mean().T, atol=1e-12)
     assert np.all(band.high - band.estimate >= 1.96 * by_value.sem().T)
+
+
+def test_a_column_of_a_short_table_is_not_smoothed_across_its_partners():
+    years = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 2)), columns=["cold", "sun"])
+    inputs = {"year": pf.Joint(years), "loss": stats.uniform(0.8, 0.4)}
+    estimator = pf.SobolIndices(n_samples=512, control=None, **SURE)
+    result = estimator.fit(inputs, lambda x: (x[:, 0] - 2 * x[:, 1]) * x[:, 2]).result_
+    truth = (years["cold"] - 2 * years["sun"]).set_axis(years["cold"])
+    assert_band(
+        result.main_effects.loc["cold"], lambda cold: truth[cold].to_numpy(), np.ptp(truth) / 2
+    )
+
+
+def test_a_wide_band_at_a_rare_value_does_not_flatten_the_plot():
+    steady = np.tile([1.0, 0.1, 0.8, 1.2], (20, 1)) + np.outer(np.linspace(0, 1, 20), [1, 0, 1, 1])
+    rare = np.vstack([steady[:5], [1.0, 500, -1000, 1000]])
+    cells = [[("a", np.arange(20.0), steady), ("n", np.arange(6), rare)]]
+    bottom, top = panels.effects(None, cells, ["f"], "").get_ylim()
+    assert -1 < bottom <= 0.8 and 2.2 <= top < 4
