@@ -256,6 +256,7 @@ def test_an_input_that_never_varied_gets_no_credit(seed):
 
 @pytest.mark.filterwarnings("ignore:The output has a few runs")
 @pytest.mark.parametrize("heavy", [stats.lognorm(2), stats.pareto(2.5)])
+@pytest.mark.filterwarnings("ignore:.*where no run has been")
 def test_a_straight_effect_of_a_very_long_tail(heavy):
     inputs = {"a": heavy, "b": stats.norm(0, heavy.std())}
     results = [indices(inputs, lambda x: x.sum(axis=1), 40, random_state=s) for s in range(3)]
