@@ -1,8 +1,8 @@
 """Surrogates that shoot far beyond the output's values, somewhere that no run has been.
 
-A polynomial that follows a kink or a cap may take absurd values in an input's tail, or where
-several inputs are far out at once. No held-out run shows that, yet its variances hold it. Cheap
-runs of the surrogate do show it, if many of them lie in the tails.
+A polynomial that follows a kink, or an exponential where the model levels off, may take absurd
+values in an input's tail, or where several inputs are far out at once. No held-out run shows that,
+yet its variances hold it. Cheap runs of the surrogate do show it, if many of them lie in the tails.
 """
 
 from __future__ import annotations
@@ -28,7 +28,8 @@ from .integration import Integrator
 FEWEST_POINTS, MOST_POINTS, MOST_VALUES = 2**9, 2**13, 2**19
 FURTHEST, NEAREST = 1e-9, 0.1  # tail probabilities, between which points are added
 TAIL_RUNS, TAIL_LENGTHS = 16, 6.0
-CLEAR_SHARE, MOST_SHARE = 0.1, 1e6  # of the variance: the points' error is less than the first
+CLEAR_SHARE = 0.1  # of the variance; a smaller gap to a quadrature may be the points' own error
+MOST_SHARE = 1e6  # it keeps a surrogate that overflows comparable
 FADING = 0.5  # a true tail holds less variance beyond the limits than this share of that before
 
 
@@ -36,6 +37,7 @@ class Overshoot:
     """For surrogates of the ``(runs of a row, outputs, rows)`` values.
 
     ``draws`` makes a surrogate's runs from uniform numbers, one for each coordinate of the law.
+    With an ``integrator``, corners that are too small for the cheap runs count too.
     """
 
     def __init__(
