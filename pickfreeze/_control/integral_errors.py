@@ -25,7 +25,7 @@ from .quadrature import Quadrature, Rule, marginal_rules
 LONG_TAIL, TIMES_PROBABILITY = 0.1, 15.0
 # For the error of extrapolating, as set on the tuning functions. The reach is a normal score.
 FULL_REACH, MOST_DIGITS_KEPT, BLUR, MOST_BLUR = 4.0, 2 / 3, 8.0, 0.3
-ROOM_TO_SPARE = 1.25  # so that a model that is flat beyond the runs is inside, not on the edge
+ROOM_TO_SPARE = 2.0  # near a count's mean, mirroring a step understates going straight on
 
 
 def is_long_tail(lost: Any, n_draws: int) -> Any:

@@ -10,6 +10,7 @@ from scipy import linalg
 from .._types import Array
 
 COLLINEAR = 20.0  # the variance inflation at which a term's insignificance may be another's doing
+INDISTINCT = 1e9  # and that at which the rows cannot tell it from the others at all
 CAREFUL_STEPS = 4
 
 
@@ -59,6 +60,19 @@ def significant_terms(
         merit = _merit(solution, threshold[keep])
     n_kept = min(np.count_nonzero(merit > 1), most + 1)
     return np.sort(keep[np.argsort(-merit)[:n_kept]])
+
+
+def distinct_terms(gram: Array, right: Array, threshold: Array) -> Array:
+    """The positions of the plainest terms that give the same fit on the rows. The last one stays.
+
+    If no row has some combination of discrete values, the fit may do anything there at no cost.
+    """
+    keep = np.arange(len(gram))
+    while True:
+        inflation = solve(gram[np.ix_(keep, keep)], right[keep]).inflation
+        if not len(tied := keep[:-1][inflation[:-1] > INDISTINCT]):
+            return keep
+        keep = keep[keep != tied[threshold[tied].argmax()]]
 
 
 def _merit(solution: Solution, threshold: Array) -> Array:

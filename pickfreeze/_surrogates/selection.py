@@ -20,7 +20,7 @@ from .basis import (
     in_order,
 )
 from .families import Offer, offered_polynomials
-from .least_squares import significant_terms
+from .least_squares import INDISTINCT, distinct_terms, significant_terms
 from .training import Fit, Training
 from .views import BlockBasis, View
 
@@ -45,7 +45,7 @@ def select_terms(training: Training, beside: Array = CONSTANT) -> Fit:
         offer = offered_polynomials(training, fit, beside)
         still_offered = np.isin(fit.terms, np.concatenate([[0], *offer.values()])).all(axis=1)
         fit = training.solve(fit.terms[still_offered], fit.variances)
-    return _stepwise(training, fit, offer, MAX_ROUNDS)
+    return _without_ties(training, _stepwise(training, fit, offer, MAX_ROUNDS))
 
 
 def select_lone_terms(training: Training) -> Fit:
@@ -69,6 +69,14 @@ def _stepwise(training: Training, fit: Fit, offer: Offer, rounds: int) -> Fit:
         if np.mean(np.log(fit.variances / before.variances)) > np.log(PROGRESS):
             break
     return _backward(training, fit.terms, fit.variances)
+
+
+def _without_ties(training: Training, fit: Fit) -> Fit:
+    if fit.solution.inflation.max() <= INDISTINCT:
+        return fit
+    equations = training.equations(fit.terms, fit.variances)
+    keep = distinct_terms(equations.gram, equations.right, _threshold(training.basis, fit.terms))
+    return _backward(training, fit.terms[keep], fit.variances)
 
 
 def _most_terms(training: Training) -> int:

@@ -56,3 +56,14 @@ def test_a_curve_through_all_the_values_of_a_count_says_nothing_of_the_next(coun
         assert_near(estimator.result_.total_order, [0.5, 0.5])
         hits.append(covers(estimator.result_.total_order, 0.5))
     assert_coverage(hits)
+
+
+def test_a_pair_of_counts_that_no_run_had_is_not_made_up():
+    """A term that is zero on all the runs costs nothing in the fit, but has a variance."""
+    inputs = {"a": stats.poisson(0.3), "b": stats.randint(1, 5), "c": stats.poisson(0.2)}
+    alone, together = np.array([0.3 * 2.5**2, 0.3**2 * 1.25, 0.2]), 0.3 * 1.25
+    truth = (alone + np.array([0.5, 0.5, 0]) * together) / (alone.sum() + together)
+    for seed in range(8):
+        estimator = pf.ShapleyEffects(n_samples=256, batch_size=256, random_state=seed)
+        result = estimator.fit(inputs, lambda x: x[:, 0] * x[:, 1] + x[:, 2]).result_
+        assert_near(result.shapley, truth)
