@@ -200,7 +200,7 @@ def stopping():
             1000,
             {"n_replicates": 8, "control": None, "tol": 0.02},
         ),
-        ("Step, the defaults, `tol=0.03`", problems.step(), 40, {"tol": 0.03}),
+        ("Step, the defaults, `tol=0.03`", problems.step(), 200, {"tol": 0.03}),
     ]:
         hits = covered(
             indices(p, repetitions, n_samples=2**20, batch_size=1024, **options), both_orders(p)
