@@ -84,6 +84,17 @@ def series_of(outputs: Sequence[Any]) -> list[Family]:
     return [family for family in families_of(outputs) if len(family.places) > 1]
 
 
+def variances_of(numbers: Mapping[str, Array]) -> Array:
+    """Each output's, or 0 if it is unknown. That of a mean response follows from its shares."""
+    if "total_variance" in numbers:
+        return np.nan_to_num(numbers["total_variance"][:, 0, ESTIMATE])
+    parts, shares = (
+        np.abs(numbers[name][..., ESTIMATE]).sum(axis=1)
+        for name in ("first_order_variance", "first_order")
+    )
+    return np.nan_to_num(parts / np.where(shares > 0, shares, np.nan))
+
+
 def pooled_over(family: Family, numbers: Mapping[str, Array]) -> dict[str, Array]:
     """Each quantity as ``(cells, 4)``. Shares are weighted by the outputs' variances.
 
@@ -91,7 +102,7 @@ def pooled_over(family: Family, numbers: Mapping[str, Array]) -> dict[str, Array
     """
     if len(family.places) == 1:
         return {name: each[family.places[0]] for name, each in numbers.items()}
-    variances = np.nan_to_num(numbers["total_variance"][family.places, 0, ESTIMATE]).clip(min=0)
+    variances = variances_of(numbers)[family.places].clip(min=0)
     found = {}
     for name, each in numbers.items():
         own = each[family.places]

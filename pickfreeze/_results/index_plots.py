@@ -11,8 +11,8 @@ from .._labels import text_of
 from .._models.runs_made import RunsMade
 from .._types import Array
 from .drawing import panels, plots
-from .families import FEW, families_of
-from .four_numbers import ENDS, ESTIMATE, largest_first
+from .families import FEW, families_of, variances_of
+from .four_numbers import ENDS, largest_first
 from .index_views import BY_INPUT, View, largest_pairs, notable_pairs, on_other_pairs
 
 if TYPE_CHECKING:
@@ -114,7 +114,7 @@ def _chosen(
     result: IndexResult, made: RunsMade, ax: Axes | None, at: int | None
 ) -> tuple[list[int], list[list[int]], str]:
     """The outputs to draw; for each, the columns that matter most; and what was left out."""
-    remarks, variances = [], np.nan_to_num(result._numbers["total_variance"][:, 0, ESTIMATE])
+    remarks, variances = [], variances_of(result._numbers)
     families = [[at]] if at is not None else [each.places for each in families_of(result.outputs)]
     if len(families) > (room := FEW if ax is None else 1):
         remarks.append("There are more outputs; choose with output=.")

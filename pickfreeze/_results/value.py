@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from .._checks import flagged, listing
 from .._frames import OPTIONS, keeping_text
 from .._types import Array
 from .base import Result
 from .display import Section, Sheet, with_interval_text
 from .drawing import plots
-from .four_numbers import COLUMNS, ESTIMATE, LOW, largest_first
+from .four_numbers import COLUMNS, ESTIMATE, HIGH, LOW, largest_first
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -113,10 +114,27 @@ class ValueResult(Result):
         )
 
     def _findings(self) -> list[str]:
+        everything = with_interval_text(self._values()[1][0])
+        return [
+            self._choice(),
+            f"To know everything is worth {everything}. {self._best_to_learn()}",
+        ]
+
+    def _best_to_learn(self) -> str:
         labels, numbers = self._values()
-        most = f"{labels[1]!r} alone is worth the most" if self.inputs else "The study is worth"
-        everything, best = map(with_interval_text, numbers[:2])
-        return [self._choice(), f"To know everything is worth {everything}. {most}: {best}."]
+        labels, numbers = labels[1:], numbers[1:]  # without that of everything
+        best = with_interval_text(numbers[0])
+        if not self.inputs:
+            return f"The study is worth {best}."
+        if not (numbers[:, LOW] > 0).any():
+            return "These runs do not show that any one input is worth learning."
+        rivals = flagged(labels[1:], numbers[1:, HIGH] > numbers[0, LOW])
+        if not rivals:
+            return f"{labels[0]!r} alone is worth the most: {best}."
+        return (
+            f"{labels[0]!r} alone seems to be worth the most, {best}, but these runs cannot tell "
+            f"it from {listing(rivals, 3)}."
+        )
 
     def _choice(self) -> str:
         shortfalls, names = self._numbers["shortfall"][0], self._labels["shortfall"]

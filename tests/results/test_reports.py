@@ -254,3 +254,34 @@ def test_every_kind_of_result_has_a_page_even_without_matplotlib(monkeypatch):
     for finding, result in results.items():
         text = " ".join(Page(result.to_html()).texts)
         assert finding in text and "Plots need matplotlib" in text
+
+
+@pytest.mark.parametrize("n_outputs", [1, 12])
+def test_the_mean_response_has_a_report_too(n_outputs, tmp_path):
+    """The last output is the largest, and is the only one to follow x2."""
+
+    def func(x, rng):
+        y = np.c_[np.tile(x[:, :1], n_outputs - 1), 100 * x[:, 1]]
+        return y + rng.normal(0, 0.1, y.shape)
+
+    result = fit(func, 2, n_samples=64, stochastic=True).of_mean_response()
+    result.to_html(tmp_path / "report.html")
+    page = Page((tmp_path / "report.html").read_text(encoding="utf-8"))
+    assert "'x2' matters most" in " ".join(page.texts)
+    assert result.plot(kind="runs").lines[0].get_ydata().max() > 90
+
+
+@pytest.mark.parametrize(
+    ("slopes", "lead", "sentence"),
+    [
+        ([1, 0.1], 0, "'x1' alone is worth the most"),
+        ([1, 1], 0, "but these runs cannot tell it from"),
+        ([1, 1], 5, "do not show that any one input is worth learning"),
+    ],
+)
+def test_the_report_names_the_input_to_learn_only_if_it_is_clear(slopes, lead, sentence, tmp_path):
+    x = pd.DataFrame(np.random.default_rng(0).uniform(-1, 1, (600, 2)), columns=["x1", "x2"])
+    benefits = pd.DataFrame({"stay": 0.0, "go": lead + x @ np.array(slopes)})
+    result = pf.ValueOfInformation(random_state=0).fit_data(x, benefits).result_
+    result.to_html(tmp_path / "report.html")
+    assert sentence in " ".join(Page((tmp_path / "report.html").read_text(encoding="utf-8")).texts)
