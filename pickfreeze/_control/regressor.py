@@ -52,7 +52,7 @@ class RegressorLearner:
     def _fit(self, target: Target, values: Array, rows: Array) -> RegressorControl:
         by_output = values.swapaxes(0, 1).reshape(values.shape[1], -1)  # (outputs, runs)
         x, scales = _runs_of(self.design, rows), root_mean_square(values)
-        fitted = Regressors.fit(self.regressor, x, by_output, scales)
+        fitted = Regressors.fit(self.regressor, x, by_output, scales, target.offset)
         return RegressorControl(self, fitted, target.level, target.event_offset)
 
 

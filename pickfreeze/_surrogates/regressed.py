@@ -29,7 +29,8 @@ class Regressed(Surrogate):
         cls, regressor: Any, present: Callable[[Array], Any], runs: Runs, y: Array
     ) -> Regressed:
         scale = Scale.of(y)
-        fitted = Regressors.fit(regressor, present(runs.x), y - scale.centre, scale.spread[:, 0])
+        spread, centre = scale.spread[:, 0], scale.centre[:, 0]
+        fitted = Regressors.fit(regressor, present(runs.x), y - scale.centre, spread, centre)
         return cls(fitted, present, scale.centre)
 
     def __call__(self, runs: Runs) -> Array:

@@ -12,6 +12,7 @@ from sklearn.base import clone
 from .._models.law import Law
 from .._types import Array
 
+ROUNDING = 1e-12
 FEWEST_RUNS = 24  # that must have succeeded, if any have failed
 
 
@@ -21,23 +22,40 @@ class Regressors:
 
     fitted: list[Any]
     scales: Array  # each output was divided by its own
+    shifts: Array  # and before that, had this added
 
     @classmethod
-    def fit(cls, regressor: Any, x: Any, outputs: Array, scales: Array) -> Regressors:
-        """``outputs`` is ``(outputs, runs)``, with NaN for a failed run."""
-        fitted = []
-        for y, scale in zip(outputs, scales, strict=True):
+    def fit(
+        cls, regressor: Any, x: Any, outputs: Array, scales: Array, centres: Array | None = None
+    ) -> Regressors:
+        """``outputs`` is ``(outputs, runs)``, with NaN for a failed run.
+
+        ``centres`` were taken off them. They are put back for a regressor that refuses negative
+        values, such as one of the logarithm, if the output has none of its own.
+        """
+        fitted: list[Any] = []
+        shifts = np.zeros(len(outputs))
+        for k, (y, scale) in enumerate(zip(outputs, scales, strict=True)):
             ran = ~np.isnan(y)
-            learnable = scale > 0 and (ran.all() or ran.sum() >= FEWEST_RUNS)
-            fitted.append(clone(regressor).fit(x[ran], y[ran] / scale) if learnable else None)
-        return cls(fitted, scales)
+            if not (scale > 0 and (ran.all() or ran.sum() >= FEWEST_RUNS)):
+                fitted.append(None)
+                continue
+            try:
+                with np.errstate(invalid="ignore"):
+                    fitted.append(clone(regressor).fit(x[ran], y[ran] / scale))
+            except ValueError:
+                if centres is None or (y[ran] + centres[k]).min() < -ROUNDING * scale:
+                    raise
+                shifts[k] = centres[k]
+                fitted.append(clone(regressor).fit(x[ran], (y[ran] + shifts[k]).clip(0) / scale))
+        return cls(fitted, scales, shifts)
 
     def predict(self, x: Any, argument: str) -> Array:
         """The result is ``(outputs, runs)``. ``argument`` names the regressor in an error."""
         predicted = np.zeros((len(self.fitted), len(x)))
         for k, model in enumerate(self.fitted):
             if model is not None:
-                predicted[k] = np.ravel(model.predict(x.copy())) * self.scales[k]
+                predicted[k] = np.ravel(model.predict(x.copy())) * self.scales[k] - self.shifts[k]
         if not np.isfinite(predicted).all():
             raise ValueError(f"{argument} must predict finite values, got NaN or infinite ones.")
         return predicted

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 from helpers import ISHIGAMI, Counted, assert_coverage, assert_identical, covers, cube
 from scipy import stats
-from sklearn.compose import make_column_transformer
+from sklearn.compose import TransformedTargetRegressor, make_column_transformer
 from sklearn.dummy import DummyRegressor
-from sklearn.linear_model import LinearRegression
+from sklearn.linear_model import GammaRegressor, LinearRegression
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
@@ -273,3 +273,23 @@ def test_values_of_a_count_that_no_run_had_do_not_swamp_the_variance():
         inputs, lambda x: x[:, 0] + x[:, 1] + 3 * x[:, 2] * (x[:, 1] >= 2), 40, random_state=5
     )
     assert covers(result.first_order.loc[["a"]], 0.25 / variance).all()
+
+
+@pytest.mark.parametrize(
+    "regressor",
+    [
+        TransformedTargetRegressor(LinearRegression(), func=np.log, inverse_func=np.exp),
+        GammaRegressor(alpha=0),
+    ],
+    ids=["logarithm", "gamma"],
+)
+def test_a_regressor_that_needs_a_positive_output(regressor):
+    def func(x):
+        return np.exp(x.sum(axis=1))
+
+    ratio = (np.e**2 - 1) / 2 / (np.e - 1) ** 2  # of each factor's mean square to its squared mean
+    controlled = pf.SobolIndices(n_samples=32, control=regressor, random_state=0)
+    results = indices(cube(2), func, surrogate=regressor), controlled.fit(cube(2), func).result_
+    for result in results:
+        assert_holds(result.first_order, 1 / (ratio + 1), 0.1)
+    assert min(results[0].surrogate_r2, results[1].control_r2) > 0.999
