@@ -20,9 +20,10 @@ from .._surrogates.learners import SUMS_OF_PRODUCTS, AutoLearner, Restricted
 from .._surrogates.process import MOST_INPUTS
 from .._threads import one_blas_thread
 from .._types import Array
+from .bounded_differences import BoundedDifferences
 from .deciding import Decision, Differences, Found, plain_findings
 from .decision_by_regression import by_regression, means_over, too_low
-from .held_out import Sample, predicted
+from .held_out import Sample
 
 FEWEST_OUTER = 2**15  # draws of Y
 INNER = 64  # draws of X for each
@@ -63,6 +64,7 @@ class DecisionByModel(Decision):
         with one_blas_thread():
             learner = Restricted(AutoLearner(x.marginals, self.seed), {*SUMS_OF_PRODUCTS, "ridge"})
             differences = Differences.fit(learner, Sample(x.x[rows], units), f)
+        bounded = BoundedDifferences(differences, learner, x.x[rows], f)
         # The first draws of Y are the runs' own. The others go to the folds in the same proportion.
         n_outer = -(-max(int(rows[-1]) + 1, FEWEST_OUTER) // OUTER_AT_ONCE) * OUTER_AT_ONCE
         fold_of_draw = np.arange(n_outer) * differences.n_folds // n_outer
@@ -77,14 +79,13 @@ class DecisionByModel(Decision):
                 at = np.flatnonzero(fold_of_draw[start : start + OUTER_AT_ONCE] == fold)
                 own = by_y[at].reshape(len(at) * INNER, -1)
                 with one_blas_thread():
-                    each = [predicted([s], learner, own)[0] for s in differences.surrogates(fold)]
-                # (options, draws of Y, halves, draws of X in a half)
-                values = differences.by_option(each).reshape(len(f), len(at), 2, -1)
+                    # (options, draws of Y, halves, draws of X in a half)
+                    values = bounded(fold, own).reshape(len(f), len(at), 2, -1)
                 halves[..., start + at] = np.moveaxis(values.mean(axis=-1), -1, 0)
         cheap = Gains.of_guess(halves)
-        by_run = Gains.of_residuals(halves[..., rows], differences.residuals)
+        by_run = Gains.of_residuals(halves[..., rows], bounded.residuals)
         means = Means(units, differences.fold_of_run, self.level)
-        step = size_of(differences.residuals)[contenders(f)].max()
+        step = size_of(bounded.residuals)[contenders(f)].max()
         step += stake_of(f) * len(rows) / n_outer
         ends = []
         for terms, corrections in zip(cheap, by_run, strict=True):

@@ -242,6 +242,24 @@ def test_a_loss_that_the_sampler_has_and_the_runs_lack_gets_a_caveat():
         estimator(budget=32).fit(model, lambda x: np.c_[0 * x["gain"], x["gain"] - x["loss"]])
 
 
+@pytest.mark.filterwarnings("ignore::pickfreeze.PickFreezeWarning")
+@pytest.mark.parametrize("seed", range(2))
+def test_a_sampler_that_draws_far_beyond_the_runs(seed):
+    """Y is a skewed value itself, and the second input has mean 0."""
+
+    def sample_x_given_y(y, rng):
+        return np.c_[y, rng.normal(size=len(y))]
+
+    def func(x):
+        return np.c_[0 * x[:, 0], np.minimum(x[:, 0], 3) - 1 + x[:, 0] * np.sign(x[:, 1]) / 4]
+
+    model = pf.Model(lambda n, rng: rng.lognormal(size=n), sample_x_given_y)
+    gain = np.minimum(stats.lognorm.ppf((np.arange(10**5) + 0.5) / 10**5, 1), 3) - 1
+    truth = np.maximum(gain, 0).mean() - gain.mean()
+    result = estimator(budget=128, random_state=seed).fit(model, func).result_
+    assert_holds(result.evsi, truth, np.ptp(gain))
+
+
 def test_the_trial_of_the_decision_tree():
     problem = problems.decision_tree()
     result = estimator(budget=256).fit(problem.model).result_
