@@ -13,7 +13,7 @@ from scipy import linalg
 
 from .._types import Array
 from .basis import CONSTANT, first_occurrences, in_order
-from .selection import MAX_TERMS, select_lone_terms, select_terms
+from .selection import MAX_TERMS, select_lone_terms, select_terms, without_frail_interactions
 from .training import Fit, Training
 from .views import BlockBasis
 
@@ -66,7 +66,8 @@ def _fit(training: Training) -> Fit:
     if training.values.shape[1] == 1:
         return select_terms(training)
     terms = _terms_of_main_components(training)
-    return training.solve(terms, training.solve(terms).variances)
+    fit = training.solve(terms, training.solve(terms).variances)
+    return without_frail_interactions(training, fit)
 
 
 def _terms_of_main_components(training: Training) -> Array:

@@ -62,15 +62,16 @@ def significant_terms(
     return np.sort(keep[np.argsort(-merit)[:n_kept]])
 
 
-def distinct_terms(gram: Array, right: Array, threshold: Array) -> Array:
-    """The positions of the plainest terms that give the same fit on the rows. The last one stays.
+def distinct_terms(gram: Array, threshold: Array, most_inflation: Array) -> Array:
+    """The positions of the plainest terms that the rows can tell apart. The last one stays.
 
     If no row has some combination of discrete values, the fit may do anything there at no cost.
+    Of the terms above their ``most_inflation``, the one with the highest threshold goes first.
     """
     keep = np.arange(len(gram))
     while True:
-        inflation = solve(gram[np.ix_(keep, keep)], right[keep]).inflation
-        if not len(tied := keep[:-1][inflation[:-1] > INDISTINCT]):
+        inflation = solve(gram[np.ix_(keep, keep)], np.zeros((len(keep), 1))).inflation
+        if not len(tied := keep[:-1][(inflation > most_inflation[keep])[:-1]]):
             return keep
         keep = keep[keep != tied[threshold[tied].argmax()]]
 

@@ -20,7 +20,7 @@ from .basis import (
     in_order,
 )
 from .families import Offer, offered_polynomials
-from .least_squares import INDISTINCT, distinct_terms, significant_terms
+from .least_squares import COLLINEAR, INDISTINCT, distinct_terms, significant_terms
 from .training import Fit, Training
 from .views import BlockBasis, View
 
@@ -59,6 +59,22 @@ def select_lone_terms(training: Training) -> Fit:
     return _backward(training, fit.terms, fit.variances, LONE_STRICTNESS)
 
 
+def without_frail_interactions(training: Training, fit: Fit) -> Fit:
+    """Drop the interactions of a count that other terms could stand in for.
+
+    They rest on the few rows with its rarest values, and swing widely between those rows.
+    """
+    basis, terms = training.basis, fit.terms
+    is_count = np.array([marginal.discrete and marginal.ordered for marginal in basis.marginals])
+    with_count = basis.touches(terms, is_count) & (np.count_nonzero(terms, axis=1) > 1)
+    most_inflation = np.where(with_count, COLLINEAR, np.inf)
+    if np.all(fit.solution.inflation <= most_inflation):
+        return fit
+    equations = training.equations(terms, fit.variances)
+    keep = distinct_terms(equations.gram, _threshold(basis, terms), most_inflation)
+    return training.fit(equations.only(keep))
+
+
 def _stepwise(training: Training, fit: Fit, offer: Offer, rounds: int) -> Fit:
     for _ in range(rounds):
         new = _forward(training, fit, offer)
@@ -74,8 +90,9 @@ def _stepwise(training: Training, fit: Fit, offer: Offer, rounds: int) -> Fit:
 def _without_ties(training: Training, fit: Fit) -> Fit:
     if fit.solution.inflation.max() <= INDISTINCT:
         return fit
-    equations = training.equations(fit.terms, fit.variances)
-    keep = distinct_terms(equations.gram, equations.right, _threshold(training.basis, fit.terms))
+    gram = training.equations(fit.terms, fit.variances).gram
+    threshold = _threshold(training.basis, fit.terms)
+    keep = distinct_terms(gram, threshold, np.full(len(gram), INDISTINCT))
     return _backward(training, fit.terms[keep], fit.variances)
 
 

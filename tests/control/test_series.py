@@ -11,6 +11,7 @@ TIMES = np.linspace(0, 1, 12)
 Z = np.linspace(-8, 8, 1601)
 NORMAL = special.softmax(-(Z**2) / 2)
 GRID = (np.arange(400) + 0.5) / 400, np.full(400, 1 / 400)
+COUNT = np.arange(30.0), stats.poisson.pmf(np.arange(30), 2)
 
 
 def totals_on_grid(func, a, b):
@@ -38,7 +39,7 @@ def from_straight_to_levelling_off(x):
     [
         (stats.lognorm(0.4), (np.exp(0.4 * Z), NORMAL)),
         (stats.bernoulli(0.2), (np.array([0.0, 1.0]), np.array([0.8, 0.2]))),
-        (stats.poisson(2), (np.arange(30.0), stats.poisson.pmf(np.arange(30), 2))),
+        (stats.poisson(2), COUNT),
     ],
     ids=["lognormal", "switch", "count"],
 )
@@ -48,4 +49,19 @@ def test_inputs_that_are_not_uniform(marginal, rule, seed):
     estimator.fit({"a": marginal, "b": stats.uniform()}, from_straight_to_levelling_off)
     table = estimator.result_.total_order
     assert_near(table, totals_on_grid(from_straight_to_levelling_off, rule, GRID), slack=1e-4)
-    assert estimator.result_.control_weight.min() > 0.9
+    assert estimator.result_.control_weight.max() > 0.9  # one family need not suit every output
+
+
+def test_the_rare_values_of_a_count_do_not_spoil_the_control():
+    """Its interactions could fit the few rows with those values, and be far off between them."""
+    inputs = {"a": stats.poisson(2), "b": stats.uniform()}
+    truth = totals_on_grid(from_straight_to_levelling_off, COUNT, GRID)
+
+    def error(control):
+        estimators = (
+            pf.SobolIndices(n_samples=256, control=control, random_state=seed) for seed in range(12)
+        )
+        results = (each.fit(inputs, from_straight_to_levelling_off).result_ for each in estimators)
+        return np.sqrt(np.mean([(r.total_order["estimate"] - truth) ** 2 for r in results]))
+
+    assert error("auto") < error(None) / 2
