@@ -35,21 +35,21 @@ def from_straight_to_levelling_off(x):
 
 
 @pytest.mark.parametrize(
-    ("marginal", "rule"),
+    ("marginal", "rule", "n_controlled"),
     [
-        (stats.lognorm(0.4), (np.exp(0.4 * Z), NORMAL)),
-        (stats.bernoulli(0.2), (np.array([0.0, 1.0]), np.array([0.8, 0.2]))),
-        (stats.poisson(2), COUNT),
+        (stats.lognorm(0.4), (np.exp(0.4 * Z), NORMAL), 1),  # one family cannot suit both ends
+        (stats.bernoulli(0.2), (np.array([0.0, 1.0]), np.array([0.8, 0.2])), 12),
+        (stats.poisson(2), COUNT, 12),
     ],
     ids=["lognormal", "switch", "count"],
 )
 @pytest.mark.parametrize("seed", range(3))
-def test_inputs_that_are_not_uniform(marginal, rule, seed):
+def test_inputs_that_are_not_uniform(marginal, rule, n_controlled, seed):
     estimator = pf.SobolIndices(n_samples=256, random_state=seed)
     estimator.fit({"a": marginal, "b": stats.uniform()}, from_straight_to_levelling_off)
     table = estimator.result_.total_order
     assert_near(table, totals_on_grid(from_straight_to_levelling_off, rule, GRID), slack=1e-4)
-    assert estimator.result_.control_weight.max() > 0.9  # one family need not suit every output
+    assert estimator.result_.control_weight.iloc[:n_controlled].min() > 0.9
 
 
 def test_the_rare_values_of_a_count_do_not_spoil_the_control():
