@@ -71,12 +71,12 @@ class MainEffects:
         y, by_surrogate = np.ldexp(y, -exponents), None
         if runs.law is not None and not np.isnan(y).any() and keep.sum() >= FEWEST_FOR_SURROGATE:
             by_surrogate = _BySurrogate(runs, runs.law, y, self._response, self.seed)
-        curves = {}
+        curves, in_joint = {}, _joint_columns(runs.law)
         for j in runs.varying:
             x = runs.x[keep, j]
             at, is_exact = _values_along(x, runs.marginals[j].ordered)
             # In a short table, the next value may have quite other partners.
-            is_exact |= j in _joint_columns(runs.law) and len(np.unique(x)) < len(x) / 2
+            is_exact |= j in in_joint and len(np.unique(x)) < len(x) / 2
             if by_surrogate is not None and j in by_surrogate.columns:
                 guesses, residuals = by_surrogate.given(j, at), by_surrogate.residuals[:, keep]
                 numbers = self._corrected(guesses, x, residuals, at, is_exact)

@@ -22,7 +22,7 @@ from .._types import Array
 from .overshoot import Overshoot
 
 LEAST_WEIGHT = 0.1  # a candidate with less is not worth its time
-TRUSTED_MISFIT = 1e-3
+TRUSTED_MISFIT = 1e-3  # a surrogate that misses less is believed beyond the runs too
 RUNS_AT_ONCE = 2048
 FOLDS = ((80, 12), (128, 8), (512, 6), (np.inf, 4))  # up to so many independent runs, so many
 
@@ -152,7 +152,7 @@ def _stacked(
     if overshoot is None or not weights[in_doubt].any() or not overshoot.shares(surrogate).any():
         return weights, surrogate
     unseen = np.array([overshoot.shares(candidate(name)).mean() for name in names])
-    return blended(floors + unseen * in_doubt)
+    return blended(floors + np.where(in_doubt, unseen, 0.0))
 
 
 def _weights(errors: Array, floors: Array) -> Array:

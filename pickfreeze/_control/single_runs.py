@@ -99,8 +99,9 @@ class SingleRuns(Analysis):
         ran = sample.only(~np.isnan(y).max(axis=0))
         n_draws = len(np.unique(ran.units))
         quadrature, beyond = size * integrator.error_bounds(held.surrogate, ran.x, n_draws, misfit)
-        absurd = overshoot.of_folds(held.surrogate, held.by_fold) * (misfit > TRUSTED_MISFIT)
-        beyond[WHOLE:] = np.maximum(beyond[WHOLE:], np.minimum(absurd, size[WHOLE:]))
+        if (in_doubt := misfit > TRUSTED_MISFIT).any():
+            absurd = np.where(in_doubt, overshoot.of_folds(held.surrogate, held.by_fold), 0.0)
+            beyond[WHOLE:] = np.maximum(beyond[WHOLE:], np.minimum(absurd, size[WHOLE:]))
         may_jump = held.surrogate.may_jump and not all(m.discrete for m in self.learner.marginals)
         return Evidence.of(
             terms,

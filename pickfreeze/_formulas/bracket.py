@@ -126,9 +126,7 @@ class _Bracket:
             rule_error = quadrature[at]
         extra = between_scrambles(deviations) + rule_error + np.abs(found.value) * quadrature[WHOLE]
         error = np.hypot(found.std_error, ROUNDING + extra / self.guess[WHOLE])
-        most = np.maximum(
-            np.abs(found.value), 1.0
-        )  # an error that large says that nothing is known
+        most = np.maximum(np.abs(found.value), 1.0)  # an error that large says nothing is known
         return replace(found, std_error=np.minimum(error * self.for_denominator, most))
 
     def variance(self, low: Array, high: Array, at: Cells, guess: Array) -> Bracketed:

@@ -12,7 +12,7 @@ from sklearn.base import clone
 from .._models.law import Law
 from .._types import Array
 
-ROUNDING = 1e-12
+ROUNDING = 1e-12  # of an output's scale: how far below zero centring may leave a zero
 FEWEST_RUNS = 24  # that must have succeeded, if any have failed
 
 
