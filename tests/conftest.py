@@ -1,3 +1,4 @@
+import multiprocessing
 import os
 import random
 import types
@@ -5,6 +6,11 @@ import types
 # The tests run side by side, where more threads only wait for one another. NumPy reads these once.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Workers start from a process that has made the slow imports once.
+if "forkserver" in multiprocessing.get_all_start_methods():
+    os.environ.setdefault("JOBLIB_START_METHOD", "forkserver")
+    os.environ.setdefault("DASK_DISTRIBUTED__WORKER__MULTIPROCESSING_METHOD", "forkserver")
+    multiprocessing.set_forkserver_preload(["pickfreeze", "distributed", "pytest", "hypothesis"])
 
 import matplotlib
 import pytest

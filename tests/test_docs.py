@@ -30,7 +30,7 @@ def test_code_blocks_run_and_print_what_is_shown(page, tmp_path, monkeypatch, ca
         assert without_digits(printed) == without_digits(shown)
         for found, expected in zip(estimates_in(printed), estimates_in(shown), strict=False):
             last_digit = 10.0 ** -min(len(each.partition(".")[2]) for each in (found, expected))
-            assert float(found) == pytest.approx(float(expected), 0.02, max(2 * last_digit, 2e-3))
+            assert float(found) == pytest.approx(float(expected), abs=max(last_digit, 1e-3) + 1e-12)
 
 
 def test_the_api_page_lists_every_public_name():

@@ -17,7 +17,7 @@ from .._utils.types import Array
 
 FALSE_ALARM = 1e-3  # for all the inputs together
 LEAST_DISTANCE, LEAST_MOMENT, LEAST_GAP, LEAST_CORRELATION = 0.03, 0.1, 0.01, 0.1
-ROUNDING = 0.005  # of an input's middle range, by which a value may lie outside its own
+RANGE_TOLERANCE = 0.005  # of an input's middle range, by which a value may lie outside its own
 USUAL_DRAWS = 2**14
 MOST_CAVEATS = 5
 OWN_SEED = 0x9E3779B97F4A7C15  # with a usual one, its draws might be those of the rows themselves
@@ -64,12 +64,14 @@ def _impossible(marginal: Marginal, x: Array) -> str:
     atoms = atoms_of(marginal)
     if atoms is not None and (not isinstance(marginal, Atoms) or len(atoms.values) <= 20):
         nearest = atoms.nearest(x)
-        wrong = np.abs(x - nearest) > ROUNDING * (np.ptp(atoms.values[:2]) or np.abs(nearest))
+        wrong = np.abs(x - nearest) > RANGE_TOLERANCE * (
+            np.ptp(atoms.values[:2]) or np.abs(nearest)
+        )
     elif isinstance(marginal, Atoms):  # observed values, of which these may be further ones
         return ""
     else:
         (low, high), middle = marginal.ends(), marginal.quantile(np.array([0.1, 0.9]))
-        wrong = np.maximum(low - x, x - high) > ROUNDING * np.ptp(middle)
+        wrong = np.maximum(low - x, x - high) > RANGE_TOLERANCE * np.ptp(middle)
     if not wrong.any():
         return ""
     return f"cannot be {x[wrong][0]:g} (such values are in {wrong.sum():,} of {len(x):,} rows)"
@@ -115,7 +117,7 @@ def _is_not_uniform(u: Array, n: int, level: float) -> bool:
 def _has_outlier(marginal: Marginal, x: Array, level: float) -> bool:
     p = max(level / len(x) / 100, 1e-15)
     low, high = marginal.quantile(np.array([p, 1 - p]))
-    slack = ROUNDING * np.ptp(marginal.quantile(np.array([0.1, 0.9])))
+    slack = RANGE_TOLERANCE * np.ptp(marginal.quantile(np.array([0.1, 0.9])))
     return bool(x.min() < low - slack or x.max() > high + slack)
 
 

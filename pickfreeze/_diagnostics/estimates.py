@@ -117,7 +117,8 @@ def _unchecked_surrogate(estimates: Estimates, outputs: Sequence[Any]) -> list[s
     whole = estimates.quantities.get("total_variance")
     if estimates.surrogate is None or not isinstance(whole, Bracketed):
         return []
-    is_unchecked = whole.low.value < (1 - MOST_UNCHECKED) * whole.value
+    checked = whole.low.value - np.broadcast_to(whole.extrapolation, whole.low.steps.shape)[0]
+    is_unchecked = checked < (1 - MOST_UNCHECKED) * whole.value
     if not (names := flagged(outputs, is_unchecked & ~estimates.diagnosis.doubtful)):
         return []
     return [

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,16 @@ SHARE: Bounds = (0.0, 1.0)
 OF_MEAN = "_of_mean"  # after an index's name: as a share of the variance without the noise
 
 
+# The sources of a standard error.
+SAMPLING = "sampling"  # other runs would have given another estimate
+INTEGRATION = "integration"  # of a surrogate, by quadrature or by sampling; and rounding
+EXTRAPOLATION = "extrapolation"  # a surrogate is integrated beyond the range of the runs
+BINNING = "binning"  # rows that only nearly agree in an input are taken to agree
+
+Errors = Mapping[str, Array | float]
+"""Standard errors by their source. They are independent, so their squares add up."""
+
+
 @dataclass(frozen=True)
 class Estimate:
     """Values, their standard errors, and what else their intervals need.
@@ -26,23 +37,46 @@ class Estimate:
     """
 
     value: Array
-    std_error: Array
+    errors: Errors
     degrees_of_freedom: Array | int
     steps: Array
     bounds: Bounds = ANY  # between which the true value lies, by theory
     skewness: Array | float = 0.0  # of the estimate itself, where its interval should allow for it
-    widening: Array | float = 1.0  # a factor that std_error already holds
+    widening: Array | float = 1.0  # a factor that the sampling error already holds
+
+    @cached_property
+    def std_error(self) -> Array:
+        return reduce(np.hypot, self.errors.values(), np.zeros(self.value.shape))
+
+    def plus(self, errors: Errors) -> Estimate:
+        """With further errors."""
+        joined = {name: np.hypot(self.errors.get(name, 0.0), e) for name, e in errors.items()}
+        return replace(self, errors={**self.errors, **joined})
+
+    def widened(self, factor: Array | float, most: Array | float = np.inf) -> Estimate:
+        """With all its errors times a factor, but with a standard error of at most ``most``."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            factor = np.fmin(factor, most / self.std_error)
+        return replace(self, errors={name: e * factor for name, e in self.errors.items()})
 
     @classmethod
-    def joined(cls, parts: Sequence[Estimate]) -> Estimate:
-        """The parts' outputs, one after another."""
-        if len(parts) == 1:
-            return parts[0]
-        joined = {"steps": np.concatenate([part.steps for part in parts], axis=-1)}
-        for name in vars(parts[0]).keys() - {"bounds", "steps"}:
-            each = [np.broadcast_to(getattr(part, name), part.value.shape) for part in parts]
-            joined[name] = np.concatenate(each, axis=-1)
-        return cls(bounds=parts[0].bounds, **joined)
+    def combined(cls, parts: Sequence[Estimate], how: Callable[[list[Array]], Array]) -> Estimate:
+        """Each field is ``how`` of the parts' own, which must leave the first axis of ``steps``."""
+
+        def of(fields: Sequence[Array | float]) -> Array:
+            pairs = zip(fields, parts, strict=True)
+            return how([np.broadcast_to(each, part.value.shape) for each, part in pairs])
+
+        sources = dict.fromkeys(name for part in parts for name in part.errors)
+        return cls(
+            how([part.value for part in parts]),
+            {name: of([part.errors.get(name, 0.0) for part in parts]) for name in sources},
+            of([part.degrees_of_freedom for part in parts]),
+            how([part.steps for part in parts]),
+            parts[0].bounds,
+            of([part.skewness for part in parts]),
+            of([part.widening for part in parts]),
+        )
 
 
 @dataclass(frozen=True)
@@ -53,34 +87,42 @@ class Bracketed:
     low: Estimate
     high: Estimate
     bounds: Bounds
+    extrapolation: Array | float = 0.0  # (2, *cells): how much further down, and up, it may lie
 
     @classmethod
-    def joined(cls, parts: Sequence[Bracketed]) -> Bracketed:
-        """The parts' outputs, one after another."""
-        value = np.concatenate([part.value for part in parts], axis=-1)
-        low, high = (Estimate.joined([getattr(p, end) for p in parts]) for end in ("low", "high"))
-        return cls(value, low, high, parts[0].bounds)
-
-    def taken(self, outputs: Array) -> Bracketed:
-        """With its outputs in another order. Those at the place −1 are NaN."""
-
-        def take(end: Estimate) -> Estimate:
-            arrays = {
-                name: a[..., outputs]
-                for name, a in vars(end).items()
-                if np.ndim(a) and name != "bounds"
-            }
-            return replace(end, **arrays)
-
-        value = np.where(outputs < 0, np.nan, self.value[..., outputs])
-        return Bracketed(value, take(self.low), take(self.high), self.bounds)
+    def combined(cls, parts: Sequence[Bracketed], how: Callable[[list[Array]], Array]) -> Bracketed:
+        """As `Estimate.combined`."""
+        return cls(
+            how([part.value for part in parts]),
+            Estimate.combined([part.low for part in parts], how),
+            Estimate.combined([part.high for part in parts], how),
+            parts[0].bounds,
+            how([np.broadcast_to(part.extrapolation, part.low.steps.shape) for part in parts]),
+        )
 
     def unscaled(self, exponent: Array) -> tuple[Bracketed, Array]:
         """Apply `unscale` to the value and to both ends."""
-        middle, value_lost = unscale(replace(self.low, value=self.value), exponent)
+        beyond = np.broadcast_to(self.extrapolation, self.low.steps.shape)
+        own, value_lost = unscale(replace(self.low, value=self.value, steps=beyond), exponent)
         low, low_lost = unscale(self.low, exponent)
         high, high_lost = unscale(self.high, exponent)
-        return Bracketed(middle.value, low, high, self.bounds), value_lost | low_lost | high_lost
+        lost = value_lost | low_lost | high_lost
+        return Bracketed(own.value, low, high, self.bounds, own.steps), lost
+
+
+def side_by_side(arrays: list[Array]) -> Array:
+    """The outputs of some arrays, one after another."""
+    return np.concatenate(arrays, axis=-1) if len(arrays) > 1 else arrays[0]
+
+
+def one_above_another(arrays: list[Array]) -> Array:
+    """The arrays as the cells of one table, with the outputs still last."""
+    return np.stack(arrays, axis=-2)
+
+
+def at_places(places: Array, arrays: list[Array]) -> Array:
+    """The arrays' outputs, which are side by side, in another order. The place −1 gives NaN."""
+    return np.where(places < 0, np.nan, side_by_side(arrays)[..., places])
 
 
 AnyEstimate = Estimate | Bracketed
@@ -118,13 +160,14 @@ class SurrogateReport:
     explained: Bracketed  # the total indices without that share
 
     @classmethod
-    def joined(cls, parts: Sequence[SurrogateReport], outputs: Array) -> SurrogateReport:
-        """As `Bracketed.joined`, and then `Bracketed.taken`."""
+    def joined(cls, parts: Sequence[SurrogateReport], places: Array) -> SurrogateReport:
+        """The parts' outputs `at_places`."""
         r2, members, missed, explained = zip(*(vars(part).values() for part in parts), strict=True)
+        how = partial(at_places, places)
         return cls(
-            np.where(outputs < 0, np.nan, np.concatenate(r2)[outputs]),
-            np.concatenate(members)[outputs],
-            *(Bracketed.joined(each).taken(outputs) for each in (missed, explained)),
+            how(list(r2)),
+            np.concatenate(members)[places],
+            *(Bracketed.combined(each, how) for each in (missed, explained)),
         )
 
 
@@ -164,12 +207,12 @@ class Estimates:
         starts = np.cumsum([0, *(len(part.rows) for part in parts)])
         return cls(
             {
-                name: Estimate.joined([part.quantities[name] for part in parts])
+                name: Estimate.combined([part.quantities[name] for part in parts], side_by_side)
                 for name in parts[0].quantities
             },
-            _side_by_side([part.diagnosis for part in parts]),
+            _joined_records([part.diagnosis for part in parts]),
             np.concatenate([part.rows for part in parts]),
-            control=parts[0].control and _side_by_side([part.control for part in parts]),
+            control=parts[0].control and _joined_records([part.control for part in parts]),
             fold_surrogates=tuple(
                 replace(each, outputs=start + each.outputs)
                 for start, part in zip(starts, parts, strict=False)
@@ -180,12 +223,12 @@ class Estimates:
     def with_plain(self, plain: Estimates, outputs: Array) -> Estimates:
         """With the estimates of ``plain`` for the flagged outputs, and for all outputs together."""
 
-        def choose(own: Estimate, other: Estimate) -> Estimate:
-            names = vars(own).keys() - {"bounds"}
-            chosen = {n: np.where(outputs, getattr(other, n), getattr(own, n)) for n in names}
-            return Estimate(bounds=own.bounds, **chosen)
-
-        found = {name: choose(own, plain.quantities[name]) for name, own in self.quantities.items()}
+        found = {
+            name: Estimate.combined(
+                [plain.quantities[name], own], lambda two: np.where(outputs, *two)
+            )
+            for name, own in self.quantities.items()
+        }
         control = self.control and ControlReport(
             self.control.r2,
             gain=np.where(outputs, 1.0, self.control.gain),
@@ -194,7 +237,7 @@ class Estimates:
         return replace(self, quantities=found, pooled=plain.pooled, control=control)
 
 
-def _side_by_side(parts: Sequence[Any]) -> Any:
+def _joined_records(parts: Sequence[Any]) -> Any:
     """Join records whose every field has an entry for each output."""
     fields = zip(*(vars(part).values() for part in parts), strict=True)
     return type(parts[0])(*(np.concatenate(each, axis=-1) for each in fields))
@@ -235,8 +278,10 @@ def unscale(estimate: Estimate, exponent: Array) -> tuple[Estimate, Array]:
     with np.errstate(over="ignore", under="ignore"):
         value, error = np.ldexp(estimate.value, exponent), np.ldexp(estimate.std_error, exponent)
         steps = np.ldexp(estimate.steps, exponent)
+        errors = {name: np.ldexp(each, exponent) for name, each in estimate.errors.items()}
     lost = np.isinf(value) | np.isinf(error) | np.isinf(steps).any(axis=0)
     lost |= (np.abs(value) < np.finfo(float).tiny) & (np.abs(estimate.value) > 1e-100)
-    value, error = np.where(lost, np.nan, [value, error])
-    unscaled = replace(estimate, value=value, std_error=error, steps=np.where(lost, 0.0, steps))
+    value, steps = np.where(lost, np.nan, value), np.where(lost, 0.0, steps)
+    errors = {name: np.where(lost, np.nan, each) for name, each in errors.items()}
+    unscaled = replace(estimate, value=value, errors=errors, steps=steps)
     return unscaled, np.asarray(lost.reshape(-1, lost.shape[-1]).any(axis=0))

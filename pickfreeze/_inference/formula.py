@@ -11,7 +11,7 @@ import numpy as np
 
 from .._utils.types import Array
 from .analysis import Analysis
-from .estimates import ANY, NOT_NEGATIVE, Bounds, ControlReport, Estimate, FoldSurrogates
+from .estimates import ANY, NOT_NEGATIVE, Bounds, ControlReport, Errors, Estimate, FoldSurrogates
 from .scale import Scale
 from .sums import Linearized, Sums, Terms
 from .tails import Sizes, TailShape, change_in_corner, change_size
@@ -175,9 +175,9 @@ class Formula(Analysis, ABC):
         """A factor on the standard errors of a table's estimates."""
         return 1.0
 
-    def hidden_error(self, quantity: Quantity | Share, n_rows: int) -> Array | float:
-        """A standard error that no row shows."""
-        return 0.0
+    def hidden_errors(self, quantity: Quantity | Share, n_rows: int) -> Errors:
+        """The standard errors that no row shows."""
+        return {}
 
     def fold_surrogates(self, scale: Scale) -> tuple[FoldSurrogates, ...]:
         """Those of its control variate."""

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse, special
 
 from .._utils.types import Array
-from .estimates import Estimate
+from .estimates import SAMPLING, Estimate
 
 CHANCE = 2.0  # a correction counts as far as its square exceeds so many times its variance
 
@@ -37,7 +37,7 @@ def ratio_of_sums(top: Array, bottom: Array, count: Array, fold_of_group: Array)
 
     unevenness = np.nan_to_num(np.sum(squares**2, axis=-1) / sum_of_squares**2) - 1 / n_groups
     freedom = np.clip(2 / np.maximum(unevenness, 1e-12), FEWEST_DEGREES, n_groups - 1)
-    return Estimate(value, np.sqrt(variance), freedom, np.zeros((2, *value.shape)))
+    return Estimate(value, {SAMPLING: np.sqrt(variance)}, freedom, np.zeros((2, *value.shape)))
 
 
 def between_scrambles(deviations: Array) -> Array:

@@ -80,11 +80,9 @@ def _half_widths_of_bracket(estimate: Bracketed, level: float) -> Array:
     The estimate may come from other runs than the ends do, so it always gets some room of its own.
     """
     below, above = half_widths(estimate.low, level)[0], half_widths(estimate.high, level)[1]
-    sides = [
-        estimate.value - estimate.low.value + below,
-        estimate.high.value + above - estimate.value,
-    ]
-    sides = np.maximum(sides, OWN_ROOM * np.array([below, above]))
+    to_ends = np.array([estimate.value - estimate.low.value, estimate.high.value - estimate.value])
+    at_ends = np.array([below, above])
+    sides = np.maximum(to_ends + estimate.extrapolation + at_ends, OWN_ROOM * at_ends)
     return np.minimum(sides, np.maximum(_room(estimate), 0.0))
 
 

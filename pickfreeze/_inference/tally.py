@@ -18,7 +18,16 @@ import numpy as np
 from .._utils.pickles import Stored
 from .._utils.threads import one_blas_thread
 from .._utils.types import Array
-from .estimates import SHARE, Diagnosis, Estimate, Estimates, only_rounding, unscale
+from .estimates import (
+    SAMPLING,
+    SHARE,
+    Diagnosis,
+    Errors,
+    Estimate,
+    Estimates,
+    only_rounding,
+    unscale,
+)
 from .formula import Formula, Quantities, Quantity, SampleSummary, Share
 from .intervals import for_denominator, steps_that_matter
 from .scale import Scale
@@ -284,7 +293,7 @@ class Tally(Stored):
 
 # From a tally's sums to estimates, each with all that its interval needs.
 
-ROUNDING = 4 * np.finfo(float).eps
+LAST_BITS = 4 * np.finfo(float).eps
 DOMINANT_MEAN = 3.0  # in standard deviations
 
 
@@ -292,7 +301,7 @@ class _OfSlab(NamedTuple):
     """A slab's estimates, and what pooling needs of it."""
 
     estimates: Estimates
-    shares: dict[str, tuple[Array, Array, Array]]  # the part, the whole and the floor of each
+    shares: dict[str, tuple[Array, Array, Errors]]  # the part, the whole and the hidden errors
     scale: Scale
 
 
@@ -300,7 +309,7 @@ def _estimate_slab(slab: Slab, least_rows: int) -> _OfSlab:
     with np.errstate(all="ignore"):  # a cell may have no rows, and an output no variance
         estimation = _Estimation(slab, least_rows)
         shares = {
-            name: (share.part.value, share.whole.value, estimation.floor_of(share))
+            name: (share.part.value, share.whole.value, slab.formula.hidden_errors(share, slab.n))
             for name, share in estimation.quantities.items()
             if isinstance(share, Share)
         }
@@ -310,18 +319,24 @@ def _estimate_slab(slab: Slab, least_rows: int) -> _OfSlab:
 def _pooled(name: str, pool: Pool, slabs: list[_OfSlab], estimates: Estimates) -> Estimate:
     """The share ``name`` of all outputs together.
 
-    Its steps and its least error are the outputs' own, weighted by their portions of the variance.
+    Its steps and its hidden errors are the outputs' own, weighted by their portions of the
+    variance.
     """
-    parts, wholes, floors = (
-        np.concatenate([slab.shares[name][i] for slab in slabs], axis=-1) for i in range(3)
-    )
-    x, portions = pool.share(name, parts, wholes, Scale.joined([slab.scale for slab in slabs]))
+    parts, wholes, hidden = zip(*(slab.shares[name] for slab in slabs), strict=True)
+    scale = Scale.joined([slab.scale for slab in slabs])
+    x, portions = pool.share(name, np.concatenate(parts, -1), np.concatenate(wholes, -1), scale)
     each, sums = estimates.quantities[name], pool.sums[name]
     widening = np.median(np.broadcast_to(each.widening, portions.shape), -1, keepdims=True)
-    steps = (np.nan_to_num(each.steps) * portions).sum(axis=-1, keepdims=True)
-    floor = (np.nan_to_num(floors) * portions).sum(axis=-1, keepdims=True)
-    error = _std_error(sums, x, widening, floor)
-    return Estimate(x.value + 0.0, error, sums.degrees_of_freedom, steps, SHARE, 0.0, widening)
+
+    def weighted(by_output: Array) -> Array:
+        return (np.nan_to_num(by_output) * portions).sum(axis=-1, keepdims=True)
+
+    errors = {SAMPLING: _sampling_error(sums, x, widening)}
+    for source in dict.fromkeys(source for own in hidden for source in own):
+        by_slab = [0 * part + own.get(source, 0.0) for part, own in zip(parts, hidden, strict=True)]
+        errors[source] = weighted(np.concatenate(by_slab, axis=-1))
+    freedom = sums.degrees_of_freedom
+    return Estimate(x.value + 0.0, errors, freedom, weighted(each.steps), SHARE, 0.0, widening)
 
 
 class _Estimation:
@@ -367,32 +382,26 @@ class _Estimation:
         )
 
     def _share(self, share: Share) -> Estimate:
-        estimate = self._estimate(share.table, share.value, self.floor_of(share))
+        estimate = self._estimate(share)
         if share.is_main:
             return replace(estimate, bounds=SHARE)
         factor = for_denominator(
             2 * self.summary.sums[share.table].std_error(share.whole) / share.whole.value
         )
-        return replace(
-            estimate,
-            std_error=np.minimum(estimate.std_error * factor, 1 + np.abs(estimate.value)),
-            bounds=SHARE,
-        )
-
-    def floor_of(self, share: Share) -> Array:
-        return np.zeros_like(share.part.value) + self.formula.hidden_error(share, self.n_rows)
+        return replace(estimate.widened(factor, most=1 + np.abs(estimate.value)), bounds=SHARE)
 
     def _quantity(self, quantity: Quantity) -> Estimate:
-        floor = quantity.extra_error + self.formula.hidden_error(quantity, self.n_rows)
-        estimate = self._estimate(quantity.table, quantity.value, floor)
+        estimate = self._estimate(quantity).plus({SAMPLING: quantity.extra_error})
         return replace(estimate, bounds=quantity.bounds, skewness=quantity.skewness)
 
-    def _estimate(self, table: str, x: Linearized, extra_error: Array | float) -> Estimate:
+    def _estimate(self, quantity: Quantity | Share) -> Estimate:
+        table, x = quantity.table, quantity.value
+        hidden = self.formula.hidden_errors(quantity, self.n_rows)
         sums, widening = self.summary.sums[table], self.formula.widening(table, self.summary)
         x = x * np.where(sums.n >= self.least_rows, 1.0, np.nan)
         return Estimate(
             x.value + 0.0,  # adding 0.0 clears a minus zero
-            _std_error(sums, x, widening, extra_error),
+            {SAMPLING: _sampling_error(sums, x, widening), **hidden},
             sums.degrees_of_freedom,
             self._steps(table, x),
             widening=widening,
@@ -432,9 +441,6 @@ class _Estimation:
         )
 
 
-def _std_error(
-    sums: Sums, x: Linearized, widening: Array | float, extra_error: Array | float
-) -> Array:
+def _sampling_error(sums: Sums, x: Linearized, widening: Array | float) -> Array:
     varies = (sums.comoment != 0).any(axis=(-1, -2))
-    floor = np.hypot(extra_error, np.where(varies, ROUNDING * x.value, 0.0))
-    return np.hypot(sums.std_error(x) * widening, floor)
+    return np.hypot(sums.std_error(x) * widening, np.where(varies, LAST_BITS * x.value, 0.0))

@@ -34,7 +34,7 @@ from .sampling import Redrawer
 LONG_TAIL, TIMES_PROBABILITY = 0.1, 15.0
 # For the error of extrapolating, as set on the tuning functions. The first is a normal score.
 FULL_RANGE, MOST_DIGITS_KEPT, ERROR_FACTOR, GREATEST_SHARE = 4.0, 2 / 3, 8.0, 0.3
-ROOM_TO_SPARE = 2.0  # near a count's mean, mirroring a step understates going straight on
+COUNT_MARGIN = 2.0  # near a count's mean, mirroring a step understates going straight on
 
 
 def share_to_allow_for(lost: Any, n_draws: int, unexplained: Any) -> Array:
@@ -95,7 +95,7 @@ class IntegralErrors:
         if counts := [j for j in sorted(self.anchor.inputs) if self._may_interpolate(j, x[:, j])]:
             flat, mirrored = (self._with_tails(x, counts, way) for way in (_flat, _mirrored))
             span = self._apart(self.usual, flat) + self._apart(flat, mirrored)
-            error = np.maximum(error, np.minimum(ROOM_TO_SPARE * span, 1.0))
+            error = np.maximum(error, np.minimum(COUNT_MARGIN * span, 1.0))
         return error
 
     def _may_interpolate(self, j: int, seen: Array) -> bool:
@@ -199,7 +199,7 @@ class Overshoot:
         quiet = warnings.catch_warnings(action="ignore", category=RuntimeWarning)
         with quiet, np.errstate(all="ignore"):
             (points, weights), (centre, seen, limits) = self._points, self._ranges
-            values, spread = surrogate(points) - centre, np.nanvar(self.y, axis=1)
+            values, output_variance = surrogate(points) - centre, np.nanvar(self.y, axis=1)
             if np.all((values >= limits[0]) & (values <= limits[1])):
                 return 0.0
             within = np.clip(values, *limits) ** 2
@@ -207,8 +207,12 @@ class Overshoot:
             if (exact := self.exact(surrogate)) is not None:
                 in_corners = exact[VARIANCE] + (exact[MEAN] - centre[:, 0]) ** 2 - within @ weights
                 beyond = np.where(
-                    in_corners > CLEAR_SHARE * spread, np.maximum(beyond, in_corners), beyond
+                    in_corners > CLEAR_SHARE * output_variance,
+                    np.maximum(beyond, in_corners),
+                    beyond,
                 )
             before = (within - np.clip(values, *seen) ** 2) @ weights
-            shares = np.where((beyond <= FADING * before) | (spread == 0), 0.0, beyond / spread)
+            shares = np.where(
+                (beyond <= FADING * before) | (output_variance == 0), 0.0, beyond / output_variance
+            )
             return float(np.nan_to_num(shares, nan=np.inf).max())

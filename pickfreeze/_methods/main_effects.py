@@ -167,7 +167,7 @@ ENOUGH_RUNS, MOST_RUNS = 1024, 2**14
 MOST_SHARING = 512  # outputs that are learnt together
 FEWEST_FOR_SURROGATE = 16
 FEWEST_FOLDS = 4  # each gives a sampled mean one degree of freedom
-ROUNDING = 1e-12  # of the largest output
+LEAST_ERROR = 1e-12  # of the largest output
 
 Curves = dict[int, tuple[Array, Array]]  # by column: its values, and (outputs, values, 4) numbers
 
@@ -373,7 +373,7 @@ def _by_curve(x: Array, y: Array, at: Array, is_exact: bool) -> tuple[Array, Arr
 
 def _joined(guesses: Array, band: Band, level: float) -> Array:
     """``(outputs, values, 4)``, from a guess with its error, and the band of the residuals."""
-    value, error = guesses[0] + band.estimate, guesses[1] + ROUNDING
+    value, error = guesses[0] + band.estimate, guesses[1] + LEAST_ERROR
     half_width = special.stdtrit(FEWEST_FOLDS, (1 + level) / 2) * error
     below, above = (np.hypot(end - band.estimate, half_width) for end in (band.low, band.high))
     return np.stack([value, np.hypot(band.std_error, error), value - below, value + above], axis=-1)

@@ -38,6 +38,8 @@ class Basis:
         for start, (_, family) in zip(self.starts, self.families, strict=False):
             if family.rows_needed is not None:
                 self.rows_needed[start : start + len(family)] = family.rows_needed
+        is_text = np.array([*(marginal.is_text for marginal in marginals), False])
+        self._roughness = np.where(is_text[self.input_of], 1, self.degree_of)
         self.has_choice = len(self.families) > len({j for j, _ in self.families})
 
     @classmethod
@@ -59,16 +61,15 @@ class Basis:
         resolved = np.inf if runs is None else len(np.unique(runs[j].x[:1024])) - 1
         if resolved == 0:
             return []
-        starts = zip(self.starts, self.families, strict=False)
-        numbers = [start + np.arange(len(family)) for start, (own, family) in starts if own == j]
+        own = np.flatnonzero(self.input_of[self.starts[:-1]] == j)
+        numbers = [np.arange(self.starts[f], self.starts[f + 1]) for f in own]
         if self.marginals[j].is_text:
             return numbers
         return [each[: int(min(most, resolved))] for each in numbers]
 
     def roughness_of(self, numbers: Array) -> Array:
         """Their degrees. Contrasts have no order, and all count as 1."""
-        is_text = np.array([*(marginal.is_text for marginal in self.marginals), False])
-        return np.where(is_text[self.input_of[numbers]], 1, self.degree_of[numbers])
+        return self._roughness[numbers]
 
     def by_input(self, numbers: Array, weights: Array | None = None) -> dict[int, Curves]:
         """Those polynomials, or the ``(curves, numbers)`` sums of them, without the constant."""
@@ -82,9 +83,9 @@ class Basis:
 
     def at(self, runs: Runs, numbers: Array) -> Array:
         """Single polynomials at some runs: ``(numbers, runs)``."""
-        values = np.ones((len(numbers), runs.size))
+        values, inputs = np.ones((len(numbers), runs.size)), self.input_of[numbers]
         for j, curves in self.by_input(numbers).items():
-            values[self.input_of[numbers] == j] = curves(runs[j])
+            values[inputs == j] = curves(runs[j])
         return values
 
     def touches(self, terms: Array, inputs: Array) -> Array:
@@ -130,14 +131,25 @@ def descending(terms: Array) -> Array:
     return -np.sort(-terms, axis=1)
 
 
+def distinct(terms: Array) -> tuple[Array, Array]:
+    """As ``np.unique(terms, axis=0)``, but quicker: where each first occurs, and which each is."""
+    order = np.lexsort(terms.T[::-1])
+    ordered, is_new = terms[order], np.ones(len(terms), dtype=bool)
+    is_new[1:] = (ordered[1:] != ordered[:-1]).any(axis=1)
+    which = np.empty_like(order)
+    which[order] = is_new.cumsum() - 1
+    return order[is_new], which
+
+
 def first_occurrences(terms: Array) -> Array:
     """Without repeats, and otherwise in the same order."""
-    return terms[np.sort(np.unique(terms, axis=0, return_index=True)[1])]
+    return terms[np.sort(distinct(terms)[0])]
 
 
 def in_order(terms: Array) -> Array:
     """Distinct terms, the longer ones first. So the constant comes last."""
-    terms = np.unique(descending(terms), axis=0)
+    terms = descending(terms)
+    terms = terms[distinct(terms)[0]]
     return terms[np.argsort(-np.count_nonzero(terms, axis=1), kind="stable")]
 
 

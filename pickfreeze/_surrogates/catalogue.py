@@ -133,7 +133,7 @@ def _shape(
     )
     with np.errstate(all="ignore"):  # a step that overflows is not taken
         shape = fit(training.basis, numbers, runs, scale.apply(training.y)[0, : runs.size])
-    return blend([(scale.spread.item(), shape), (1.0, training.constant())])
+    return blend([(scale.std.item(), shape), (1.0, training.constant())])
 
 
 def _ridge(training: Training) -> Surrogate:

@@ -10,7 +10,7 @@ The groups of runs are cut into folds, and each fold gets learners that were fit
 
    A rough learner's error includes that of sampling it, and small weights are dropped.
 3. **Extrapolation.** The blend is `continued` outside the runs' range, and rejected if it
-overshoots.
+   overshoots.
 
 Coefficients are always fitted without the fold. But the folds share the screening, the range, and
 on pick-freeze rows a kernel that proposes terms. So the residuals are slightly optimistic.
@@ -43,7 +43,7 @@ from .outputs import representatives, through_representatives, typical_output
 from .training import TrainingSet
 
 FOLDS = ((80, 12), (128, 8), (512, 6), (np.inf, 4))  # up to so many groups, so many folds
-GOOD_ENOUGH = 3e-7  # the residuals' spread over √groups; the indices' error is a fifth of that
+GOOD_ENOUGH = 1e-6  # the residuals' spread over √groups; the indices' error is a fifth of that
 FEWEST_TO_SCREEN = 24  # held-out runs
 LEEWAY = 50  # if n runs carry the least error, a learner stays within LEEWAY / n times that
 AS_GOOD = 1.1  # the first learner is enough if it is within so many times the best blend
@@ -53,7 +53,7 @@ LEAST_WEIGHT = 0.1  # in a blend
 WORTH_A_BLEND = 0.3  # the weight that keeps a learner in the race though it has fallen behind
 NEARLY_EXACT = 1e-7  # a 1 − R² that is not worth a blend
 TRUSTED = 1e-3  # a surrogate with a smaller 1 − R² is taken to have found a true tail
-ROUNDING = 1e-24  # as a 1 − R²
+LEAST_UNEXPLAINED = 1e-24  # as a 1 − R²
 
 
 class Fold(NamedTuple):
@@ -133,8 +133,9 @@ class CrossFit:
         self._products: list[dict[tuple[Learner, Learner], float]] = []  # of their errors, summed
         self._counts: list[float] = []  # of the errors in those sums
         self._n_judged = 0  # held-out runs
-        spread = np.nanstd(data.y, axis=1, keepdims=True)
-        self._spread = np.where(spread > 0, spread, np.inf)
+        self._is_complete = False  # whether the learners have been judged on all the folds
+        std = np.nanstd(data.y, axis=1, keepdims=True)
+        self._std = np.where(std > 0, std, np.inf)
         while len(self._products) < len(folds) and self._n_judged < FEWEST_TO_SCREEN:
             self._fit_next_fold()
 
@@ -157,7 +158,9 @@ class CrossFit:
         return Training(self.catalogue, data, self.enough, processes)
 
     def _floor(self, learner: Learner) -> float:
-        return ROUNDING + (self.criterion.sampling_floor if learner.needs_sampling else 0.0)
+        return LEAST_UNEXPLAINED + (
+            self.criterion.sampling_floor if learner.needs_sampling else 0.0
+        )
 
     def _fit_next_fold(self, may_screen: bool = True) -> None:
         fold, fitted = self.folds[len(self._products)], self._fitted[len(self._products)]
@@ -165,17 +168,17 @@ class CrossFit:
         self._n_judged += len(held_out.order)
         can_screen = may_screen and self._n_judged >= FEWEST_TO_SCREEN
         weights = 1.0 if self.criterion.weights is None else self.criterion.weights(held_out.y)
-        weights = np.where(np.isnan(held_out.y), 0.0, weights) * np.isfinite(self._spread)
+        weights = np.where(np.isnan(held_out.y), 0.0, weights) * np.isfinite(self._std)
         self._products.append({})
         self._counts.append(float(weights.sum()))
         errors: dict[Learner, Array] = {}
         for learner in self.learners:
             enough = self.enough + self._floor(learner)
-            if can_screen and errors and self._least_error(errors) <= enough:
+            if may_screen and errors and self._least_error(errors) <= enough:
                 continue
             fitted[learner] = surrogate = fitted.get(learner) or training.fit(learner)
             with np.errstate(all="ignore"):
-                error = (held_out.y - held_out.predicted([surrogate])[0]) / self._spread
+                error = (held_out.y - held_out.predicted([surrogate])[0]) / self._std
             error = np.clip(np.nan_to_num(error, nan=1e100), -1e100, 1e100)
             errors[learner] = (error * np.sqrt(weights)).ravel()
             for other, own in errors.items():
@@ -190,6 +193,7 @@ class CrossFit:
 
     def _fit_other_folds(self) -> None:
         """If they show that the first ones flattered the leader, the others get a second chance."""
+        self._is_complete = True
         while len(self._products) < len(self.folds):
             self._fit_next_fold()
         unexplained = self.unexplained
@@ -206,7 +210,7 @@ class CrossFit:
 
     def _drop_laggards(self, products: Array, least_errors: Array) -> None:
         """``least_errors`` are the leader's on the latest fold: ``(outputs, runs)``."""
-        squares = np.sum(least_errors**2, axis=0) + ROUNDING
+        squares = np.sum(least_errors**2, axis=0) + LEAST_UNEXPLAINED
         n_carrying = len(self._products) / np.sum((squares / squares.sum()) ** 2)  # Kish's formula
         errors, weights = products.diagonal(), stacking_weights(products)
         if n_carrying >= LEEWAY and errors[0] <= AS_GOOD * (weights @ products @ weights):
@@ -232,7 +236,7 @@ class CrossFit:
         """The 1 − R² of the best blend, on the folds so far."""
         products = self._mean_products(self.learners)
         weights = stacking_weights(products)
-        return max(float(weights @ products @ weights), ROUNDING)
+        return max(float(weights @ products @ weights), LEAST_UNEXPLAINED)
 
     # The surrogates.
 
@@ -242,7 +246,7 @@ class CrossFit:
 
     def _surrogate(self, fold: int | None) -> tuple[Surrogate, str]:
         """That of a fold, or of all the runs; and the name of its main learner."""
-        if len(self._products) < len(self.folds):
+        if not self._is_complete:
             self._fit_other_folds()
         runs = np.ones_like(self.folds[0].training) if fold is None else self.folds[fold].training
         fitted, training = {} if fold is None else self._fitted[fold], self._training(runs)
@@ -256,7 +260,7 @@ class CrossFit:
         products = self._mean_products(self.learners, but=fold)
         shares = stacking_weights(products)
         weights = {each: float(w) for each, w in zip(self.learners, shares, strict=True) if w}
-        error = max(float(shares @ products @ shares), ROUNDING)
+        error = max(float(shares @ products @ shares), LEAST_UNEXPLAINED)
         if self._is_tame(surrogate := blend_of(weights, error), error):
             return surrogate, max(weights, key=weights.__getitem__).name
         for learner, error in sorted(self.errors.items(), key=lambda each: each[1]):

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._utils.types import Array
-from .basis import Basis, Curves, descending, products_of
+from .basis import Basis, Curves, descending, distinct, products_of
 from .runs import Runs
 
 
@@ -75,13 +75,13 @@ class Polynomial(SumOfProducts):
     @classmethod
     def of(cls, basis: Basis, terms: Array, coefficients: Array) -> Polynomial:
         """From terms in any order. They may repeat, and the constant may be among them."""
-        distinct, at = np.unique(descending(terms), axis=0, return_inverse=True)
-        summed = np.zeros((len(distinct), coefficients.shape[1]))
-        np.add.at(summed, at.ravel(), coefficients)
-        lengths = np.count_nonzero(distinct, axis=1)
+        first, which = distinct(descending(terms))
+        terms, summed = descending(terms[first]), np.zeros((len(first), coefficients.shape[1]))
+        np.add.at(summed, which, coefficients)
+        lengths = np.count_nonzero(terms, axis=1)
         order = np.argsort(-lengths, kind="stable")[: np.count_nonzero(lengths)]
         width = max(lengths.max(initial=0), 1)
-        return cls(basis, distinct[order, :width], summed[order], summed[lengths == 0].sum(axis=0))
+        return cls(basis, terms[order, :width], summed[order], summed[lengths == 0].sum(axis=0))
 
     @cached_property
     def _nested(self) -> _Nested:
@@ -128,10 +128,11 @@ class _Nested:
         roughest = basis.degree_of[polynomial.terms].argmax(axis=1)  # (terms,): its place in each
         stems = self.terms.copy()
         stems[every, roughest] = 0
-        stems, stem_of = np.unique(descending(stems), axis=0, return_inverse=True)
+        first, stem_of = distinct(descending(stems))
+        stems = descending(stems[first])
         # For each stem and polynomial, the coefficient of their product, for the first output.
         weights = np.zeros((len(stems), len(numbers)))
-        weights[stem_of.ravel(), self.terms[every, roughest]] = self.coefficients[:, 0]
+        weights[stem_of, self.terms[every, roughest]] = self.coefficients[:, 0]
         longest_first = np.argsort(-np.count_nonzero(stems, axis=1), kind="stable")
         self.stems, self.weights = stems[longest_first], weights[longest_first]
 
@@ -261,19 +262,19 @@ class Standardisation:
     """Outputs as standard scores, which is how learners take them."""
 
     centre: Array  # (outputs, 1)
-    spread: Array
+    std: Array
 
     @classmethod
     def of(cls, y: Array) -> Standardisation:
         if not y.size:
             return cls(np.zeros((len(y), 1)), np.ones((len(y), 1)))
         centre = y[:, :1] + (y - y[:, :1]).mean(axis=1, keepdims=True)  # exact for a constant
-        spread = np.sqrt(np.mean((y - centre) ** 2, axis=1, keepdims=True))
-        return cls(centre, np.where(spread > 0, spread, 1.0))
+        std = np.sqrt(np.mean((y - centre) ** 2, axis=1, keepdims=True))
+        return cls(centre, np.where(std > 0, std, 1.0))
 
     def apply(self, y: Array) -> Array:
-        return (y - self.centre) / self.spread
+        return (y - self.centre) / self.std
 
     def undo(self, fitted: Polynomial) -> Polynomial:
-        constant = fitted.constant * self.spread[:, 0] + self.centre[:, 0]
-        return replace(fitted, coefficients=fitted.coefficients * self.spread.T, constant=constant)
+        constant = fitted.constant * self.std[:, 0] + self.centre[:, 0]
+        return replace(fitted, coefficients=fitted.coefficients * self.std.T, constant=constant)

@@ -25,7 +25,7 @@ import numpy as np
 from scipy import linalg, optimize
 
 from .._utils.types import Array
-from .basis import Basis, alone, descending, products_of
+from .basis import Basis, alone, descending, distinct, products_of
 from .forms import Polynomial, Standardisation
 from .regression import Posterior, Regression, relearnt
 from .runs import Runs
@@ -269,7 +269,7 @@ def _likelihood(
 
 ROUNDS = 10
 MOST_COMPONENTS, RUNS_FOR_COMPONENTS = 16, 512  # that stand for many outputs
-TRUST_IN_SHARED, TRUST_IN_OWN = 0.3, 2.0  # as `relearnt` takes them
+SHARED_PRIOR_COUNT, OWN_PRIOR_COUNT = 0.3, 2.0  # as `relearnt` takes them
 DAMPING = 0.7  # a term has several polynomials, whose factors all move at once
 NEGLIGIBLE = 0.02  # terms are dropped until they hold this share of the expected error
 
@@ -339,7 +339,7 @@ class _Terms:
         of factor in turn. In the later rounds the terms' own factors are updated every time.
         """
         inputs = self.basis.input_of[self.terms]
-        set_of = np.unique(inputs, axis=0, return_inverse=True)[1].ravel()
+        set_of = distinct(inputs)[1]
         by_set, by_polynomial = np.ones(set_of.max() + 1), np.ones(len(self.basis.input_of))
         by_term, variances, noise = np.ones(len(self.terms)), self.variances, self.noise
         for turn in range(ROUNDS):
@@ -350,17 +350,17 @@ class _Terms:
             if turn % 3 == 0:
                 set_squares = np.bincount(set_of, squares)
                 set_determined = np.bincount(set_of, determined)
-                by_set = relearnt(by_set * set_squares, set_determined, 1.0, TRUST_IN_SHARED)
+                by_set = relearnt(by_set * set_squares, set_determined, 1.0, SHARED_PRIOR_COUNT)
             elif turn % 3 == 1:
                 change = relearnt(
                     self._by_polynomial(squares),
                     self._by_polynomial(determined),
                     1 / by_polynomial,
-                    TRUST_IN_SHARED,
+                    SHARED_PRIOR_COUNT,
                 )
                 by_polynomial[1:] *= change[1:] ** DAMPING
             if turn % 3 == 2 or turn > ROUNDS / 2:
-                by_term = relearnt(by_term * squares, determined, 1.0, TRUST_IN_OWN)
+                by_term = relearnt(by_term * squares, determined, 1.0, OWN_PRIOR_COUNT)
             factors = by_set[set_of] * by_polynomial[self.terms].prod(axis=1) * by_term
             variances = np.r_[np.maximum(self.variances * factors, 1e-30)[:-1], 1.0]
         return variances, noise

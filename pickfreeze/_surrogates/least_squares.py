@@ -131,7 +131,7 @@ def solve(gram: Array, right: Array) -> Solution:
     gram, right = gram * scale * scale.T, right * scale
     ridged = gram.copy()
     np.fill_diagonal(ridged, 1 + 1e-15 * len(gram))
-    factor = linalg.cholesky(ridged, lower=True, overwrite_a=True, check_finite=False)
+    factor = linalg.cholesky(ridged.T, lower=True, overwrite_a=True, check_finite=False)
     inverse = linalg.lapack.dtrtri(factor, lower=True)[0]
     scaled = inverse.T @ (inverse @ right)
     scaled += inverse.T @ (inverse @ (right - gram @ scaled))
@@ -184,7 +184,7 @@ def _merit(solution: Solution, threshold: Array) -> Array:
 
 # The fit, with each view weighted by its precision.
 
-ROUNDING = 1e-14  # of the output's spread
+LEAST_RESIDUAL = 1e-14  # of the output's spread
 WEIGHT_RANGE = 1e6  # no view counts more than so many times another
 
 
@@ -288,4 +288,4 @@ def _mean_squares(by_view: list[Array]) -> Array:
 
 
 def _floored(variances: Array) -> Array:
-    return np.maximum(variances, max(variances.max() / WEIGHT_RANGE, ROUNDING**2))
+    return np.maximum(variances, max(variances.max() / WEIGHT_RANGE, LEAST_RESIDUAL**2))

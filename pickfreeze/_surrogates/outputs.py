@@ -97,7 +97,7 @@ def through_representatives(learner: Learner, chosen: list[int]) -> Learner:
         ]
         scale = Standardisation.of(training.y)
         z = scale.apply(training.y)
-        loadings = linalg.lstsq(z[chosen].T, z.T)[0] * scale.spread.T / scale.spread[chosen]
+        loadings = linalg.lstsq(z[chosen].T, z.T)[0] * scale.std.T / scale.std[chosen]
         constant = training.constant(scale.centre[:, 0] - scale.centre[chosen, 0] @ loadings)
         return blend([*zip(loadings, members, strict=True), (1.0, constant)])
 

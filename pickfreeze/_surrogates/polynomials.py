@@ -48,7 +48,6 @@ class Family:
     a: Array
     b: Array
     kurtosis: Array  # each degree's, where the polynomials are unbounded; else 1
-    error: float = 0.0  # how far from orthonormal they may be
     midranks: tuple[Array, Array] | None = None  # for a discrete input: its values, and t at each
     rows_needed: Array | None = None  # for a count: those at which each degree can be checked
     contrasts: Array | None = None  # for text, in place of the recurrence: (degrees, values)
@@ -137,7 +136,7 @@ def _barely_integrable(marginal: Marginal) -> list[Family]:
         line = _of_x(rule_of(marginal, *RULE), rule_of(marginal, *CHECK), ROUGH_ERROR).up_to(1)
         x, weights = rule_of(marginal, *CHECK)
         error = abs(line(x, 1)[0] ** 2 @ weights - 1) if len(line) else 0.0
-    return [replace(line, error=error)] if error > MAX_ERROR else []
+    return [line] if error > MAX_ERROR else []
 
 
 @cache
@@ -202,7 +201,7 @@ def _of_x(
     departure = np.abs((values * w) @ values.T - np.eye(len(values)))
     errors = np.maximum.accumulate(np.tril(departure).max(axis=1))  # the worst up to each degree
     degree = int(np.count_nonzero(errors[1:] <= tolerance))
-    return replace(family.up_to(degree), error=float(errors[degree]))
+    return family.up_to(degree)
 
 
 def _by_stieltjes(x: Array, w: Array) -> Family:

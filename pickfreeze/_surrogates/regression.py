@@ -63,7 +63,9 @@ class Regression:
         return np.einsum("pn,pn->p", self.features, self.features)
 
     def _by_features(self, used: Array, scale: Array, noise: float) -> Posterior:
-        matrix = self._gram[np.ix_(used, used)] * scale * scale.T
+        is_whole = len(used) == len(self._gram)
+        matrix = scale * (self._gram if is_whole else self._gram.take(used, 0).take(used, 1))
+        matrix *= scale.T
         ridge = noise + JITTER * len(used) ** 0.5 * matrix.diagonal()
         root = _inverse_root(matrix, ridge)
         right = self._right[used] * scale
@@ -80,16 +82,17 @@ class Regression:
 def _inverse_root(matrix: Array, ridge: Array | float) -> Array:
     """The inverse of Cholesky's factor, after ``ridge`` has been added to the diagonal."""
     matrix.flat[:: len(matrix) + 1] += ridge
-    factor = linalg.cholesky(matrix, lower=True, overwrite_a=True, check_finite=False)
+    factor = linalg.cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
     return linalg.lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
 
 
-def relearnt(squares: Array, determined: Array, usual: Array | float, trust: float) -> Array:
+def relearnt(squares: Array, determined: Array, usual: Array | float, prior_count: float) -> Array:
     """MacKay's update of prior variances, from coefficients' squares and how determined they are.
 
-    It is drawn towards ``usual`` as if ``trust`` more coefficients of that size had been seen.
+    It is drawn towards ``usual`` as if ``prior_count`` more coefficients of that size had been
+    seen.
     """
-    return (squares + trust * usual) / (determined + trust)
+    return (squares + prior_count * usual) / (determined + prior_count)
 
 
 # Fitting a model that is not linear in its parameters, by the Gauss–Newton method.
@@ -101,7 +104,7 @@ Model = Callable[[Array], tuple[Array, Callable[[], Array]]]
 """From parameters to its values at the runs, and a function for the Jacobian."""
 
 STEP_LENGTHS = (1.0, 0.4, 0.15, 0.04)
-TRUST_IN_GROUP, TRUST_IN_OWN = 0.1, 0.3  # as `relearnt` takes them
+GROUP_PRIOR_COUNT, OWN_PRIOR_COUNT = 0.1, 0.3  # as `relearnt` takes them
 FASTEST_FALL = 0.03  # of the noise's variance in one step
 SETTLED = 0.003  # three steps that gain less than this share of the error are the last
 
@@ -147,9 +150,9 @@ class GaussNewton:
         own = self.parameters**2
         group_squares = np.bincount(self.groups, own / self.variances)
         group_determined = np.bincount(self.groups, determined)
-        self.by_group *= relearnt(group_squares, group_determined, 1.0, TRUST_IN_GROUP)
+        self.by_group *= relearnt(group_squares, group_determined, 1.0, GROUP_PRIOR_COUNT)
         usual = self.usual * self.by_group[self.groups]
-        self.variances = np.maximum(relearnt(own, determined, usual, TRUST_IN_OWN), 1e-30)
+        self.variances = np.maximum(relearnt(own, determined, usual, OWN_PRIOR_COUNT), 1e-30)
 
     def _move_towards(self, best: Array) -> None:
         """Take the longest of the `STEP_LENGTHS` that lowers the loss, or stay."""

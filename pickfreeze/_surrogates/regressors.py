@@ -14,7 +14,7 @@ from .._utils.types import Array
 from .forms import Standardisation, Surrogate
 from .runs import Runs
 
-ROUNDING = 1e-12  # of an output's scale: how far below zero centring may leave a zero
+ZERO_TOLERANCE = 1e-12  # of an output's scale: how far below zero centring may leave a zero
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,11 +48,11 @@ class Regressed(Surrogate):
                 with np.errstate(invalid="ignore"):
                     fitted.append(clone(regressor).fit(x.copy(), z) if z.any() else None)
             except ValueError:
-                if (z := (y[k] + offset[k]) / scale.spread[k]).min() < -ROUNDING:
+                if (z := (y[k] + offset[k]) / scale.std[k]).min() < -ZERO_TOLERANCE:
                     raise
                 fitted.append(clone(regressor).fit(x.copy(), z.clip(0)))
                 centre[k] = -offset[k]
-        return cls(argument, fitted, present, Standardisation(centre, scale.spread))
+        return cls(argument, fitted, present, Standardisation(centre, scale.std))
 
     def __call__(self, runs: Runs) -> Array:
         x, z = self.present(runs.x), np.zeros((len(self.fitted), runs.size))
@@ -63,7 +63,7 @@ class Regressed(Surrogate):
             raise ValueError(
                 f"{self.argument} must predict finite values, got NaN or infinite ones."
             )
-        return z * self.scale.spread + self.scale.centre
+        return z * self.scale.std + self.scale.centre
 
 
 def try_on_text(argument: str, regressor: Any, law: Law) -> None:

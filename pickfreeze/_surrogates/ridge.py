@@ -116,9 +116,9 @@ class _Trial:
         y: Array,
     ) -> None:
         self.features, self.bend, grows = features, bend, bend is _growing_kink
-        spread = FIRST_GROWTH if grows else 1.0
-        h, a = direction * spread / max(np.std(direction @ features), 1e-9), np.zeros(len(features))
-        sharpness = FIRST_SHARPNESS / spread
+        std = FIRST_GROWTH if grows else 1.0
+        h, a = direction * std / max(np.std(direction @ features), 1e-9), np.zeros(len(features))
+        sharpness = FIRST_SHARPNESS / std
         place, height, a[is_straight] = _best_place(
             h @ features, bend, sharpness, features[is_straight], y
         )

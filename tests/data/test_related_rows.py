@@ -35,6 +35,7 @@ SAMPLES = {
 }
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("sample", SAMPLES)
 @pytest.mark.parametrize(
     ("func", "truth"),
@@ -199,7 +200,15 @@ def test_designs_that_cannot_be_read_are_refused(x, cause):
         assert any(cause in str(warning.message) for warning in caught)
 
 
-@pytest.mark.parametrize(("kind", "n"), [("pick-freeze", 1), ("shuffled", 10), ("replicated", 1)])
+@pytest.mark.parametrize(
+    ("kind", "n"),
+    [
+        ("pick-freeze", 1),
+        ("shuffled", 1),
+        ("replicated", 1),
+        pytest.param("shuffled", 10, marks=pytest.mark.study),
+    ],
+)
 def test_a_decision_counts_related_rows_once(kind, n):
     """Each row's net benefit is a sum of four normal inputs, so the EVPI is 2 φ(0)."""
     hits = []

@@ -159,7 +159,7 @@ def test_unrelated_failures_keep_the_control(control):
     assert result.total_order["std_error"].max() < (1e-9 if control == "auto" else 0.01)
 
 
-@pytest.mark.usefixtures("first_learner_only")
+@pytest.mark.study
 def test_the_control_stays_unbiased_with_unrelated_failures():
     step, scores, n = pf.problems.step(), [], 25
     for seed in range(n):

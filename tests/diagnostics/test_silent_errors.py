@@ -134,19 +134,17 @@ def test_a_pipeline_whose_order_nobody_knows_warns_and_one_fitted_on_arrays_does
         lambda loc: stats.rv_discrete(values=([0.1, 0.25, 3.3], [0.2, 0.5, 0.3]))(loc=loc),
     ],
 )
-@pytest.mark.parametrize("loc", [0.1, -2.7, 1 / 3])
-def test_a_shift_of_a_correlated_discrete_input_changes_nothing(shifted, loc):
+def test_a_shift_of_a_correlated_discrete_input_changes_nothing(shifted):
     def results(loc):
         inputs = pf.Inputs({"k": shifted(loc), "z": stats.norm()}, correlation=[[1, 0.8], [0.8, 1]])
-        yield pf.SobolIndices(n_samples=256, control=None, random_state=0).fit(
-            inputs, lambda x: x[:, 1]
-        )
-        yield pf.PickFreezeVariance(n_samples=256, random_state=0).fit(
-            inputs.given("k"), lambda x: x[:, 1]
-        )
+        options = {"n_samples": 256, "batch_size": 256, "random_state": 0}
+        yield pf.SobolIndices(control=None, **options).fit(inputs, lambda x: x[:, 1])
+        yield pf.PickFreezeVariance(**options).fit(inputs.given("k"), lambda x: x[:, 1])
 
-    for moved, plain in zip(results(loc), results(0), strict=True):
-        np.testing.assert_allclose(moved.result_.summary(), plain.result_.summary(), atol=1e-9)
+    expected = [each.result_.summary() for each in results(0)]
+    for loc in (0.1, -2.7, 1 / 3):
+        for moved, plain in zip(results(loc), expected, strict=True):
+            np.testing.assert_allclose(moved.result_.summary(), plain, atol=1e-9)
 
 
 @pytest.mark.parametrize(

@@ -62,7 +62,6 @@ def logged_fit(folder, log, pause=0.0):
 def started(folder, log, pause=0.0):
     """A real process that has begun at least one more batch."""
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["pickfreeze"])
     done, process = (
         log.stat().st_size,
         context.Process(target=logged_fit, args=(folder, log, pause)),

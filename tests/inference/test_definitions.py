@@ -159,5 +159,7 @@ def test_a_skewed_estimate_reaches_further_on_its_long_side():
     hall = 3 / skew * (1 - np.cbrt(1 - skew * (t + skew / 6)))
     assert (result.ci_high - result.estimate) / result.std_error >= hall
     assert (result.estimate - result.ci_low) / result.std_error == pytest.approx(t)
-    skewed_alone = Estimate(np.zeros(1), np.ones(1), n - 1, np.zeros((2, 1)), skewness=skew)
+    skewed_alone = Estimate(
+        np.zeros(1), {"sampling": np.ones(1)}, n - 1, np.zeros((2, 1)), skewness=skew
+    )
     assert half_widths(skewed_alone, 0.95)[1, 0] - t == pytest.approx(hall - t, rel=0.2)

@@ -51,6 +51,7 @@ def multiply(x):
     return x.prod(axis=1)
 
 
+@pytest.mark.study
 @quiet
 @pytest.mark.parametrize("name", PRODUCTS)
 def test_indices(name):
@@ -93,6 +94,7 @@ def test_small_total_indices_that_rest_on_a_corner(control, n_seeds):
     assert_coverage([covers(result.total_order, total)[1:].mean() for result in results])
 
 
+@pytest.mark.study
 @quiet
 def test_the_control_on_a_rare_event():
     (_, first, total, _), n = PRODUCTS["rare"]
@@ -107,6 +109,7 @@ def test_the_control_on_a_rare_event():
     )
 
 
+@pytest.mark.study
 @quiet
 @pytest.mark.parametrize(
     ("make", "order", "runs"),

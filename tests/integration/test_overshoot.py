@@ -95,17 +95,17 @@ def saturating(x):
 
 
 @pytest.mark.filterwarnings("ignore::pickfreeze.PickFreezeWarning")
-@pytest.mark.parametrize("seed", range(3))
-def test_an_exponential_surrogate_of_a_model_that_levels_off(seed):
+def test_an_exponential_surrogate_of_a_model_that_levels_off():
     inputs = dict.fromkeys("abc", stats.norm())
     inputs |= {"d": stats.beta(5, 3), "e": stats.poisson(2), "f": stats.uniform()}
     plain = pf.SobolIndices(n_samples=2**15, n_replicates=8, control=None, random_state=0)
     truth = plain.fit(inputs, saturating).result_
-    result = pf.SurrogateIndices(budget=128, random_state=seed).fit(inputs, saturating).result_
-    for name in ("first_order", "total_order"):
-        reference, found = getattr(truth, name), getattr(result, name)
-        assert_near(found, reference["estimate"], slack=4 * reference["std_error"].max())
-        assert found["estimate"].between(-0.5, 1.5).all()
+    for seed in range(3):
+        result = pf.SurrogateIndices(budget=128, random_state=seed).fit(inputs, saturating).result_
+        for name in ("first_order", "total_order"):
+            reference, found = getattr(truth, name), getattr(result, name)
+            assert_near(found, reference["estimate"], slack=4 * reference["std_error"].max())
+            assert found["estimate"].between(-0.5, 1.5).all()
 
 
 def test_variance_where_no_run_has_been_gets_a_caveat():

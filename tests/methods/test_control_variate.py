@@ -13,7 +13,7 @@ from sklearn.tree import ExtraTreeRegressor
 import pickfreeze as pf
 from pickfreeze import problems
 from pickfreeze._models.marginals import as_marginal
-from pickfreeze._surrogates.polynomials import families_of
+from pickfreeze._surrogates.polynomials import MAX_ERROR, families_of
 
 
 def indices(inputs, func, **options):
@@ -80,7 +80,7 @@ def test_polynomials_are_orthonormal(marginal):
         else:
             ends = marginal.ppf(1e-15), marginal.isf(1e-15)
             found = integrate.quad_vec(lambda x: gram(x) * marginal.pdf(x), *ends, epsabs=1e-7)[0]
-        np.testing.assert_allclose(found, np.eye(degree + 1), atol=1e-6 + 10 * family.error)
+        np.testing.assert_allclose(found, np.eye(degree + 1), atol=10 * MAX_ERROR)
 
 
 def test_intervals_hold_at_rounding_level_for_any_marginals():
@@ -123,6 +123,7 @@ def test_a_useless_surrogate_gets_no_weight(control):
     np.testing.assert_allclose(result.total_order["estimate"], plain.total_order["estimate"])
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(("kind", "n"), [("best", 10), ("tree", 30)])
 def test_a_rough_surrogate_keeps_its_intervals_honest(kind, n):
     step = problems.step()

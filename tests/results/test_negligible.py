@@ -26,6 +26,7 @@ def test_the_set_is_judged_together(estimator):
     assert result.negligible(0.05) == ["x2", "x4", "x5", "x6"]
 
 
+@pytest.mark.study
 def test_it_errs_no_more_often_than_the_level_allows():
     """Any five of the small inputs are just too much, so the lowest estimates would err."""
     slopes, n = np.sqrt(np.r_[0.9, np.full(20, 0.005)]), 100

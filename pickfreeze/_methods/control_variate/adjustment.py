@@ -119,14 +119,14 @@ class SurrogateControl:
         cross_terms: Sequence[CrossTerms | None],
         *,
         n_rows: int,
-        spread: Array,
+        output_variance: Array,
         unexplained: Array,
         flips: Array,
         most_runs: float,
     ) -> None:
         """The first surrogate is integrated in full, the more precisely the better it fits.
 
-        For each output, ``spread`` is its variance in the ``n_rows`` rows of the head,
+        For each output, ``output_variance`` is its variance in the ``n_rows`` rows of the head,
         ``unexplained`` is 1 − R², and ``flips`` is as in `ControlErrors`. Sampling takes at most
         ``most_runs`` runs of the surrogate.
         """
@@ -134,8 +134,10 @@ class SurrogateControl:
         self.by_fold, self.last_rows, self.cross_terms = by_fold, last_rows, cross_terms
         self.unexplained, self.flips = unexplained, flips
         # More rows may follow a long head, so then it is sampled for as long as time allows.
-        wanted = spread * SAMPLING_SHARE * np.sqrt(unexplained / n_rows) * (n_rows <= HEAD_ROWS)
-        centre = np.zeros_like(spread)
+        wanted = (
+            output_variance * SAMPLING_SHARE * np.sqrt(unexplained / n_rows) * (n_rows <= HEAD_ROWS)
+        )
+        centre = np.zeros_like(output_variance)
         first, cheap_rows = integrator.variances(by_fold[0], centre, wanted, most_runs)
         rows = min(CHEAP_ROWS_A_ROW * np.diff(last_rows).max(initial=1), cheap_rows / 4)
         self.variances = (

@@ -22,7 +22,14 @@ import numpy as np
 
 from ..._designs.pick_freeze import PickFreezeDesign
 from ..._inference.anova import MEAN, ROUNDING, VARIANCE, Anova
-from ..._inference.estimates import ControlReport, Estimate, FoldSurrogates
+from ..._inference.estimates import (
+    EXTRAPOLATION,
+    INTEGRATION,
+    ControlReport,
+    Errors,
+    Estimate,
+    FoldSurrogates,
+)
 from ..._inference.formula import ControlErrors, Formula, Quantities, Quantity, SampleSummary, Share
 from ..._inference.held_out_means import between_scrambles
 from ..._inference.scale import Scale
@@ -33,17 +40,17 @@ from ..sobol import IndexFormula
 from .adjustment import HEAD_ROWS, Adjusted, Plain
 from .rare_rows import RESIDUAL, RareRows
 from .surrogates import ControlLearner
-from .weights import STRETCHES, Weights, choose_weights, side_by_side, widening_for_few_rows
+from .weights import SEGMENTS, Weights, choose_weights, side_by_side, widening_for_few_rows
 
 # The errors of a control that no row shows, as a standard error of each estimate.
 
 
-def hidden_error(
+def hidden_errors(
     quantity: Quantity | Share, errors: ControlErrors, anova: Anova, weights: Weights
-) -> Array:
-    """The sum of three errors: of rounding, of sampling the surrogate, and of its integrals.
+) -> Errors:
+    """Those of integrating the surrogate, and of extrapolating it.
 
-    The last is a bound, so half of it counts as a standard error. For a share, the errors of its
+    The latter is a bound, so half of it counts as a standard error. For a share, the errors of its
     part and of the whole variance are both carried through the ratio.
     """
     value = quantity.value.value
@@ -66,7 +73,11 @@ def hidden_error(
         moves = np.maximum(bound * (1 - share), share * (whole_bound - bound))
         left = np.maximum(whole - whole_bound, 1e-300)
         bound = np.minimum(moves / left, np.maximum(share, 1 - share))
-    return weights.if_rare[quantity.table] * sampled + (weights.mean > 0) * (rounding + bound / 2)
+    is_used = weights.mean > 0
+    return {
+        INTEGRATION: weights.if_rare[quantity.table] * sampled + is_used * rounding,
+        EXTRAPOLATION: is_used * bound / 2,
+    }
 
 
 # The formula.
@@ -142,8 +153,8 @@ class FittedControl(ControlToFit):
             self._mostly_noise = self._are_mostly_noise(values, rows)
             sums, squares = self._compare_on_head(values, rows)
             self.weights = choose_weights(plain, sums, offset, design.balanced, self._mostly_noise)
-        spread = np.nansum(values**2, axis=(0, 2))
-        r2 = 1 - squares / np.where(spread > 0, spread, np.nan)
+        total = np.nansum(values**2, axis=(0, 2))
+        r2 = 1 - squares / np.where(total > 0, total, np.nan)
         self.control_report = ControlReport(r2, self.weights.gain, self.weights.mean)
 
     def _are_mostly_noise(self, values: Array, rows: Array) -> Array:
@@ -172,11 +183,11 @@ class FittedControl(ControlToFit):
             if self.plain.width * values[0].size <= KEPT_VALUES:
                 self._head[chunk_rows[0], len(chunk_rows)] = adjusted
             squares += np.nansum(adjusted.residuals**2, axis=(0, 2))
-            stretch_of_row = (done + np.arange(len(chunk_rows))) * STRETCHES // len(rows)
+            segment_of_row = (done + np.arange(len(chunk_rows))) * SEGMENTS // len(rows)
             done += len(chunk_rows)
             for table, plain_terms in self.plain.terms(chunk, chunk_rows).items():
                 both = side_by_side(adjusted.terms[table], plain_terms)
-                merge(sums, table, Sums.of(both, stretch_of_row, STRETCHES))
+                merge(sums, table, Sums.of(both, segment_of_row, SEGMENTS))
         return sums, squares
 
     def terms(self, values: Array, rows: Array) -> dict[str, Terms]:
@@ -210,12 +221,12 @@ class FittedControl(ControlToFit):
             *rows.adjusted_and_plain(missed, self._mostly_noise)
         )
 
-    def hidden_error(self, quantity: Quantity | Share, n_rows: int) -> Array | float:
+    def hidden_errors(self, quantity: Quantity | Share, n_rows: int) -> Errors:
         if n_rows not in self._errors:
             self._errors = {n_rows: self.control.errors(n_rows, self.weights.any())}
         if (errors := self._errors[n_rows]) is None:
-            return 0.0
-        return hidden_error(quantity, errors, self.plain.anova, self.weights)
+            return {}
+        return hidden_errors(quantity, errors, self.plain.anova, self.weights)
 
     def fold_surrogates(self, scale: Scale) -> tuple[FoldSurrogates, ...]:
         """On the output's own scale. Behind a threshold, the tally has not scaled it."""

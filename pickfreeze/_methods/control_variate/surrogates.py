@@ -1,7 +1,7 @@
 """Fitting the control's surrogates to the first rows of a study, its *head*.
 
 The learners are screened on the first 512 rows. Those that are left then learn from four times as
-many, again and again, for as long as there are any and that pays. Folds are stretches of the
+many, again and again, for as long as there are any and that pays. Folds are segments of the
 sequence, so each is a balanced set of Sobol' points.
 """
 
@@ -214,13 +214,17 @@ class ControlLearner:
     def _control(
         self, fit: CrossFit, head: PickFreezeRows, level: Array | None, event_offset: Array
     ) -> SurrogateControl:
-        spread, most_runs = np.nanvar(head.y, axis=1), self._most_cheap_runs(head)
-        flips, unexplained, by_fold = np.zeros_like(spread), np.zeros_like(spread), fit.by_fold
+        output_variance, most_runs = np.nanvar(head.y, axis=1), self._most_cheap_runs(head)
+        flips, unexplained, by_fold = (
+            np.zeros_like(output_variance),
+            np.zeros_like(output_variance),
+            fit.by_fold,
+        )
         residuals, is_inexact = fit.residuals_of(0), fit.unexplained > NEARLY_EXACT
         if level is None:
             squares = residuals**2
             counts = np.maximum(np.isfinite(squares).sum(axis=1), 1)
-            unexplained = np.nansum(squares, axis=1) / counts / np.maximum(spread, 1e-300)
+            unexplained = np.nansum(squares, axis=1) / counts / np.maximum(output_variance, 1e-300)
         else:
             flips, most_runs = _chance_of_erring(fit, level), 2 * most_runs
             by_fold = [Exceeds(each, level, event_offset) for each in by_fold]
@@ -232,7 +236,7 @@ class ControlLearner:
             fit.last_groups,
             [self._cross_terms(each, residuals) if is_inexact else None for each in by_fold],
             n_rows=len(head.rows),
-            spread=spread,
+            output_variance=output_variance,
             unexplained=unexplained,
             flips=flips,
             most_runs=most_runs,

@@ -3,7 +3,7 @@
 A surrogate that fits poorly adds noise. So each estimate blends its plain and its adjusted terms,
 first with the weight that minimises the blend's variance between rows. Sobol' points remove much of
 that variance by themselves, often the very part that a surrogate removes. So there the variance
-between stretches of the sequence has the last word: unless it shows a clear gain, over all indices
+between segments of the sequence has the last word: unless it shows a clear gain, over all indices
 at once, the weights shrink to zero.
 """
 
@@ -19,10 +19,10 @@ from ..._inference.formula import Formula, Share
 from ..._inference.sums import Linearized, Sums, Terms
 from ..._utils.types import Array
 
-STRETCHES, LONG_STRETCHES = 16, 4
-ROUNDING = 1e-24  # of a share's variance
+SEGMENTS, LONG_SEGMENTS = 16, 4
+LEAST_VARIANCE = 1e-24  # of a share's variance
 # The estimated gains at which a control starts to count, and counts in full. On Sobol' points the
-# estimate is generous, since the whole sequence is better balanced than its stretches are, and the
+# estimate is generous, since the whole sequence is better balanced than its segments are, and the
 # more so the longer it is: these are for 512 rows, and grow with the fourth root of the rows.
 RANDOM_GAINS, BALANCED_GAINS = (1.05, 1.15), (1.8, 3.5)
 
@@ -41,7 +41,7 @@ class Weights:
     means: dict[str, Array]  # (*cells, p), of the blended terms
     mean: Array  # (outputs,), over each one's indices
     gain: Array  # (outputs,)
-    if_rare: dict[str, Array]  # as by_table, but where no run has changed, as far as it is trusted
+    if_rare: dict[str, Array]  # as by_table, but where no run has changed, the shrinkage alone
 
     def for_rare_rows(self) -> Weights:
         return replace(self, by_table=self.if_rare)
@@ -80,21 +80,21 @@ class _Blend:
         adjusted = Linearized(zero, np.concatenate([slope, no_slope], axis=-1))
         gap = Linearized(zero, np.concatenate([no_slope, slope], axis=-1))
         best_share_of_gap = _ratio(-sums.covariance(adjusted, gap), sums.covariance(gap, gap), 1.0)
-        certain = certain | (sums.covariance(adjusted, adjusted) <= ROUNDING)
+        certain = certain | (sums.covariance(adjusted, adjusted) <= LEAST_VARIANCE)
         self.best_weight = np.where(certain, 1.0, 1 - np.clip(best_share_of_gap, 0, 1))
         self._plain, self._removed = adjusted + gap, gap * self.best_weight
-        self.is_idle = sums.covariance(self._plain, self._plain) <= ROUNDING
+        self.is_idle = sums.covariance(self._plain, self._plain) <= LEAST_VARIANCE
 
-    def variance(self, trust: Array | float, stretches: int | None) -> Array:
-        """With ``trust`` times the best weight: ``(cells, outputs)``, between stretches or rows."""
-        x = self._plain - self._removed * trust
-        if stretches is None:
+    def variance(self, shrinkage: Array | float, segments: int | None) -> Array:
+        """With the best weight so shrunk: ``(cells, outputs)``, between segments or rows."""
+        x = self._plain - self._removed * shrinkage
+        if segments is None:
             return _by_cell(self.sums.covariance(x, x))
-        return _by_cell(_coarser(self.sums, stretches).label_covariance(x, x))
+        return _by_cell(_coarser(self.sums, segments).label_covariance(x, x))
 
-    def means(self, trust: Array) -> Array:
+    def means(self, shrinkage: Array) -> Array:
         of_adjusted, of_gap = np.split(self.sums.mean, 2, axis=-1)
-        return of_adjusted + (1 - (self.best_weight * trust)[..., None]) * of_gap
+        return of_adjusted + (1 - (self.best_weight * shrinkage)[..., None]) * of_gap
 
 
 def choose_weights(
@@ -104,11 +104,11 @@ def choose_weights(
     balanced: bool,
     certain: Array,
 ) -> Weights:
-    """From sums of `side_by_side` terms, labelled by their stretch of the sequence.
+    """From sums of `side_by_side` terms, labelled by their segment of the sequence.
 
     Each cell of each table first gets the weight that minimises its variance between rows. All of
-    an output's weights are then multiplied by one factor, the trust, which rises from 0 to 1 with
-    the gain that they bring to its indices together.
+    an output's weights are then multiplied by one factor, the shrinkage factor, which rises from 0
+    to 1 with the gain that they bring to its indices together.
 
     ``certain`` flags the outputs whose adjusted terms are known to be the better ones.
     """
@@ -118,36 +118,36 @@ def choose_weights(
     blends = {share.table: _Blend(sums[share.table], share.value, certain) for share in shares}
     indices = list(blends.values())
     blends["all"] = _Blend(sums["all"], quantities["total_variance"].value, certain)
-    trust = np.where(certain, 1.0, _trust(indices, sums["all"].n, balanced))
+    shrinkage = np.where(certain, 1.0, _shrinkage(indices, sums["all"].n, balanced))
     return Weights(
-        by_table={table: blend.best_weight * trust for table, blend in blends.items()},
+        by_table={table: blend.best_weight * shrinkage for table, blend in blends.items()},
         slopes={table: blend.slope for table, blend in blends.items()},
-        means={table: blend.means(trust) for table, blend in blends.items()},
-        mean=_mean_weight(indices, trust),
-        gain=_gain(indices, trust, STRETCHES if balanced else None),
-        if_rare={t: np.where(b.is_idle, 1.0, b.best_weight) * trust for t, b in blends.items()},
+        means={table: blend.means(shrinkage) for table, blend in blends.items()},
+        mean=_mean_weight(indices, shrinkage),
+        gain=_gain(indices, shrinkage, SEGMENTS if balanced else None),
+        if_rare={t: np.where(b.is_idle, 1.0, b.best_weight) * shrinkage for t, b in blends.items()},
     )
 
 
-def _trust(indices: list[_Blend], n_rows: Array, balanced: bool) -> Array:
+def _shrinkage(indices: list[_Blend], n_rows: Array, balanced: bool) -> Array:
     """For each output, the factor from 0 to 1 on all its weights."""
     if not balanced:
         return np.interp(_gain(indices, 1.0, None), RANDOM_GAINS, [0, 1])
-    gain = np.minimum(_gain(indices, 1.0, STRETCHES), _gain(indices, 1.0, LONG_STRETCHES))
+    gain = np.minimum(_gain(indices, 1.0, SEGMENTS), _gain(indices, 1.0, LONG_SEGMENTS))
     generosity = (np.maximum(n_rows, 128) / 512) ** 0.25
     return np.interp(gain / generosity, BALANCED_GAINS, [0, 1])
 
 
-def _gain(indices: list[_Blend], trust: Array | float, stretches: int | None) -> Array:
+def _gain(indices: list[_Blend], shrinkage: Array | float, segments: int | None) -> Array:
     """For each output, all indices' summed variance without the control, over that with it."""
-    before = np.vstack([index.variance(0.0, stretches) for index in indices]).sum(axis=0)
-    after = np.vstack([index.variance(trust, stretches) for index in indices]).sum(axis=0)
+    before = np.vstack([index.variance(0.0, segments) for index in indices]).sum(axis=0)
+    after = np.vstack([index.variance(shrinkage, segments) for index in indices]).sum(axis=0)
     return _ratio(before, np.maximum(after, before * 1e-30), 1.0)
 
 
-def _mean_weight(indices: list[_Blend], trust: Array) -> Array:
+def _mean_weight(indices: list[_Blend], shrinkage: Array) -> Array:
     """For each output. An index counts by how much it needs a control: by its plain variance."""
-    weights = np.vstack([_by_cell(index.best_weight * trust) for index in indices])
+    weights = np.vstack([_by_cell(index.best_weight * shrinkage) for index in indices])
     need = np.vstack([index.variance(0.0, None) for index in indices])
     return _ratio((weights * need).sum(axis=0), need.sum(axis=0), 0.0)
 
@@ -159,10 +159,10 @@ def _adjusted_half(sums: Sums) -> Sums:
     )
 
 
-def _coarser(sums: Sums, stretches: int) -> Sums:
-    """With neighbouring stretches joined, so that so many are left."""
+def _coarser(sums: Sums, segments: int) -> Sums:
+    """With neighbouring segments joined, so that so many are left."""
     counts, totals = (
-        each.reshape(*each.shape[:-1], stretches, -1).sum(axis=-1)
+        each.reshape(*each.shape[:-1], segments, -1).sum(axis=-1)
         for each in (sums.label_counts, sums.label_totals)
     )
     return replace(sums, label_counts=counts, label_totals=totals)

@@ -12,7 +12,9 @@ import numpy as np
 
 from ..._inference.estimates import (
     ANY,
+    BINNING,
     NOT_NEGATIVE,
+    SAMPLING,
     SHARE,
     Bounds,
     Diagnosis,
@@ -20,6 +22,7 @@ from ..._inference.estimates import (
     Estimates,
     centre_of,
     exponent_of,
+    one_above_another,
     only_rounding,
     unscale,
 )
@@ -195,21 +198,32 @@ class FirstOrder:
             """That of the mean of slope·squares − terms."""
             spread = slope**2 * ss - 2 * slope * st + tt - (slope * total - left) ** 2
             variance = spread / (n - 1) + r.paired - slope * r.doubled
-            return np.sqrt(np.maximum(variance, r.paired / 2) + r.bias**2)
+            return np.sqrt(np.maximum(variance, r.paired / 2))
 
         rest = left / whole
         influences = rare * np.array([1 - rest, rest]) / whole
-        share = self._with_steps(1 - rest, error(rest) / whole, influences, SHARE)
-        return share, self._with_steps(total - left, error(1.0), rare * UP_ONLY, NOT_NEGATIVE)
+        share = self._with_steps(1 - rest, error(rest) / whole, influences, SHARE, r.bias / whole)
+        return share, self._with_steps(
+            total - left, error(1.0), rare * UP_ONLY, NOT_NEGATIVE, r.bias
+        )
 
     def _with_steps(
-        self, value: Array, error: Array, influences: Array, bounds: Bounds
+        self,
+        value: Array,
+        error: Array,
+        influences: Array,
+        bounds: Bounds,
+        bias: Array | float = 0.0,
     ) -> Estimate:
-        steps = steps_that_matter(influences / self.n, error, self.n, degree=2)
-        return Estimate(value, error, self.n - 1, steps, bounds)
+        steps = steps_that_matter(influences / self.n, np.hypot(error, bias), self.n, degree=2)
+        return Estimate(value, {SAMPLING: error, BINNING: bias}, self.n - 1, steps, bounds)
 
     def estimates(self) -> Estimates:
-        found = {kind: _stacked(each) for kind, each in self._found.items() if each}
+        found = {
+            kind: Estimate.combined(each, one_above_another)
+            for kind, each in self._found.items()
+            if each
+        }
         root, varies = np.sqrt(self.n), self._spread > 0
         parts, lost = unscale(found["variance"], 2 * self._exponent)
         error, influences = self._squares.std(axis=-1, ddof=1) / root, self._far_square
@@ -236,10 +250,3 @@ class FirstOrder:
         }
         pooled = {"first_order": found["pooled"]} if "pooled" in found else {}
         return Estimates(quantities, diagnosis, np.full(len(varies), self.n), pooled)
-
-
-def _stacked(each: list[Estimate]) -> Estimate:
-    """The factors' estimates as one, with the factors along the first axis of its cells."""
-    value, error = np.array([e.value for e in each]), np.array([e.std_error for e in each])
-    steps = np.stack([e.steps for e in each], axis=1)
-    return replace(each[0], value=value, std_error=error, steps=steps)

@@ -84,12 +84,12 @@ class BracketedIndices(SampleAnalysis):
         """
         y, integrator, (surrogate, main_learner) = sample.y, self.integrator, fit.final
         varies = np.nanmax(y, axis=1) > np.nanmin(y, axis=1)
-        spread, centre = np.where(varies, np.nanvar(y, axis=1), 0.0), np.nanmean(y, axis=1)
+        output_variance, centre = np.where(varies, np.nanvar(y, axis=1), 0.0), np.nanmean(y, axis=1)
         residuals = fit.residuals - np.nanmean(fit.residuals, axis=1, keepdims=True)
         residuals *= varies[:, None]  # 0 for a constant output, but a failed run stays NaN
-        unexplained = np.nanvar(residuals, axis=1) / np.maximum(spread, 1e-300)
+        unexplained = np.nanvar(residuals, axis=1) / np.maximum(output_variance, 1e-300)
 
-        wanted = spread * (SAMPLING_SHARE * np.sqrt(unexplained / len(sample)) + 1e-9)
+        wanted = output_variance * (SAMPLING_SHARE * np.sqrt(unexplained / len(sample)) + 1e-9)
         wanted[~varies] += 1.0  # a constant output asks for no precision
         own, _ = integrator.variances(surrogate, centre, wanted, _most_cheap_runs(len(sample)))
         terms, by_scramble = self._terms(fit, own, sample.x, residuals, centre)
@@ -113,7 +113,7 @@ class BracketedIndices(SampleAnalysis):
             quadrature=quadrature,
             extrapolation=extrapolation,
             jump=widest_jump(y) ** 2 if may_jump else np.zeros(len(y)),
-            spread=spread,
+            output_variance=output_variance,
             main_member=main_learner,
         )
 

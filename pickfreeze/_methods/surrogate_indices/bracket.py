@@ -21,6 +21,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,7 @@ import numpy as np
 from ..._inference.anova import MEAN, ROUNDING, VARIANCE, Anova
 from ..._inference.estimates import (
     ANY,
+    INTEGRATION,
     NOT_NEGATIVE,
     OF_MEAN,
     SHARE,
@@ -36,6 +38,7 @@ from ..._inference.estimates import (
     Estimate,
     Estimates,
     SurrogateReport,
+    at_places,
 )
 from ..._inference.held_out_means import CHANCE, between_scrambles, ratio_of_sums, sums_by
 from ..._inference.intervals import for_denominator, half_widths
@@ -44,7 +47,7 @@ from ..._utils.types import Array
 # What single runs say of a surrogate s and of its residuals e.
 
 BY_GROUP = ("terms", "residual", "noise", "unpaired")
-BY_OUTPUT = ("own", "sampling", "quadrature", "extrapolation", "jump", "spread")
+BY_OUTPUT = ("own", "sampling", "quadrature", "extrapolation", "jump", "output_variance")
 
 
 @dataclass(frozen=True)
@@ -64,7 +67,7 @@ class Evidence:
     quadrature: Array  # (components, outputs): what the rule may get wrong
     extrapolation: Array  # (components, outputs): what may be wrong where no run has been
     jump: Array  # (outputs,): the square of a jump that the surrogate may have misplaced
-    spread: Array  # (outputs,): the runs' own variance
+    output_variance: Array  # (outputs,): the runs' own variance
     main_member: str  # of the blend
 
     @classmethod
@@ -190,14 +193,16 @@ class _Bracket:
         found = ratio_of_sums(
             sums, self.evidence.count, self.evidence.count, self.evidence.fold_of_group
         )
-        extra = ROUNDING * (np.sqrt(self.evidence.spread) if at == MEAN else self.evidence.spread)
+        extra = ROUNDING * (
+            np.sqrt(self.evidence.output_variance) if at == MEAN else self.evidence.output_variance
+        )
         if at is not None:
             extra = (
                 extra
                 + self.evidence.quadrature[at]
                 + between_scrambles(self.evidence.sampling[:, at])
             )
-        return replace(found, std_error=np.hypot(found.std_error, extra))
+        return found.plus({INTEGRATION: extra})
 
     def _share(self, sums: Array, at: slice | None) -> Estimate:
         """As `_mean`, over the whole variance. Errors of integrating count above and below."""
@@ -212,16 +217,15 @@ class _Bracket:
         extra = (
             between_scrambles(deviations) + rule_error + np.abs(found.value) * quadrature[VARIANCE]
         )
-        error = np.hypot(found.std_error, ROUNDING + extra / self.guess[VARIANCE])
+        found = found.plus({INTEGRATION: ROUNDING + extra / self.guess[VARIANCE]})
         most = np.maximum(np.abs(found.value), 1.0)  # an error that large says nothing is known
-        return replace(found, std_error=np.minimum(error * self.for_denominator, most))
+        return found.widened(self.for_denominator, most)
 
     def variance(self, low: Array, high: Array, at: Cells, guess: Array) -> Bracketed:
         """A variance that lies between the means of the sums ``low`` and ``high``."""
         beyond = 0.0 if at is None else self.evidence.extrapolation[at]
-        lower = _moved(self._mean(low, at), -beyond)
-        upper = _moved(self._mean(high, at), beyond, self.step)
-        return Bracketed(guess, lower, upper, NOT_NEGATIVE)
+        upper = _with_step(self._mean(high, at), self.step)
+        return Bracketed(guess, self._mean(low, at), upper, NOT_NEGATIVE, beyond)
 
     def share(self, low: Array, high: Array, at: slice | None, guess: Array) -> Bracketed:
         """As `variance`, over the whole variance.
@@ -231,7 +235,7 @@ class _Bracket:
         that no run has shown would lower the share if it lay outside the component, and else raise
         it.
         """
-        whole = np.where(self.evidence.spread > 0, self.guess[VARIANCE], np.nan)
+        whole = np.where(self.evidence.output_variance > 0, self.guess[VARIANCE], np.nan)
         inside, step = np.clip(guess / whole, 0, 1), self.step / whole
         beyond_component = 0.0 if at is None else self.evidence.extrapolation[at]
         beyond_whole = self.evidence.extrapolation[VARIANCE]
@@ -240,9 +244,10 @@ class _Bracket:
         up = np.minimum(inside * np.maximum(beyond_whole - beyond_component, 0.0) / checked, 1.0)
         return Bracketed(
             guess / whole,
-            _moved(self._share(low, at), -down, inside * step),
-            _moved(self._share(high, at), up, (1 - inside) * step),
+            _with_step(self._share(low, at), inside * step),
+            _with_step(self._share(high, at), (1 - inside) * step),
             SHARE,
+            np.array([down, up]),
         )
 
     def _ranges(self, stochastic: bool) -> dict[str, tuple[Array, Array, slice | None, Array]]:
@@ -278,13 +283,10 @@ class _Bracket:
         found["total_variance"] = self.variance(
             self.whole, self.whole, VARIANCE, self.guess[VARIANCE]
         )
-        mean, beyond = (
-            self._mean(self.evidence.terms[MEAN], MEAN),
-            self.evidence.extrapolation[MEAN],
-        )
-        step = np.sqrt(self.evidence.jump) / self.n
-        lower, upper = _moved(mean, -beyond, step), _moved(mean, beyond, step)
-        found["mean"] = Bracketed(self.guess[MEAN], lower, upper, ANY)
+        mean = self._mean(self.evidence.terms[MEAN], MEAN)
+        mean = _with_step(mean, np.sqrt(self.evidence.jump) / self.n)
+        beyond = self.evidence.extrapolation[MEAN]
+        found["mean"] = Bracketed(self.guess[MEAN], mean, mean, ANY, beyond)
         return found
 
     def report(self) -> SurrogateReport:
@@ -294,13 +296,15 @@ class _Bracket:
         )
         explained = replace(explained, high=replace(explained.high, steps=0 * explained.high.steps))
         missed = self.share(self.missed, self.missed, None, self.missed.sum(axis=-1) / self.n)
-        spread = np.where(self.evidence.spread > 0, self.evidence.spread, np.nan)
-        r2 = 1 - self.evidence.residual.sum(axis=-1) / self.n / spread
+        output_variance = np.where(
+            self.evidence.output_variance > 0, self.evidence.output_variance, np.nan
+        )
+        r2 = 1 - self.evidence.residual.sum(axis=-1) / self.n / output_variance
         return SurrogateReport(r2, np.full(len(r2), self.evidence.main_member), missed, explained)
 
 
-def _moved(end: Estimate, shift: Array | float, step: Array | float = 0.0) -> Estimate:
-    return replace(end, value=end.value + shift, steps=end.steps + step)
+def _with_step(end: Estimate, step: Array) -> Estimate:
+    return replace(end, steps=end.steps + step)
 
 
 def _pooling_weights(exponents: Array, constant: Array) -> Array:
@@ -340,7 +344,9 @@ def bracketed_estimates(
     order[np.concatenate(places)] = np.arange(sum(map(len, places)))
     joined = {}
     for name in quantities[0]:
-        joined[name] = Bracketed.joined([each[name] for each in quantities]).taken(order)
+        joined[name] = Bracketed.combined(
+            [own[name] for own in quantities], partial(at_places, order)
+        )
         if joined[name].bounds != SHARE:
             joined[name], lost = joined[name].unscaled(exponents * (1 if name == "mean" else 2))
             diagnosis = replace(diagnosis, out_of_range=diagnosis.out_of_range | lost)

@@ -131,7 +131,7 @@ class Differences:
     sets: list[Array]  # of options that share their surrogates; the best one is in none
     fits: list[CrossFit]
     residuals: Array  # (options, runs)
-    spread: Array  # (options,): each difference's variance
+    variance: Array  # (options,), of each difference
 
     @classmethod
     def fit(
@@ -178,8 +178,10 @@ class Differences:
     @property
     def unexplained(self) -> float:
         """The greatest 1 − R² among the differences."""
-        varies = self.spread > 1e-28
-        return float(np.max(self.residuals.var(axis=1)[varies] / self.spread[varies], initial=0.0))
+        varies = self.variance > 1e-28
+        return float(
+            np.max(self.residuals.var(axis=1)[varies] / self.variance[varies], initial=0.0)
+        )
 
     def caveats(self) -> list[str]:
         if self.unexplained <= 1 - POOR:

@@ -22,13 +22,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..._inference.estimates import ANY, NOT_NEGATIVE, Bounds, Bracketed, Estimate
+from ..._inference.estimates import ANY, INTEGRATION, NOT_NEGATIVE, Bounds, Bracketed, Estimate
 from ..._inference.held_out_means import between_scrambles, ratio_of_sums, sums_by
 from ..._inference.intervals import half_widths
 from ..._inference.tails import size_of
 from ..._utils.types import Array
 
-ROUNDING = 1e-14  # of the largest net benefit
+LAST_BITS = 1e-14  # of the largest net benefit
 
 
 def gains(by: Array, values: Array) -> Array:
@@ -138,18 +138,18 @@ class Means:
         with np.errstate(all="ignore"):  # the terms may all be 0
             found = ratio_of_sums(sums_by(self.groups, terms)[:, None], count, count, folds)
         sampled = 0.0 if scatter is None else between_scrambles(scatter)[:, None]
-        rounding = np.where(terms.any(axis=1, keepdims=True), ROUNDING, 0.0)
+        rounding = np.where(terms.any(axis=1, keepdims=True), LAST_BITS, 0.0)
         steps = found.steps + np.reshape(step, (-1, 1)) / count.size
-        return replace(found, std_error=np.hypot(found.std_error, sampled + rounding), steps=steps)
+        return replace(found.plus({INTEGRATION: sampled + rounding}), steps=steps)
 
     def around(self, guess: Array, mean: Estimate, bounds: Bounds = ANY) -> Bracketed:
         """A guess for each option, with the interval of an unbiased ``mean``."""
         return Bracketed(guess[:, None], mean, mean, bounds)
 
     def least_gain(
-        self, low: Estimate, high: Estimate, guess: Array, allowance: Array | None = None
+        self, low: Estimate, high: Estimate, guess: Array, extrapolation: Array | float = 0.0
     ) -> Bracketed:
-        """The value of information, from each option's gain. ``allowance`` widens it down and up.
+        """The value of information, from each option's gain. ``extrapolation`` is down, and up.
 
         The least of the lower limits holds as it is. The least of the upper ones is too often the
         luckiest, so they are stretched by Bonferroni's rule for the options that may be the best.
@@ -159,28 +159,16 @@ class Means:
         tail = (1 - self.level) / 2
         n_rivals = max(int(np.sum(floors <= ceilings.min())), 1)
         stretch = special.ndtri(tail / n_rivals) / special.ndtri(tail)
-        high = replace(high, std_error=high.std_error * stretch)
-        down, up = np.zeros(2) if allowance is None else allowance
-        lower = _of_option(low, int(floors.argmin()), -down)
-        upper = _of_option(high, int(ceilings.argmin()), up)
+        lower = _of_option(low, int(floors.argmin()))
+        upper = _of_option(high, int(ceilings.argmin())).widened(stretch)
         value = np.maximum(guess.min(keepdims=True), 0.0)[None]  # (1, 1)
-        return Bracketed(value, lower, upper, NOT_NEGATIVE)
+        return Bracketed(value, lower, upper, NOT_NEGATIVE, np.reshape(extrapolation, (-1, 1, 1)))
 
 
-def _of_option(gain: Estimate, j: int, shift: float) -> Estimate:
-    """Option j's estimate alone, moved by ``shift``."""
-    value, error, freedom = (
-        np.asarray(each)[[j]] for each in (gain.value, gain.std_error, gain.degrees_of_freedom)
-    )
-    return Estimate(value + shift, error, freedom, gain.steps[:, [j]])
+def _of_option(gain: Estimate, j: int) -> Estimate:
+    return Estimate.combined([gain], lambda one: one[0][..., [j], :])
 
 
 def stacked(parts: list[Bracketed]) -> Bracketed:
     """Join ``(1, 1)`` estimates of one output into one of the shape ``(parts, 1)``."""
-    joined = Bracketed.joined(parts)
-
-    def transposed(end: Estimate) -> Estimate:
-        arrays = {n: np.swapaxes(a, -1, -2) for n, a in vars(end).items() if np.ndim(a) > 1}
-        return replace(end, **arrays)
-
-    return Bracketed(joined.value.T, transposed(joined.low), transposed(joined.high), joined.bounds)
+    return Bracketed.combined(parts, lambda arrays: np.concatenate(arrays, axis=-2))

@@ -32,7 +32,7 @@ from ..._surrogates.catalogue import LEARNERS_UNDER_NOISE, Catalogue
 from ..._utils.threads import one_blas_thread
 from ..._utils.types import Array
 from .analysis import Decision, Differences, Found, best_of, plain_findings
-from .bounds import ROUNDING, Means, gains, most_added, stacked, stake_of
+from .bounds import LAST_BITS, Means, gains, most_added, stacked, stake_of
 
 MOST_CELLS, FEWEST_IN_CELL = 32, 12
 MISSED = 4.0  # standard errors, by which neighbours' residuals must agree to show a miss
@@ -122,6 +122,6 @@ def _missed(sample: Sample, residuals: Array, seed: int) -> Array:
     jitter = np.random.default_rng(seed).random(x.shape) * 1e-3 / len(x)
     products = residuals * residuals[:, nearest_other(places + jitter)]
     shared, error = products.mean(axis=1), products.std(axis=1) * np.sqrt(2 / len(x))
-    slight = max(SLIGHT * residuals.var(axis=1).max(), ROUNDING**2)
+    slight = max(SLIGHT * residuals.var(axis=1).max(), LAST_BITS**2)
     is_clear = shared > np.maximum(MISSED * error, slight)
     return np.sqrt(np.where(is_clear, shared + 2 * error, 0.0))

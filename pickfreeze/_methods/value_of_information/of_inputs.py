@@ -163,9 +163,9 @@ class _Valuation:
         own = likely_gains(self._given(None, known, draws, 0))
         # The final surrogate's own gains are the best guess, unless the runs clearly say otherwise.
         shift = np.clip(own, low.value[:, 0], np.maximum(low.value, high.value)[:, 0]) - own
-        trust = np.clip(1 - CHANCE * low.std_error[:, 0] ** 2 / np.maximum(shift**2, 1e-300), 0, 1)
+        weight = np.clip(1 - CHANCE * low.std_error[:, 0] ** 2 / np.maximum(shift**2, 1e-300), 0, 1)
         allowance = self._extrapolation_error(known, draws, own.min())
-        return self.means.least_gain(low, high, own + trust * shift, allowance)
+        return self.means.least_gain(low, high, own + weight * shift, allowance)
 
     def _extrapolation_error(self, known: Array, draws: Runs, value: float) -> Array:
         """How far down and up the value may be off, by what rests on inputs that no run has had."""
@@ -188,7 +188,7 @@ class _Valuation:
         wrong = is_best(differences) - is_best(differences - self.residuals)
         # A run on the wrong side is about as likely as the residuals are large beside the spread.
         step = min(f.shape[1] * np.sqrt(self.differences.unexplained), 1.0)
-        step = max(step, f.shape[1] / DRAWS) if self.differences.spread.any() else 0.0
+        step = max(step, f.shape[1] / DRAWS) if self.differences.variance.any() else 0.0
         mean = self._mean(cheap, [wrong[:, held] for held in self.held], step)
         own = is_best(self._given(None, every, self._stretch(0, DRAWS), 0)[0]).mean(axis=1)
         return self.means.around(
