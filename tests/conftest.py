@@ -6,15 +6,12 @@ import types
 # The tests run side by side, where more threads only wait for one another. NumPy reads these once.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-# Workers start from a process that has made the slow imports once.
-if "forkserver" in multiprocessing.get_all_start_methods():
-    os.environ.setdefault("JOBLIB_START_METHOD", "forkserver")
-    os.environ.setdefault("DASK_DISTRIBUTED__WORKER__MULTIPROCESSING_METHOD", "forkserver")
-    multiprocessing.set_forkserver_preload(["pickfreeze", "distributed", "pytest", "hypothesis"])
 
+import dask
 import matplotlib
 import pytest
 from hypothesis import settings
+from joblib.externals.loky.backend import context
 from matplotlib import pyplot
 
 from pickfreeze._execution import seeds
@@ -24,6 +21,11 @@ collect_ignore = ["stored"]
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
+# Workers start from a process that has made the slow imports once.
+if "forkserver" in multiprocessing.get_all_start_methods():
+    context.set_start_method("forkserver")
+    dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"})
+    multiprocessing.set_forkserver_preload(["pickfreeze", "pytest", "hypothesis"])
 
 
 @pytest.fixture(autouse=True)
