@@ -2,6 +2,7 @@
 
 import numpy as np
 from common import salib_problem
+from scipy import linalg, optimize, spatial
 
 
 def _in_unit_cube(problem):
@@ -121,3 +122,42 @@ def openturns_expansion(problem, x, y, candidates=400):
     return np.array(
         [get(j) for get in (found.getSobolIndex, found.getSobolTotalIndex) for j in range(d)]
     )
+
+
+def plain_gaussian_process(x, y):
+    """A predictor, with a Matérn 5/2 kernel, a length for each input, and a nugget.
+
+    It is fitted to all the rows by L-BFGS, with the jointly robust prior of Gu (2019), Bayesian
+    Analysis 14, 857–885.
+    """
+    (n, d), low, span = x.shape, x.min(axis=0), np.ptp(x, axis=0)
+    u, z = (x - low) / span, (y - y.mean()) / y.std()
+    c, b = n ** (-1 / d), n ** (-1 / d) * (0.2 + d)
+
+    def kernel(one, other):
+        r = 5**0.5 * spatial.distance.cdist(one, other)
+        decay = np.exp(-r)
+        return (1 + r + r * r / 3) * decay, 5 / 3 * (1 + r) * decay
+
+    def loss(logs):
+        rates, nugget = np.exp(logs[:-1]), np.exp(logs[-1])
+        v = u * rates
+        k, slope = kernel(v, v)
+        factor = linalg.cho_factor(k + nugget * np.eye(n), lower=True)
+        inverse = np.tril(linalg.lapack.dpotri(factor[0], lower=True)[0])
+        inverse += np.tril(inverse, -1).T
+        alpha = inverse @ z
+        w = (inverse - np.outer(alpha, alpha) * n / (z @ alpha)) / 2
+        m = w * slope
+        by_rate = 2 * (np.sum(v * (m @ v), axis=0) - m.sum(axis=0) @ v**2)
+        t = c * rates.sum() + nugget
+        value = n / 2 * np.log(z @ alpha) + np.log(factor[0].diagonal()).sum()
+        prior = (b - 0.2 / t) * np.r_[c * rates, nugget]
+        return value + b * t - 0.2 * np.log(t), np.r_[by_rate, w.trace() * nugget] + prior
+
+    start, bounds = np.r_[np.full(d, -np.log(d) / 2), -4], [(-12, 5)] * d + [(-18, 2)]
+    logs = optimize.minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds).x
+    rates = np.exp(logs[:-1])
+    k = kernel(u * rates, u * rates)[0] + np.exp(logs[-1]) * np.eye(n)
+    alpha = linalg.solve(k, z, assume_a="pos")
+    return lambda new: y.mean() + y.std() * kernel((new - low) / span * rates, u * rates)[0] @ alpha

@@ -20,12 +20,20 @@ from .._utils.checks import is_auto, is_regressor
 from .._utils.types import Array
 from .basis import Basis
 from .forms import Anchored, Polynomial, Standardisation, SumOfProducts, Surrogate, blend
-from .gaussian_process import MAX_DEGREE, Process, principal_components, sparse_expansion
+from .gaussian_process import (
+    KERNEL_RUNS,
+    MOST_RUNS,
+    Kernel,
+    coordinates_of,
+    fit_kernel,
+    fit_kriging,
+)
 from .logarithm import MainFactors, Scaled, has_logarithm
 from .product import fit_product
 from .regressors import Regressed, seeded, try_on_text
 from .ridge import fit_ridge
 from .runs import Runs
+from .sparse import MAX_DEGREE, Process, principal_components, sparse_expansion
 from .stepwise import fit_stepwise
 from .training import TrainingSet
 
@@ -92,6 +100,12 @@ class Training:
         return sparse_expansion(self.basis, process, runs, y, n_terms, self.enough / 2, weights)
 
     @cached_property
+    def kernel(self) -> Kernel:
+        runs = self.data.runs.first(KERNEL_RUNS)
+        y = principal_components(Standardisation.of(self.y).apply(self.y[:, : runs.size]))
+        return fit_kernel(self.basis, coordinates_of(self.basis, runs.values, runs), runs, y)
+
+    @cached_property
     def by_steps(self) -> Polynomial:
         return self.stepwise(self.data.y)
 
@@ -140,6 +154,12 @@ def _ridge(training: Training) -> Surrogate:
     return Anchored(_shape(fit_ridge, training), training.by_steps)
 
 
+def _kriging(training: Training) -> Surrogate:
+    runs = training.data.runs.first(MOST_RUNS)
+    fitted = fit_kriging(training.basis, training.kernel, runs, training.y[:, : runs.size])
+    return Anchored(fitted, training.by_steps)
+
+
 def _trees(training: Training) -> Surrogate:
     from sklearn.ensemble import HistGradientBoostingRegressor  # slow to import
 
@@ -179,6 +199,10 @@ def _keeps_its_sign(data: TrainingSet) -> bool:
     return has_logarithm(data.y + data.offset[:, None])
 
 
+def _has_few_single_runs(data: TrainingSet) -> bool:
+    return data.has_single_runs and len(data.groups) < TREES_FROM
+
+
 def _has_many_single_runs(data: TrainingSet) -> bool:
     return data.has_single_runs and len(data.groups) >= TREES_FROM
 
@@ -200,6 +224,9 @@ LEARNERS = (
     Learner("sparse expansion", _sparse, _has_kernel, shares_terms=True),
     Learner("product", partial(_shape, fit_product), _has_kernel),
     Learner("ridge", _ridge, _has_kernel, needs_sampling=True),
+    Learner(
+        "Gaussian process", _kriging, _has_few_single_runs, shares_terms=True, needs_sampling=True
+    ),
     Learner("boosted trees", _trees, _has_many_single_runs, needs_sampling=True),
 )
 # For a regression on a few columns, to which all the others are noise.

@@ -38,8 +38,8 @@ from .._utils.types import Array
 from .catalogue import CONSTANT, Catalogue, Learner, Training
 from .extrapolation import Range, continued
 from .forms import Surrogate, blend
-from .gaussian_process import Process
 from .outputs import representatives, through_representatives, typical_output
+from .sparse import Process
 from .training import TrainingSet
 
 FOLDS = ((80, 12), (128, 8), (512, 6), (np.inf, 4))  # up to so many groups, so many folds

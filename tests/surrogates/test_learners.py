@@ -10,10 +10,10 @@ from scipy import optimize, stats
 import pickfreeze as pf
 from pickfreeze._models.inputs import law_of
 from pickfreeze._surrogates.catalogue import LEARNERS, Catalogue, Training
-from pickfreeze._surrogates.gaussian_process import _Search
 from pickfreeze._surrogates.polynomials import families_of, further_families
 from pickfreeze._surrogates.regression import Regression
 from pickfreeze._surrogates.runs import Values
+from pickfreeze._surrogates.sparse import _Search
 
 MARGINALS = {"a": stats.uniform(1, 2), "b": stats.norm(), "c": stats.lognorm(0.4)}
 

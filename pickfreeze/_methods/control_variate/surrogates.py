@@ -23,9 +23,9 @@ from ..._integration.integrator import Integrator
 from ..._surrogates.catalogue import Catalogue
 from ..._surrogates.cross_fit import NEARLY_EXACT, Criterion, CrossFit, Fold, cross_fit, equal_folds
 from ..._surrogates.forms import Surrogate
-from ..._surrogates.gaussian_process import MOST_INPUTS
 from ..._surrogates.outputs import output_sets
 from ..._surrogates.runs import Runs
+from ..._surrogates.sparse import MOST_INPUTS
 from ..._surrogates.training import Blocks, Effort, TrainingSet
 from ..._utils.types import Array
 from ..sobol import IndexFormula

@@ -27,8 +27,8 @@ from ..._inference.tails import size_of
 from ..._integration.extrapolation import Overshoot
 from ..._surrogates.catalogue import Catalogue
 from ..._surrogates.cross_fit import Criterion
-from ..._surrogates.gaussian_process import MOST_INPUTS
 from ..._surrogates.runs import Runs
+from ..._surrogates.sparse import MOST_INPUTS
 from ..._utils.threads import one_blas_thread
 from ..._utils.types import Array
 from .analysis import Decision, Differences, Found, plain_findings
