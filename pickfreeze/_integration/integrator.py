@@ -26,6 +26,7 @@ LONGEST_TABLE = 2**13  # rows of a Joint that are summed for the indices; a long
 FIRST_POINTS = 32  # of each scramble
 RUNS_FOR_COMPONENTS, MOST_REPEATS = 2**16, 16
 SAMPLING_GAIN = 20.0  # of Sobol' points over random ones, in the variance of a sampled ridge
+ANCHOR_GAIN = 2.0  # on a standard error; it must pay for running the anchor too
 
 
 class Integrator:
@@ -68,18 +69,22 @@ class Integrator:
 
         With them comes the number of cheap rows, which is infinite for a quadrature. The points are
         doubled until each output's error is at most ``wanted``, or the runs of the surrogate would
-        exceed ``most_runs``. ``centre`` is near each output's mean.
+        exceed ``most_runs``. ``centre`` is near each output's mean. The surrogate's anchor serves
+        as a control variate, if it clearly helps on the first points.
         """
         if (quadrature := self.quadrature(surrogate)) is not None:
             return np.repeat([quadrature.variances()], SCRAMBLES, axis=0), np.inf
         n, most = FIRST_POINTS, self.most_rows(most_runs) / SCRAMBLES
         sampled = self.sampling.variances(surrogate, None, centre, 0, n)
-        while 2 * n <= most and np.any(
-            sampled[:, VARIANCE:].std(axis=0, ddof=1) > wanted * np.sqrt(SCRAMBLES)
-        ):
-            sampled = (sampled + self.sampling.variances(surrogate, None, centre, n, 2 * n)) / 2
+        less, known = None, np.zeros(1)
+        if surrogate.anchor is not None and (exact := self.quadrature(surrogate.anchor)):
+            beside = sampled - self.sampling.variances(surrogate.anchor, None, centre, 0, n)
+            if np.all(ANCHOR_GAIN * _worst_error(beside) <= _worst_error(sampled)):
+                sampled, less, known = beside, surrogate.anchor, exact.variances()
+        while 2 * n <= most and np.any(_worst_error(sampled) > wanted):
+            sampled = (sampled + self.sampling.variances(surrogate, less, centre, n, 2 * n)) / 2
             n *= 2
-        return sampled, n * SCRAMBLES
+        return known + sampled, n * SCRAMBLES
 
     def variances_beside(
         self,
@@ -168,3 +173,8 @@ class Integrator:
         overshoot = Overshoot(lambda n: tail_points(self.redrawer, self.seed, n), y, moments)
         floor = 0.0 if self.rules is None else n_groups / self.most_rows(most_runs) / SAMPLING_GAIN
         return Criterion(overshoot, floor, n_served=n_groups)
+
+
+def _worst_error(sampled: Array) -> Array:
+    """For each output, the greatest standard error of any variance's mean over the scrambles."""
+    return sampled[:, VARIANCE:].std(axis=0, ddof=1).max(axis=0) / np.sqrt(SCRAMBLES)

@@ -25,7 +25,7 @@ from .._inference.anova import Anova
 from .._models.copula import Copula, to_unit
 from .._models.law import Law
 from .._models.marginals import Marginal
-from .._surrogates.forms import Surrogate
+from .._surrogates.forms import Surrogate, inputs_of
 from .._surrogates.runs import Runs, Values
 from .._utils.types import Array
 
@@ -199,6 +199,8 @@ class Sampling:
         """For the tables that are named, as ``(cells, surrogates, outputs, rows)``."""
         members, (own, keys) = self.anova.members, np.split(u, [self.redrawer.width], axis=1)
         varying = members.max(axis=0)
+        if self.independent and (used := inputs_of(surrogates)):
+            varying &= np.isin(np.arange(len(varying)), list(used))
         at = _AtRedraws(surrogates, Redraws(self.redrawer, base, own), varying)
         every, none = at(varying), at(np.zeros_like(members[0]))
         ways = {
@@ -208,11 +210,7 @@ class Sampling:
                 at(members[i] | members[j]) - at(members[i]) - at(members[j]) + none
                 for i, j in zip(*self.anova.pairs, strict=True)
             ],
-            "shapley": lambda: (
-                _by_subsets(at, members)
-                if len(members) <= MOST_ENUMERATED
-                else _by_permutation(at, members, keys)
-            ),
+            "shapley": lambda: _shapley_values(at, members, keys),
         }
         return _Differences(every, none, {name: np.array(ways[name]()) for name in names})
 
@@ -229,6 +227,17 @@ class _AtRedraws:
             runs = self.redraws.keeping(kept)
             self._found[key] = np.array([surrogate(runs) for surrogate in self.surrogates])
         return self._found[key]
+
+
+def _shapley_values(at: _AtRedraws, members: Array, keys: Array) -> Array:
+    """A factor that the surrogates do not depend on has the value 0, and takes no runs."""
+    active = (members & at.varying).any(axis=1)
+    values = np.zeros((len(members), *at(at.varying).shape))
+    if active.sum() > MOST_ENUMERATED:
+        values[active] = _by_permutation(at, members[active], keys[:, active])
+    elif active.any():
+        values[active] = _by_subsets(at, members[active])
+    return values
 
 
 def _by_subsets(at: _AtRedraws, members: Array) -> Array:

@@ -33,7 +33,14 @@ from .product import fit_product
 from .regressors import Regressed, seeded, try_on_text
 from .ridge import fit_ridge
 from .runs import Runs
-from .sparse import MAX_DEGREE, Process, principal_components, sparse_expansion
+from .sparse import (
+    MANY_INPUTS,
+    MAX_DEGREE,
+    MOST_INPUTS,
+    Process,
+    principal_components,
+    sparse_expansion,
+)
 from .stepwise import fit_stepwise
 from .training import TrainingSet
 
@@ -88,8 +95,17 @@ class Training:
         if of not in self.processes:
             runs = self.data.runs.first(self.data.effort.kernel_runs)
             y = Standardisation.of(y).apply(y[:, : runs.size])
-            self.processes[of] = Process.fit(self.basis, runs, principal_components(y))
+            inputs = self._inputs_for_a_process()
+            self.processes[of] = Process.fit(self.basis, inputs, runs, principal_components(y))
         return self.processes[of]
+
+    def _inputs_for_a_process(self) -> list[int]:
+        """Of many, those that the Matérn kernel has found a use for. It is far quicker to fit."""
+        inputs = list(self.data.runs.values)
+        if len(inputs) <= MANY_INPUTS or not _has_few_single_runs(self.data):
+            return inputs
+        used = dict.fromkeys(self.basis.input_of[self.kernel.numbers].tolist())
+        return sorted(list(used)[:MOST_INPUTS])
 
     def expansion(
         self, of: str, y: Array, most_runs: int = FOR_TERMS, weights: Array | None = None
@@ -220,13 +236,13 @@ CONSTANT = Learner("constant", Training.constant, shares_terms=True)
 # The quickest first, since the search ends once one is as good as exact.
 LEARNERS = (
     Learner("stepwise expansion", lambda training: training.by_steps, shares_terms=True),
+    Learner(
+        "Gaussian process", _kriging, _has_few_single_runs, shares_terms=True, needs_sampling=True
+    ),
     Learner("scaled expansion", _scaled, _keeps_its_sign),
     Learner("sparse expansion", _sparse, _has_kernel, shares_terms=True),
     Learner("product", partial(_shape, fit_product), _has_kernel),
     Learner("ridge", _ridge, _has_kernel, needs_sampling=True),
-    Learner(
-        "Gaussian process", _kriging, _has_few_single_runs, shares_terms=True, needs_sampling=True
-    ),
     Learner("boosted trees", _trees, _has_many_single_runs, needs_sampling=True),
 )
 # For a regression on a few columns, to which all the others are noise.

@@ -2,8 +2,9 @@ r"""Cross-fitting: surrogates by fold, the residuals of the runs that they have 
 
 The groups of runs are cut into folds, and each fold gets learners that were fitted on the others.
 
-1. **Screening.** All learners start. One that falls far behind on the folds so far is dropped. It
-   returns if the later folds show that the leader had been lucky.
+1. **Screening.** All learners start. One is dropped once it clearly cannot beat a quicker one by a
+   tenth, nor equal a slower one, unless it adds a tenth to their blend. It returns
+   if the later folds show that the leader had been lucky.
 2. **Stacking.** A fold's surrogate is the blend of the rest that does best on the *other* folds:
 
    .. math:: \min_{w \ge 0,\ \sum_k w_k = 1} \sum_i \Bigl(y_i - \sum_k w_k s_k^{(-i)}(x_i)\Bigr)^2
@@ -31,7 +32,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, spatial
 
 from .._inference.estimates import FoldSurrogates
 from .._utils.types import Array
@@ -45,12 +46,12 @@ from .training import TrainingSet
 FOLDS = ((80, 12), (128, 8), (512, 6), (np.inf, 4))  # up to so many groups, so many folds
 GOOD_ENOUGH = 1e-6  # the residuals' spread over √groups; the indices' error is a fifth of that
 FEWEST_TO_SCREEN = 24  # held-out runs
-LEEWAY = 50  # if n runs carry the least error, a learner stays within LEEWAY / n times that
-AS_GOOD = 1.1  # the first learner is enough if it is within so many times the best blend
+LEEWAY = 2.0  # standard errors, by which a learner may yet catch up with another
+WORTH_ITS_TIME = 1.1  # the least gain, as a factor on the error, for which a learner stays
 WORTH_MANY_FITS = 3.0  # the gain at which a learner is fitted to each representative output
+ROUGHER = 20.0  # Sobol' points gain so much less on a difference of surrogates than on one
 RIVAL = 10.0  # errors within this factor of one another may yet change places
 LEAST_WEIGHT = 0.1  # in a blend
-WORTH_A_BLEND = 0.3  # the weight that keeps a learner in the race though it has fallen behind
 NEARLY_EXACT = 1e-7  # a 1 − R² that is not worth a blend
 TRUSTED = 1e-3  # a surrogate with a smaller 1 − R² is taken to have found a true tail
 LEAST_UNEXPLAINED = 1e-24  # as a 1 − R²
@@ -131,6 +132,7 @@ class CrossFit:
         self._processes = {} if processes is None else processes
         self._fitted: list[dict[Learner, Surrogate]] = [{} for _ in folds]
         self._products: list[dict[tuple[Learner, Learner], float]] = []  # of their errors, summed
+        self._squares: dict[Learner, list[Array]] = {}  # of their errors, by fold and group
         self._counts: list[float] = []  # of the errors in those sums
         self._n_judged = 0  # held-out runs
         self._is_complete = False  # whether the learners have been judged on all the folds
@@ -158,38 +160,38 @@ class CrossFit:
         return Training(self.catalogue, data, self.enough, processes)
 
     def _floor(self, learner: Learner) -> float:
-        return LEAST_UNEXPLAINED + (
-            self.criterion.sampling_floor if learner.needs_sampling else 0.0
-        )
+        """What sampling adds. Only the difference from an anchor, the first learner, is sampled."""
+        share = min(ROUGHER * self.errors.get(self.catalogue.learners[0], 1.0), 1.0)
+        return LEAST_UNEXPLAINED + learner.needs_sampling * share * self.criterion.sampling_floor
 
     def _fit_next_fold(self, may_screen: bool = True) -> None:
         fold, fitted = self.folds[len(self._products)], self._fitted[len(self._products)]
         training, held_out = self._training(fold.training), self.data.only(fold.held_out)
         self._n_judged += len(held_out.order)
-        can_screen = may_screen and self._n_judged >= FEWEST_TO_SCREEN
         weights = 1.0 if self.criterion.weights is None else self.criterion.weights(held_out.y)
         weights = np.where(np.isnan(held_out.y), 0.0, weights) * np.isfinite(self._std)
         self._products.append({})
         self._counts.append(float(weights.sum()))
         errors: dict[Learner, Array] = {}
+        group_of_run = np.unique(held_out.groups, return_inverse=True)[1]
         for learner in self.learners:
             enough = self.enough + self._floor(learner)
-            if may_screen and errors and self._least_error(errors) <= enough:
+            if may_screen and any(self.errors[each] <= enough for each in errors):
                 continue
             fitted[learner] = surrogate = fitted.get(learner) or training.fit(learner)
             with np.errstate(all="ignore"):
                 error = (held_out.y - held_out.predicted([surrogate])[0]) / self._std
             error = np.clip(np.nan_to_num(error, nan=1e100), -1e100, 1e100)
             errors[learner] = (error * np.sqrt(weights)).ravel()
+            squares = np.bincount(group_of_run, np.sum(error**2 * weights, axis=0))
+            self._squares.setdefault(learner, []).append(squares)
             for other, own in errors.items():
                 product = float(own @ errors[learner])
                 self._products[-1] |= {(learner, other): product, (other, learner): product}
+            self.errors[learner] = self._mean_products([learner]).item()
         self.learners = list(errors)
-        products = self._mean_products(self.learners)
-        self.errors |= dict(zip(self.learners, products.diagonal().tolist(), strict=True))
-        if can_screen:
-            leader = self.learners[products.diagonal().argmin()]
-            self._drop_laggards(products, errors[leader].reshape(len(held_out.y), -1))
+        if may_screen and self._n_judged >= FEWEST_TO_SCREEN:
+            self._drop_laggards(self._mean_products(self.learners))
 
     def _fit_other_folds(self) -> None:
         """If they show that the first ones flattered the leader, the others get a second chance."""
@@ -204,21 +206,24 @@ class CrossFit:
             or RIVAL * self.errors.get(each, self.enough + self._floor(each)) < unexplained
         ]
         if again != self.learners:
-            self.learners, self._products, self._counts = again, [], []
+            self.learners, self._products, self._squares, self._counts = again, [], {}, []
             for k in range(len(self.folds)):
                 self._fit_next_fold(may_screen=k == len(self.folds) - 1)
 
-    def _drop_laggards(self, products: Array, least_errors: Array) -> None:
-        """``least_errors`` are the leader's on the latest fold: ``(outputs, runs)``."""
-        squares = np.sum(least_errors**2, axis=0) + LEAST_UNEXPLAINED
-        n_carrying = len(self._products) / np.sum((squares / squares.sum()) ** 2)  # Kish's formula
-        errors, weights = products.diagonal(), stacking_weights(products)
-        if n_carrying >= LEEWAY and errors[0] <= AS_GOOD * (weights @ products @ weights):
-            self.learners = self.learners[:1]
-            return
-        stays = errors <= max(LEEWAY / n_carrying, 1) * errors.min()
-        if errors.min() > NEARLY_EXACT:
-            stays |= weights >= WORTH_A_BLEND
+    def _drop_laggards(self, products: Array) -> None:
+        """The standard error of the logarithm of a ratio of errors is by the delta method."""
+        errors, order = np.log(products.diagonal()), np.arange(len(products))
+        squares = np.array([np.concatenate(self._squares[each]) for each in self.learners])
+        shares = squares / np.maximum(squares.sum(axis=1, keepdims=True), 1e-300)
+        leeway = LEEWAY * spatial.distance.cdist(shares, shares)  # (learners, rivals)
+        handicap = np.log(WORTH_ITS_TIME) * np.sign(order[:, None] - order)
+        stays = np.all(errors[:, None] - errors + handicap <= leeway, axis=1)
+        stays[np.argmin(errors + np.log(WORTH_ITS_TIME) * order)] |= not stays.any()
+        if products.diagonal().min() > NEARLY_EXACT:
+            for k in np.flatnonzero(~stays):
+                before = _blend_error(products[stays][:, stays])
+                with_it = stays | (order == k)
+                stays[k] = WORTH_ITS_TIME * _blend_error(products[with_it][:, with_it]) < before
         self.learners = [each for each, flag in zip(self.learners, stays, strict=True) if flag]
 
     def _mean_products(self, learners: Sequence[Learner], but: int | None = None) -> Array:
@@ -228,15 +233,10 @@ class CrossFit:
         count = max(sum(self._counts[k] for k in folds), 1.0)
         return np.array(sums) / count + np.diag([self._floor(each) for each in learners])
 
-    def _least_error(self, learners: Sequence[Learner] | dict[Learner, Array]) -> float:
-        return float(self._mean_products(list(learners)).diagonal().min())
-
     @property
     def unexplained(self) -> float:
         """The 1 − R² of the best blend, on the folds so far."""
-        products = self._mean_products(self.learners)
-        weights = stacking_weights(products)
-        return max(float(weights @ products @ weights), LEAST_UNEXPLAINED)
+        return _blend_error(self._mean_products(self.learners))
 
     # The surrogates.
 
@@ -308,6 +308,11 @@ class CrossFit:
     def kept(self, outputs: Array) -> FoldSurrogates:
         """The folds' surrogates alone, as those of the ``outputs`` of a study."""
         return FoldSurrogates(outputs, self.last_groups, self.by_fold, np.zeros(1), np.ones(1))
+
+
+def _blend_error(products: Array) -> float:
+    weights = stacking_weights(products)
+    return max(float(weights @ products @ weights), LEAST_UNEXPLAINED)
 
 
 def stacking_weights(products: Array) -> Array:

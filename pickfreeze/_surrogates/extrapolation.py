@@ -115,16 +115,18 @@ class _ContinuedFunction:
         return self.function(_ContinuedValues(values, self.rule))
 
 
-def _with_rules(runs: Runs, rules: dict[int, _Rule]) -> Runs:
-    return Runs({j: _ContinuedValues(v, rules[j]) for j, v in runs.values.items()}, runs.size)
-
-
 class _Continued(Surrogate):
     def __init__(self, surrogate: Surrogate, rules: dict[int, _Rule]) -> None:
-        self.surrogate, self.rules = surrogate, rules
+        self.surrogate, self.rules, used = surrogate, rules, surrogate.inputs
+        self._in_use = rules if used is None else {j: rules[j] for j in used}
 
     def __call__(self, runs: Runs) -> Array:
-        return self.surrogate(_with_rules(runs, self.rules))
+        ruled = {j: _ContinuedValues(runs[j], rule) for j, rule in self._in_use.items()}
+        return self.surrogate(Runs(ruled, runs.size))
+
+    @property
+    def inputs(self) -> set[int] | None:
+        return self.surrogate.inputs
 
     @cached_property
     def anchor(self) -> SumOfProducts | None:
@@ -140,7 +142,7 @@ class _ContinuedSum(SumOfProducts, _Continued):
     surrogate: SumOfProducts
 
     def __init__(self, surrogate: SumOfProducts, rules: dict[int, _Rule]) -> None:
-        self.surrogate, self.rules = surrogate, rules
+        super().__init__(surrogate, rules)
         self.constant, self.coefficients = surrogate.constant, surrogate.coefficients
 
     @property

@@ -25,6 +25,11 @@ class Surrogate(ABC):
     def __call__(self, runs: Runs) -> Array: ...
 
     @property
+    def inputs(self) -> set[int] | None:
+        """Those that it depends on, if that is known."""
+        return None
+
+    @property
     def anchor(self) -> SumOfProducts | None:
         return None
 
@@ -53,8 +58,7 @@ class SumOfProducts(Surrogate):
 
     @property
     @abstractmethod
-    def inputs(self) -> set[int]:
-        """Those that it depends on."""
+    def inputs(self) -> set[int]: ...
 
     @property
     def order(self) -> int:
@@ -178,6 +182,10 @@ class Anchored(Surrogate):
         return self.surrogate(runs)
 
     @property
+    def inputs(self) -> set[int] | None:
+        return self.surrogate.inputs
+
+    @property
     def anchor(self) -> SumOfProducts:
         return self.near
 
@@ -204,6 +212,12 @@ def blend(members: Weighted) -> Surrogate:
     return _BlendOfProducts(exact) if len(exact) == len(members) else _Blend(members)
 
 
+def inputs_of(surrogates: Sequence[Surrogate]) -> set[int] | None:
+    """Those that any of them depends on, if that is known."""
+    known = [own for each in surrogates if (own := each.inputs) is not None]
+    return set().union(*known) if len(known) == len(surrogates) else None
+
+
 def _sum_of_polynomials(members: Sequence[tuple[Weight, Polynomial]]) -> Polynomial:
     width = max(s.order for _, s in members)
     terms = np.vstack([np.pad(s.terms, ((0, 0), (0, width - s.order))) for _, s in members])
@@ -220,6 +234,10 @@ class _Blend(Surrogate):
     def __call__(self, runs: Runs) -> Array:
         terms = (np.reshape(weight, (-1, 1)) * each(runs) for weight, each in self.members)
         return sum(terms, np.zeros(1))
+
+    @property
+    def inputs(self) -> set[int] | None:
+        return inputs_of([each for _, each in self.members])
 
     @cached_property
     def anchor(self) -> SumOfProducts | None:

@@ -33,12 +33,14 @@ STEPS = 16  # of the optimiser; thirty gave the same errors on the tuning models
 PRIOR_SHAPE = 0.2  # Gu's a
 LOG_RATES, LOG_NUGGETS, LOGIT_BETAS = (-10, 3), (-16, 2), (-6, 6)
 GU_SCALE = np.sqrt(12 / 5)  # from θ to his inverse lengths, which are for a unit range and √5 r
-IDLE = 1e-3  # an inverse length below this share of the greatest is taken to be 0
+AKAIKE = 2.0  # a coordinate stays if it explains so many times what chance would
+SINGLE_PRECISION = 2e3  # weights below this norm lose under 1e-3 by it, and it is thrice as quick
+FAR = 1e6  # a coordinate at which the kernel is 0, and its square does not overflow
 NUMBERS_AT_ONCE = 2**15
 
 
 class Kernel(NamedTuple):
-    numbers: Array  # of the polynomials of degree 1 that are its coordinates
+    numbers: Array  # of the polynomials of degree 1 that are its coordinates, the weakest last
     rates: Array  # their θ
     nugget: float
     beta: float
@@ -50,14 +52,20 @@ class Kriging(Surrogate):
     centres: Array  # (coordinates, runs)
     beta: float
     weights: Array  # (outputs, runs)
-    constant: Array  # (outputs, 1)
+    std: Array  # (outputs, 1)
+    constant: Array
 
     def __call__(self, runs: Runs) -> Array:
         points = np.vstack([runs[j].under(curves) for j, curves in self.coordinates.items()])
+        points = np.clip(points, -FAR, FAR).astype(self.centres.dtype)
         size = max(NUMBERS_AT_ONCE // self.centres.shape[1], 1)
         pieces = (points[:, start : start + size] for start in range(0, runs.size, size))
         kernels = (_matern(_distances(self.centres, piece), self.beta)[0] for piece in pieces)
-        return np.hstack([self.weights @ each for each in kernels]) + self.constant
+        return np.hstack([self.weights @ each for each in kernels]) * self.std + self.constant
+
+    @property
+    def inputs(self) -> set[int]:
+        return set(self.coordinates)
 
 
 def coordinates_of(basis: Basis, inputs: Iterable[int], runs: Runs) -> Array:
@@ -78,22 +86,40 @@ def fit_kernel(basis: Basis, numbers: Array, runs: Runs, y: Array) -> Kernel:
         bounds=[LOG_RATES] * d + [LOG_NUGGETS, LOGIT_BETAS],
         options={"maxfun": STEPS, "maxiter": STEPS, "ftol": 1e-4, "maxcor": STEPS},
     ).x
-    rates = np.exp(logs[:-2])
-    used = rates > IDLE * rates.max()
-    return Kernel(numbers[used], rates[used], np.exp(logs[-2]), special.expit(logs[-1]))
+    kernel = Kernel(numbers, np.exp(logs[:-2]), np.exp(logs[-2]), special.expit(logs[-1]))
+    return _without_idle_coordinates(kernel, points, y)
+
+
+def _without_idle_coordinates(kernel: Kernel, points: Array, y: Array) -> Kernel:
+    """A coordinate's effect is the mean square of the process's slope along it, at the runs."""
+    scaled = kernel.rates[:, None] * points
+    r = _distances(scaled, scaled)
+    matrix, decay = _matern(r, kernel.beta)
+    inverse = _inverse(_factor(matrix, kernel.nugget))
+    weights, falling = y @ inverse, decay * _fall(r, kernel.beta)
+    slopes = ((scaled * own) @ falling - scaled * (own @ falling) for own in weights)
+    effects = kernel.rates**2 * np.mean([np.mean(each**2, axis=1) for each in slopes], axis=0)
+    leave_one_out = np.mean((weights / inverse.diagonal()) ** 2)
+    order = np.argsort(-effects)
+    used = order[: max(np.count_nonzero(effects > AKAIKE * leave_one_out / len(r)), 1)]
+    return kernel._replace(numbers=kernel.numbers[used], rates=kernel.rates[used])
 
 
 def fit_kriging(basis: Basis, kernel: Kernel, runs: Runs, y: Array) -> Kriging:
-    scale, centres = Standardisation.of(y), kernel.rates[:, None] * basis.at(runs, kernel.numbers)
+    order = np.argsort(kernel.numbers)  # which is that of the inputs
+    numbers, rates = kernel.numbers[order], kernel.rates[order]
+    scale, centres = Standardisation.of(y), rates[:, None] * basis.at(runs, numbers)
     factor = _factor(_matern(_distances(centres, centres), kernel.beta)[0], kernel.nugget)
-    weights = linalg.cho_solve((factor, True), scale.apply(y).T).T * scale.std
-    inputs = basis.input_of[kernel.numbers]
+    weights = linalg.cho_solve((factor, True), scale.apply(y).T).T
+    inputs = basis.input_of[numbers]
     coordinates = {
-        j: Curves(basis, kernel.numbers[inputs == j], np.diag(kernel.rates[inputs == j]))
+        j: Curves(basis, numbers[inputs == j], np.diag(rates[inputs == j]))
         for j in np.unique(inputs).tolist()
     }
-    constant = scale.centre + weights.sum(axis=1, keepdims=True)
-    return Kriging(coordinates, centres, kernel.beta, weights, constant)
+    constant = scale.centre + scale.std * weights.sum(axis=1, keepdims=True)
+    if np.linalg.norm(weights, axis=1).max() < SINGLE_PRECISION:
+        centres, weights = centres.astype(np.float32), weights.astype(np.float32)
+    return Kriging(coordinates, centres, float(kernel.beta), weights, scale.std, constant)
 
 
 def _distances(one: Array, other: Array) -> Array:
@@ -114,11 +140,23 @@ def _matern(r: Array, beta: float) -> tuple[Array, Array]:
     return kernel, decay
 
 
+def _fall(r: Array, beta: float) -> Array:
+    """−k'(r) / r, over exp(−r)."""
+    return 1 - 2 * beta / 3 + beta / 3 * r
+
+
 def _factor(kernel: Array, nugget: float) -> Array:
     """Cholesky's, of the kernel plus a constant for the unknown mean, plus the nugget."""
     kernel += 1
     kernel.flat[:: len(kernel) + 1] += nugget
     return linalg.cholesky(kernel.T, lower=True, overwrite_a=True, check_finite=False)
+
+
+def _inverse(factor: Array) -> Array:
+    lower = linalg.lapack.dpotri(factor, lower=True)[0]
+    inverse = lower + lower.T
+    np.fill_diagonal(inverse, lower.diagonal())
+    return inverse
 
 
 def _loss(logs: Array, points: Array, y: Array) -> tuple[float, Array]:
@@ -136,14 +174,12 @@ def _loss(logs: Array, points: Array, y: Array) -> tuple[float, Array]:
     squares = np.vdot(y, solved)
     loss = n / 2 * np.log(squares) + np.log(factor.diagonal()).sum()
 
-    inverse = linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
-    slope = inverse + inverse.T  # twice the loss's slope in each entry of the kernel
-    np.fill_diagonal(slope, inverse.diagonal())
-    slope -= (n / squares * solved) @ solved.T
+    # Twice the loss's slope in each entry of the kernel.
+    slope = _inverse(factor) - (n / squares * solved) @ solved.T
     by_nugget = slope.trace() * nugget / 2
     slope *= decay
     by_beta = np.vdot(slope * r, r) * beta * (1 - beta) / 6
-    slope *= 1 - 2 * beta / 3 + beta / 3 * r  # with the decay, that is −k'(r) / r
+    slope *= _fall(r, beta)
     by_rate = np.sum(scaled * (scaled @ slope), axis=1) - scaled**2 @ slope.sum(axis=0)
 
     # The jointly robust prior is a gamma density in one sum of the inverse lengths and the nugget.

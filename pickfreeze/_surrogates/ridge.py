@@ -72,6 +72,10 @@ class Ridge(Surrogate):
         h, a = sum(each, self.constants * np.ones(runs.size))
         return (self.height * self.bend(h, self.sharpness)[0] + a)[None]
 
+    @property
+    def inputs(self) -> set[int]:
+        return set(self.curves)
+
 
 def fit_ridge(basis: Basis, inputs: Collection[int], runs: Runs, y: Array) -> Ridge:
     """``y`` has unit variance.

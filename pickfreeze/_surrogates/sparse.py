@@ -65,11 +65,11 @@ class Process:
     noise: float
 
     @classmethod
-    def fit(cls, basis: Basis, runs: Runs, y: Array) -> Process:
+    def fit(cls, basis: Basis, inputs: list[int], runs: Runs, y: Array) -> Process:
         """``y`` is ``(outputs, runs)``. Several outputs count as draws of one process."""
-        if not any(basis.families_of_input(j, 1, runs) for j in range(len(basis.marginals))):
+        if not any(basis.families_of_input(j, 1, runs) for j in inputs):
             return cls({}, {}, 1.0, 1.0)
-        search = _Search(basis, runs, y)
+        search = _Search(basis, inputs, runs, y)
         search.choose_families()
         search.optimise(FIRST_STEPS)
         search.drop_idle_inputs()
@@ -102,11 +102,9 @@ class Process:
 class _Search:
     """The parameters' logarithms: ``own`` is (size and length, inputs), and then come `SHARED`."""
 
-    def __init__(self, basis: Basis, runs: Runs, y: Array) -> None:
+    def __init__(self, basis: Basis, inputs: list[int], runs: Runs, y: Array) -> None:
         self.basis, self.runs, self.y = basis, runs, y.T / np.sqrt(len(y))
-        offered = {
-            j: basis.families_of_input(j, MAX_DEGREE, runs) for j in range(len(basis.marginals))
-        }
+        offered = {j: basis.families_of_input(j, MAX_DEGREE, runs) for j in inputs}
         self.offered = {j: families for j, families in offered.items() if families}
         self.inputs = self._most_promising(list(self.offered))
         self.numbers = {j: self.offered[j][0] for j in self.inputs}

@@ -18,6 +18,7 @@ from .forms import Surrogate
 from .runs import Runs
 
 RUNS_AT_ONCE = 2048  # that are predicted, so that temporaries stay near the cache
+PROCESS_RUNS = 160
 
 
 class Effort(NamedTuple):
@@ -121,7 +122,9 @@ class SingleRuns(TrainingSet):
 
     @property
     def effort(self) -> Effort:
-        return Effort(160, int(np.clip(5 * len(self.order), 300, 800)), 2048, shares_kernel=False)
+        n_runs = len(self.order)
+        n_terms = int(np.clip(5 * n_runs, 300, 800))
+        return Effort(PROCESS_RUNS, n_terms, 2048, shares_kernel=n_runs > PROCESS_RUNS)
 
 
 def predicted(surrogates: Sequence[Surrogate], marginals: Sequence[Marginal], x: Array) -> Array:

@@ -27,7 +27,7 @@ from .bracket import Evidence, bracketed_estimates, noise_in
 MIN_ROWS = 8
 MOST_SHARING, MOST_TERMS = 512, 2**24  # outputs that share their surrogates; numbers held for them
 SAMPLING_SHARE = 0.3  # of the error that the runs leave, which sampling a surrogate may add
-CHEAP_ROWS_A_RUN, MOST_CHEAP_ROWS = 4, 8192  # to compare the folds' surrogates with the final one
+CHEAP_ROWS_A_RUN, MOST_CHEAP_ROWS = 2, 8192  # to compare the folds' surrogates with the final one
 
 
 class BracketedIndices(SampleAnalysis):
@@ -89,7 +89,8 @@ class BracketedIndices(SampleAnalysis):
         residuals *= varies[:, None]  # 0 for a constant output, but a failed run stays NaN
         unexplained = np.nanvar(residuals, axis=1) / np.maximum(output_variance, 1e-300)
 
-        wanted = output_variance * (SAMPLING_SHARE * np.sqrt(unexplained / len(sample)) + 1e-9)
+        usual_error = np.sqrt(unexplained / len(sample)) + unexplained / 4  # of an index
+        wanted = output_variance * (SAMPLING_SHARE * usual_error + 1e-9)
         wanted[~varies] += 1.0  # a constant output asks for no precision
         own, _ = integrator.variances(surrogate, centre, wanted, _most_cheap_runs(len(sample)))
         terms, by_scramble = self._terms(fit, own, sample.x, residuals, centre)
