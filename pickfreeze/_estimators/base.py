@@ -45,7 +45,8 @@ SHARED_PARAMETERS = """n_samples : int, optional
     checkpoint : path, optional
         A folder in which finished batches are stored, and from which the same call resumes.
     progress : bool or "auto", default "auto"
-        Show a bar. ``"auto"`` does after a few seconds, in a terminal or a notebook.
+        Show a bar for the runs, the surrogates and reports. ``"auto"`` does after a few seconds,
+        in a terminal or a notebook.
     keep_runs : bool or "auto", default "auto"
         Keep the outputs, for the result's ``runs`` or ``values``. ``"auto"`` does up to 262,144
         runs and about four million values. A checkpoint serves as well."""
@@ -71,7 +72,8 @@ class Estimator(Stored, BaseEstimator):
         inputs = model.inputs if isinstance(model, Given) else model
         packed = PackedInputs(inputs if isinstance(inputs, Inputs) else None)
         call = self._call(own if seed is None else own | {"random_state": seed})
-        self.result_ = with_provenance(result, Provenance(call, __version__, packed))
+        progress = getattr(self, "progress", "auto")
+        self.result_ = with_provenance(result, Provenance(call, __version__, packed, "", progress))
         return self
 
     def _call(self, own: dict[str, Any]) -> str:

@@ -13,6 +13,7 @@ import numpy as np
 
 from .._designs.pick_freeze import CHEAP
 from .._designs.points import RandomPoints, SobolPoints
+from .._execution.progress import working_on
 from .._models.copula import Copula
 from .._models.law import Law
 from .._surrogates.forms import SumOfProducts
@@ -123,6 +124,7 @@ class ConditionalMeans:
         found = np.empty((2, c.shape[1], runs.size))
         size = max(NUMBERS_AT_ONCE // max(len(summed), 16) // (4 * INNER_POINTS if inner else 1), 8)
         for start in range(0, runs.size, size):
+            working_on("integrating surrogates")
             some = slice(start, min(start + size, runs.size))
             each = (
                 functions[:, some][own]

@@ -20,6 +20,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from .._execution.progress import working_on
 from .._inference.anova import MEAN, VARIANCE, Anova
 from .._models.law import Law
 from .._models.marginals import Marginal, RowNumbers, atoms_of
@@ -169,6 +170,7 @@ class Quadrature:
         not. Factors that overlap are taken one by one. Disjoint ones share the products of the
         others. ``summed`` adds up an array with an axis for the terms, by their coefficients.
         """
+        working_on("integrating surrogates")
         found[VARIANCE] += summed(reduce(_Split.times, splits).step)
         if not (tables := {name: found[at] for name, at in self.anova.tables.items()}):
             return

@@ -21,6 +21,7 @@ from scipy import special
 
 from .._designs.pick_freeze import CHEAP
 from .._designs.points import RandomPoints, SobolPoints
+from .._execution.progress import working_on
 from .._inference.anova import Anova
 from .._models.copula import Copula, to_unit
 from .._models.law import Law
@@ -178,6 +179,7 @@ class Sampling:
         n_points: int,
     ) -> Array:
         """As `Integrator.main_effects` for the input j. All its values get the same points."""
+        working_on("computing main effects")
         redrawer = self.redrawer
         points = SobolPoints(redrawer.width, self.seed, (CHEAP, 7, key), 2)(0, 2 * n_points)
         u = np.tile(points, (len(at), 1))
@@ -224,6 +226,7 @@ class _AtRedraws:
 
     def __call__(self, kept: Array) -> Array:
         if (key := (kept & self.varying).tobytes()) not in self._found:
+            working_on("integrating surrogates")
             runs = self.redraws.keeping(kept)
             self._found[key] = np.array([surrogate(runs) for surrogate in self.surrogates])
         return self._found[key]

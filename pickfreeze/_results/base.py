@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -12,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from .._execution.progress import showing_steps
 from .._utils.checks import check_choice, listing
 from .._utils.frames import keeping_text
 from .._utils.labels import text_of
@@ -23,9 +25,6 @@ from .drawing import panels, plots
 from .families import Family, series_of
 from .numbers import COLUMNS, ESTIMATE, is_share, largest_first, longer_side
 from .report import page_of
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -208,7 +207,8 @@ class Result(Stored):
             at = self._output_to_follow(quantity) if output is None else self._place_of(output)
             drawn = convergence(self, ax, quantity, at)
         else:
-            drawn = self._plot(kind, ax, self._place_of(output))
+            with self._showing_steps():
+                drawn = self._plot(kind, ax, self._place_of(output))
         return plots().with_caveats(drawn, self.caveats, whole_figure=ax is None)
 
     def to_html(self, path: str | os.PathLike[str] | None = None, title: str | None = None) -> str:
@@ -226,17 +226,15 @@ class Result(Stored):
         """
 
         pictures = [partial(self.plot, **options) for options in self._pictures()]
-        page = page_of(
-            self._sheet(),
-            title,
-            self._findings(),
-            pictures,
-            self._provenance,
-            self.n_evaluations > 0,
-        )
+        sheet, made_runs = self._sheet(), self.n_evaluations > 0
+        with self._showing_steps():
+            page = page_of(sheet, title, self._findings(), pictures, self._provenance, made_runs)
         if path is not None:
             Path(path).write_text(page, encoding="utf-8", errors="xmlcharrefreplace")
         return page
+
+    def _showing_steps(self) -> AbstractContextManager[None]:
+        return showing_steps(self._provenance.progress if self._provenance else "auto")
 
     def _findings(self) -> list[str]:
         """What it found, in a sentence or two."""

@@ -122,7 +122,8 @@ class IndexResult(IndexData):
         use fits a surrogate, which takes some seconds.
         """
         made = self._main_effects().made()
-        curves = self._main_effects().of(made, range(len(self.outputs)))
+        with self._showing_steps():
+            curves = self._main_effects().of(made, range(len(self.outputs)))
         keys = [(made.names[j], v) for j, (values, _) in curves.items() for v in values.tolist()]
         numbers = [np.empty((len(self.outputs), 0, 4)), *(each for _, each in curves.values())]
         index = pd.MultiIndex.from_tuples(keys, names=["input", "value"])

@@ -11,6 +11,7 @@ from typing import Any
 
 import pandas as pd
 
+from .._execution.progress import working_on
 from .._utils.warnings import RunsNotKept
 from . import display
 from .drawing import plots
@@ -87,6 +88,7 @@ def _figures(pictures: list[partial[Any]]) -> Iterator[str]:
         return
     for draw in pictures:
         caption = CAPTIONS[kind := draw.keywords["kind"]]
+        working_on(f"drawing the {kind}")
         try:
             with pyplot.ioff():
                 figure: Any = draw().figure

@@ -23,6 +23,7 @@ from .._diagnostics.rare_values import unrun_value_caveats
 from .._diagnostics.samplers import column_caveats
 from .._execution.batch import Batch, Draws
 from .._execution.outputs import OutputNames
+from .._execution.progress import showing_steps
 from .._inference.analysis import Analysis
 from .._inference.formula import Formula
 from .._models.groups import Factors
@@ -41,8 +42,9 @@ def _as_one_batch(
     collector: Collector, values: Array, batch: Batch, options: Options, design: Any = None
 ) -> Findings:
     collector.check_size(batch)
-    collector.take(values, batch, design)
-    return collector.findings(options.confidence_level, design)
+    with showing_steps(options.progress):
+        collector.take(values, batch, design)
+        return collector.findings(options.confidence_level, design)
 
 
 # The f-values of `fit_values`.

@@ -241,6 +241,7 @@ class Provenance(Stored):
     version: str
     inputs: PackedInputs
     then: str = ""  # what was called on the result, to get this one
+    progress: bool | str = "auto"  # the estimator's, for reports and main effects
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """The inputs' distributions, and their correlation if they have one."""

@@ -137,7 +137,7 @@ class Study:
             self.options.progress, design.n_runs(0, n_rows), design.n_runs(0, start)
         )
         self._stages.append(progress)
-        with contextlib.closing(progress), contextlib.closing(workers):
+        with progress, contextlib.closing(workers):
             yield Loop(workers, schedule, self.checkpoint, progress)
 
     def pilot(self, design: Design, n_rows: int) -> Array:

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from .._execution.progress import working_on
 from .._models.law import Law
 from .._models.marginals import Marginal
 from .._utils.checks import is_auto, is_regressor
@@ -70,6 +71,7 @@ class Training:
 
     def fit(self, learner: Learner) -> Surrogate:
         """Where the outputs or the inputs never vary, there is only the mean to learn."""
+        working_on(f"fitting surrogates: {learner.name}")
         if self.catalogue.runs_user_code or self._varies:
             fitted = learner.fit(self)
             assert learner.needs_sampling or isinstance(fitted, SumOfProducts), learner.name

@@ -15,6 +15,8 @@ from .forms import Standardisation, Surrogate
 from .runs import Runs
 
 ZERO_TOLERANCE = 1e-12  # of an output's scale: how far below zero centring may leave a zero
+# A kernel method holds a number for each pair of a run that it predicts and one that it has learnt.
+MOST_PAIRS, FEWEST_AT_ONCE = 2**23, 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +27,7 @@ class Regressed(Surrogate):
     fitted: list[Any]
     present: Callable[[Array], Any]  # from ``(runs, inputs)`` numbers to what it takes
     scale: Standardisation
+    n_runs: int  # that it was fitted to
 
     @classmethod
     def fit(
@@ -52,13 +55,16 @@ class Regressed(Surrogate):
                     raise
                 fitted.append(clone(regressor).fit(x.copy(), z.clip(0)))
                 centre[k] = -offset[k]
-        return cls(argument, fitted, present, Standardisation(centre, scale.std))
+        return cls(argument, fitted, present, Standardisation(centre, scale.std), runs.size)
 
     def __call__(self, runs: Runs) -> Array:
-        x, z = self.present(runs.x), np.zeros((len(self.fitted), runs.size))
-        for k, model in enumerate(self.fitted):
-            if model is not None:
-                z[k] = np.ravel(model.predict(x.copy()))
+        x, z = runs.x, np.zeros((len(self.fitted), runs.size))
+        size = max(MOST_PAIRS // self.n_runs, FEWEST_AT_ONCE)
+        for start in range(0, runs.size, size):
+            some = self.present(x[start : start + size])
+            for k, model in enumerate(self.fitted):
+                if model is not None:
+                    z[k, start : start + size] = np.ravel(model.predict(some.copy()))
         if not np.isfinite(z).all():
             raise ValueError(
                 f"{self.argument} must predict finite values, got NaN or infinite ones."

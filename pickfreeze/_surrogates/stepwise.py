@@ -20,6 +20,7 @@ from functools import partial
 import numpy as np
 from scipy import linalg
 
+from .._execution.progress import working_on
 from .._utils.types import Array
 from .basis import CONSTANT, MAX_INTERACTION, Basis, alone, descending, first_occurrences, in_order
 from .forms import Polynomial, Standardisation
@@ -181,6 +182,7 @@ def without_frail_interactions(rows: ViewedRows, fit: Fit) -> Fit:
 
 def _stepwise(rows: ViewedRows, fit: Fit, offer: Offer, rounds: int) -> Fit:
     for _ in range(rounds):
+        working_on("fitting surrogates: stepwise expansion")
         new = _forward(rows, fit, offer)
         if not len(new):
             break

@@ -3,7 +3,7 @@
 import sys
 
 import pytest
-from helpers import fit
+from helpers import cube, fit
 
 import pickfreeze as pf
 from pickfreeze._execution import progress
@@ -32,3 +32,21 @@ def test_stored_runs_count_as_done(tmp_path, capsys):
     fit(estimator)
     fit(estimator.set_params(progress=True))
     assert "320/320" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("setting", [True, False])
+def test_it_goes_on_after_the_last_run(setting, capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setattr(progress, "AUTO_DELAY", 0)
+    monkeypatch.setattr(progress, "INTERVAL", 0)
+    estimator = pf.SurrogateIndices(budget=32, progress=setting)
+    runs = fit(estimator, lambda x: x[:, 0]).runs
+    for work, steps in [
+        (lambda: fit(estimator, lambda x: x[:, 0]), ["32/32", "fitting surr", "integrating surr"]),
+        (lambda: estimator.fit_data(cube(3), runs, runs["f"]), ["fitting surrogates"]),
+        (lambda: estimator.result_.to_html(), ["drawing the bars", "drawing the effects"]),
+    ]:
+        capsys.readouterr()
+        work()
+        shown = capsys.readouterr().err
+        assert all(step in shown for step in steps) if setting else shown == ""

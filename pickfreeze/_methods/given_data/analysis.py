@@ -19,11 +19,13 @@ from typing import Any
 
 import numpy as np
 from scipy import stats
+from threadpoolctl import threadpool_limits
 
 from ..._data.evenness import is_even, is_full_factorial
 from ..._data.related_rows import one_row_for_each_value
 from ..._data.sample import ObservedColumns, Sample, nearest_other
 from ..._data.tables import MIN_ROWS, GivenRuns
+from ..._execution.progress import working_on
 from ..._inference.analysis import SampleAnalysis
 from ..._inference.estimates import Estimates
 from ..._models.groups import Factors
@@ -78,6 +80,7 @@ class GivenData(SampleAnalysis):
         sample = sample.with_outputs(indices.y)
         even = self._even_rows(sample)
         for name, members in zip(self.factors.names, self.factors.members, strict=True):
+            working_on("computing indices")
             indices.add(self._residual(name, np.flatnonzero(members), sample, even))
         return replace(indices.estimates(), caveats=tuple(self.caveats), notes=tuple(self.notes))
 
@@ -144,7 +147,10 @@ class GivenData(SampleAnalysis):
         catalogue = Catalogue.of_regressor(
             "regressor", regressor, own.marginals, present, self.seed
         )
-        fit = cross_fit(catalogue, SingleRuns.of(own), FOLDS)
+        # The default trees' threads wait for one another, for minutes if the cores are shared.
+        with threadpool_limits(1 if self.regressor is None else None, "openmp"):
+            fit = cross_fit(catalogue, SingleRuns.of(own), FOLDS)
+            residuals = fit.residuals
 
         places = encode(np.where(own.columns.categorical, own.x, stats.rankdata(own.x, axis=0) / n))
         places += rng.random(places.shape) * (1e-3 / n)  # ties are broken at random
@@ -152,7 +158,7 @@ class GivenData(SampleAnalysis):
         for fold in range(FOLDS):
             rows = np.flatnonzero(fit.fold_of_run == fold)
             neighbours[rows] = rows[nearest_other(places[rows])]
-        residual, missed = beside_neighbours(y, fit.residuals, neighbours)
+        residual, missed = beside_neighbours(y, residuals, neighbours)
         if np.any(missed > MOST_MISSED * y.var(axis=-1)):
             self.caveats.append(
                 f"The regressor misses much of the effect of group {name!r}, so its index may be "
