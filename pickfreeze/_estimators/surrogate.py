@@ -44,8 +44,8 @@ class SurrogateIndices(IndexEstimator):
     """First-order and total indices and Shapley effects from few runs, or from runs that exist.
 
     A surrogate of the model is fitted to single runs, and checked on runs that it has not seen.
-    Each interval spans all that the surrogate's error could change, so a poor surrogate makes it
-    wide, not wrong.
+    The intervals share out what it leaves unexplained by the evidence. The result's ``worst_case``
+    has wider ones, which hold whichever input that belongs to.
 
     Parameters
     ----------
@@ -65,8 +65,8 @@ class SurrogateIndices(IndexEstimator):
     Attributes
     ----------
     result_ : IndexResult
-        With ``surrogate_r2``. A row is one run. Unless a size is given, there are 16 for each
-        input, and at least 128.
+        With ``surrogate_r2`` and ``worst_case``. A row is one run. Unless a size is given, there
+        are 16 for each input, and at least 128.
 
     Examples
     --------

@@ -22,7 +22,10 @@ OF_MEAN = "_of_mean"  # after an index's name: as a share of the variance withou
 SAMPLING = "sampling"  # other runs would have given another estimate
 INTEGRATION = "integration"  # of a surrogate, by quadrature or by sampling; and rounding
 EXTRAPOLATION = "extrapolation"  # a surrogate is integrated beyond the range of the runs
+SURROGATE = "surrogate"  # the variance that it leaves unexplained may belong to any input
 BINNING = "binning"  # rows that only nearly agree in an input are taken to agree
+RARE_ROWS = "rare_rows"  # no standard error, but a source of width: see `intervals`
+SOURCES = [SAMPLING, RARE_ROWS, SURROGATE, EXTRAPOLATION, INTEGRATION, BINNING]
 
 Errors = Mapping[str, Array | float]
 """Standard errors by their source. They are independent, so their squares add up."""
@@ -38,7 +41,7 @@ class Estimate:
 
     value: Array
     errors: Errors
-    degrees_of_freedom: Array | int
+    degrees_of_freedom: Array | float
     steps: Array
     bounds: Bounds = ANY  # between which the true value lies, by theory
     skewness: Array | float = 0.0  # of the estimate itself, where its interval should allow for it
@@ -81,13 +84,24 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Bracketed:
-    """Values whose truth lies between two ends, each of which is an estimate of its own."""
+    """Values whose truth lies between two ends, each of which is an estimate of its own.
+
+    That is the worst case. If there is evidence of where the truth lies, ``calibrated`` has the
+    value with its errors downward, and with those upward. Its interval grows into the worst case as
+    the surrogate's ``failure`` goes from 0 to 1.
+    """
 
     value: Array
     low: Estimate
     high: Estimate
     bounds: Bounds
     extrapolation: Array | float = 0.0  # (2, *cells): how much further down, and up, it may lie
+    calibrated: tuple[Estimate, ...] = ()
+    failure: Array | float = 0.0
+
+    @property
+    def worst_case(self) -> Bracketed:
+        return replace(self, calibrated=())
 
     @classmethod
     def combined(cls, parts: Sequence[Bracketed], how: Callable[[list[Array]], Array]) -> Bracketed:
@@ -98,6 +112,11 @@ class Bracketed:
             Estimate.combined([part.high for part in parts], how),
             parts[0].bounds,
             how([np.broadcast_to(part.extrapolation, part.low.steps.shape) for part in parts]),
+            tuple(
+                Estimate.combined(side, how)
+                for side in zip(*(p.calibrated for p in parts), strict=True)
+            ),
+            how([np.broadcast_to(part.failure, part.value.shape) for part in parts]),
         )
 
     def unscaled(self, exponent: Array) -> tuple[Bracketed, Array]:
@@ -107,7 +126,10 @@ class Bracketed:
         low, low_lost = unscale(self.low, exponent)
         high, high_lost = unscale(self.high, exponent)
         lost = value_lost | low_lost | high_lost
-        return Bracketed(own.value, low, high, self.bounds, own.steps), lost
+        calibrated = tuple(unscale(side, exponent)[0] for side in self.calibrated)
+        return Bracketed(
+            own.value, low, high, self.bounds, own.steps, calibrated, self.failure
+        ), lost
 
 
 def side_by_side(arrays: list[Array]) -> Array:
@@ -158,16 +180,18 @@ class SurrogateReport:
     members: Array  # the name of the main one in its blend
     missed: Bracketed  # the share of the variance that is neither the surrogate's nor known noise
     explained: Bracketed  # the total indices without that share
+    weakest: Bracketed  # the total index of the weakest input, of the two weakest, and so on
+    weakest_of_mean: Bracketed  # the same without the noise
 
     @classmethod
     def joined(cls, parts: Sequence[SurrogateReport], places: Array) -> SurrogateReport:
         """The parts' outputs `at_places`."""
-        r2, members, missed, explained = zip(*(vars(part).values() for part in parts), strict=True)
+        r2, members, *shares = zip(*(vars(part).values() for part in parts), strict=True)
         how = partial(at_places, places)
         return cls(
             how(list(r2)),
             np.concatenate(members)[places],
-            *(Bracketed.combined(each, how) for each in (missed, explained)),
+            *(Bracketed.combined(each, how) for each in shares),
         )
 
 

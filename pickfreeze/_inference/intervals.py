@@ -24,7 +24,7 @@ import numpy as np
 from scipy import special
 
 from .._utils.types import Array
-from .estimates import AnyEstimate, Bracketed
+from .estimates import EXTRAPOLATION, RARE_ROWS, SURROGATE, AnyEstimate, Bracketed
 
 HARMLESS_STEP = 0.2  # in standard errors: Student's interval holds for a count of 25
 # The rows that carry a square are larger than those that carry the factor itself, and a few rows
@@ -78,11 +78,15 @@ def _half_widths_of_bracket(estimate: Bracketed, level: float) -> Array:
     """From below the lower end to above the upper one, within the bounds of theory.
 
     The estimate may come from other runs than the ends do, so it always gets some room of its own.
+    A calibrated interval is cut to that.
     """
     below, above = half_widths(estimate.low, level)[0], half_widths(estimate.high, level)[1]
     to_ends = np.array([estimate.value - estimate.low.value, estimate.high.value - estimate.value])
     at_ends = np.array([below, above])
     sides = np.maximum(to_ends + estimate.extrapolation + at_ends, OWN_ROOM * at_ends)
+    if estimate.calibrated:
+        own = [half_widths(side, level)[k] for k, side in enumerate(estimate.calibrated)]
+        sides -= (1 - estimate.failure) * np.maximum(sides - own, 0.0)
     return np.minimum(sides, np.maximum(_room(estimate), 0.0))
 
 
@@ -123,3 +127,31 @@ def with_interval(estimate: AnyEstimate, level: float) -> Array:
     else:
         error = estimate.std_error
     return np.stack([value, error, value - sides[0], value + sides[1]], axis=-1)
+
+
+def error_budget(estimate: AnyEstimate, level: float) -> dict[str, Array]:
+    """Each source's share of the width of the interval."""
+    by_source, sides = _half_widths_by_source(estimate, level), half_widths(estimate, level)
+    with np.errstate(all="ignore"):
+        weights = np.nan_to_num(sides / sides.sum(axis=0) / sum(by_source.values()), posinf=0.0)
+        return {source: np.sum(each * weights, axis=0) for source, each in by_source.items()}
+
+
+def _half_widths_by_source(estimate: AnyEstimate, level: float) -> dict[str, Array]:
+    """Each is ``(2, *cells)``. Independent errors share Student's half-width by their variances."""
+    if not isinstance(estimate, Bracketed):
+        student = special.stdtrit(estimate.degrees_of_freedom, (1 + level) / 2) * estimate.std_error
+        whole = np.where(estimate.std_error > 0, estimate.std_error, np.inf)
+        found = {s: np.array([student * (e / whole) ** 2] * 2) for s, e in estimate.errors.items()}
+        return found | {RARE_ROWS: np.maximum(half_widths(estimate, level) - student, 0.0)}
+    below, above = (
+        _half_widths_by_source(end, level)
+        for end in estimate.calibrated or (estimate.low, estimate.high)
+    )
+    found = {source: np.array([below[source][0], above[source][1]]) for source in below}
+    if estimate.calibrated:  # what the surrogate's failure adds is its own
+        added = np.maximum(half_widths(estimate, level) - sum(found.values()), 0.0)
+        return found | {SURROGATE: found[SURROGATE] + added}
+    to_ends = np.array([estimate.value - estimate.low.value, estimate.high.value - estimate.value])
+    beyond = np.broadcast_to(estimate.extrapolation, to_ends.shape)
+    return found | {SURROGATE: np.maximum(to_ends, 0.0), EXTRAPOLATION: beyond}

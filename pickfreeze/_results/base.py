@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from functools import partial
@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from .._execution.progress import showing_steps
+from .._inference.estimates import RARE_ROWS, SOURCES
 from .._utils.checks import check_choice, listing
 from .._utils.frames import keeping_text
 from .._utils.labels import text_of
@@ -23,7 +24,7 @@ from .._utils.warnings import RunsNotKept
 from . import display
 from .drawing import panels, plots
 from .families import Family, series_of
-from .numbers import COLUMNS, ESTIMATE, is_share, largest_first, longer_side
+from .numbers import COLUMNS, ESTIMATE, is_share, largest_first, longer_side, widths
 from .report import page_of
 
 if TYPE_CHECKING:
@@ -139,6 +140,7 @@ class Result(Stored):
     _headline: tuple[str, ...]  # the quantities that tol applies to
     _earlier: tuple[Result, ...] = ()
     _notes: tuple[str, ...] = ()  # plain lines under the printed tables
+    _budget: Mapping[str, Mapping[str, Array]] | None = None  # sources' shares of each width
     _runs: Callable[[], Any] | None = None
     _effects: Any = None  # makes the main effects, where there are inputs and runs
     _provenance: Any = None  # the call and the inputs, for a report
@@ -149,15 +151,47 @@ class Result(Stored):
 
     def to_frame(self) -> pd.DataFrame:
         """Return every estimate in long form: ``output``, ``quantity``, ``input``, four numbers."""
-        keys = [
-            (output, quantity, label)
-            for output in self.outputs
-            for quantity in self._numbers
-            for label in self._labels.get(quantity, [None])
-        ]
+        keys = self._keys(self._numbers)
         numbers = np.concatenate(list(self._numbers.values()), axis=1).reshape(-1, len(COLUMNS))
         table = pd.DataFrame(keys, columns=["output", "quantity", "input"])
         return keeping_text(table.assign(**dict(zip(COLUMNS, numbers.T, strict=True))))
+
+    def _keys(self, quantities: Iterable[str]) -> list[tuple[Any, str, Any]]:
+        return [
+            (output, quantity, label)
+            for output in self.outputs
+            for quantity in quantities
+            for label in self._labels.get(quantity, [None])
+        ]
+
+    def _by_quantity(self, cells: Mapping[str, Array], columns: Sequence[str]) -> pd.DataFrame:
+        """From ``(outputs, cells, columns)`` arrays. A quantity without inputs has "" for one."""
+        keys = [(o, q, "" if label is None else label) for o, q, label in self._keys(cells)]
+        index = pd.MultiIndex.from_tuples(keys, names=["output", "quantity", "input"])
+        numbers = np.concatenate(list(cells.values()), axis=1).reshape(-1, len(columns))
+        index = index if len(self.outputs) > 1 else index.droplevel(0)
+        return keeping_text(pd.DataFrame(numbers, index, columns))
+
+    @property
+    def error_budget(self) -> pd.DataFrame:
+        """The width of each interval by its source. A row adds up to ``ci_high - ci_low``.
+
+        It is indexed by (``quantity``, ``input``), after ``output`` if there are several. The
+        columns are ``sampling``, ``rare_rows``, ``surrogate``, ``extrapolation``, ``integration``
+        and ``binning``.
+        """
+        if self._budget is None:
+            raise ValueError(
+                "error_budget needs a result of release 0.4.0 or later. Fit its runs again."
+            )
+        return self._by_quantity({q: self._widths_by_source(q) for q in self._numbers}, SOURCES)
+
+    def _widths_by_source(self, quantity: str) -> Array:
+        """``(outputs, cells, SOURCES)``. A width that no source claims is that of rare rows."""
+        width, own = widths(self._numbers[quantity]), (self._budget or {}).get(quantity, {})
+        shares = np.stack([own.get(source, 0.0) + 0 * width for source in SOURCES], axis=-1)
+        shares[..., SOURCES.index(RARE_ROWS)] += ~shares.any(axis=-1)
+        return shares * (width / shares.sum(axis=-1))[..., None]
 
     @property
     def history(self) -> pd.DataFrame:

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from .._inference.estimates import AnyEstimate, Estimates, SurrogateReport
+from .._inference.estimates import AnyEstimate, Bracketed, Estimates, SurrogateReport
 from .._inference.events import Events
-from .._inference.intervals import with_interval
+from .._inference.intervals import error_budget, with_interval
 from .._utils.labels import labels_of
 from .._utils.types import Array
 from .base import Result
@@ -150,6 +150,7 @@ def index_result(
         _labels=_labels(factors, list(estimates.quantities)),
         _headline=tuple(name for name in estimates.quantities if name in shares),
         _pooled=_numbers(estimates.pooled, findings.confidence_level),
+        _worst_case=_worst_case(estimates.quantities, findings.confidence_level),
         _control=asdict(estimates.control) if estimates.control else {},
         _surrogate=_of_surrogate(estimates.surrogate, findings.confidence_level),
         **_shared_fields(findings),
@@ -180,7 +181,8 @@ def value_result(
 def _of_surrogate(report: SurrogateReport | None, level: float) -> dict[str, Array]:
     if report is None:
         return {}
-    numbers = _numbers({"missed": report.missed, "explained": report.explained}, level)
+    shares = {name: each for name, each in vars(report).items() if isinstance(each, Bracketed)}
+    numbers = _numbers(shares, level)
     return {"r2": report.r2, "members": report.members, **numbers}
 
 
@@ -200,6 +202,7 @@ def _shared_fields(findings: Findings) -> dict[str, Any]:
         "outputs": labels_of(findings.outputs),
         "caveats": findings.caveats,
         "_numbers": numbers,
+        "_budget": _budget(findings.estimates.quantities, level),
         "_runs": findings.runs,
         "_notes": (*findings.notes, *notes),
     }
@@ -220,6 +223,26 @@ def _numbers(estimates: Mapping[str, AnyEstimate], level: float) -> dict[str, Ar
     """Each quantity as ``(outputs, cells, 4)``, which is how results hold them."""
     return {
         name: with_interval(estimate, level).reshape(-1, estimate.value.shape[-1], 4).swapaxes(0, 1)
+        for name, estimate in estimates.items()
+    }
+
+
+def _worst_case(estimates: Mapping[str, AnyEstimate], level: float) -> dict[str, Array]:
+    """The ends of each bracket that has a calibrated interval: ``(outputs, cells, 2)``."""
+    brackets = {
+        q: e.worst_case for q, e in estimates.items() if isinstance(e, Bracketed) and e.calibrated
+    }
+    return {q: each[..., ENDS].copy() for q, each in _numbers(brackets, level).items()}
+
+
+def _budget(estimates: Mapping[str, AnyEstimate], level: float) -> dict[str, dict[str, Array]]:
+    """By quantity and source, the ``(outputs, cells)`` shares of the width, unless all are 0."""
+    return {
+        name: {
+            source: shares.reshape(-1, shares.shape[-1]).T.astype(np.float32)
+            for source, shares in error_budget(estimate, level).items()
+            if shares.any()
+        }
         for name, estimate in estimates.items()
     }
 

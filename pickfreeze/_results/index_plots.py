@@ -36,8 +36,12 @@ def bars(result: IndexData, ax: Axes | None, views: Sequence[View]) -> Axes:
     axes: list[Any] = [ax] if len(views) == 1 else panels().for_bars(len(views), len(labels), axis)
     for i, view in enumerate(views):
         series = {name.replace("_", " "): view.numbers[name][order] for name in names}
+        behind = {}
+        if result._worst_case and len(view.places) == 1:
+            ends = (result._worst_case[name][view.places[0], order] for name in names)
+            behind = dict(zip(series, ends, strict=True))
         noise = view.numbers.get("noise_share")
-        axes[i] = plots().bars(axes[i], labels, series, axis, noise, among=len(views) > 1)
+        axes[i] = plots().bars(axes[i], labels, series, axis, noise, len(views) > 1, behind)
         if len(result.outputs) > 1 or result.threshold is not None:
             plots().titled(axes[i], _subject(result, view.label))
     _within_reach_of_shares(axes[0], [view.numbers[name] for view in views for name in names])

@@ -9,7 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._inference.estimates import OF_MEAN
+from .._inference.estimates import (
+    BINNING,
+    EXTRAPOLATION,
+    INTEGRATION,
+    OF_MEAN,
+    RARE_ROWS,
+    SAMPLING,
+    SOURCES,
+    SURROGATE,
+)
 from .._utils.labels import text_of
 from .._utils.types import Array
 from .display import Section
@@ -131,6 +140,27 @@ POOLED = (
     "Pooled outputs count by their variances, and their mean and variance are averages. "
     "summary() has each output."
 )
+WORTH_A_LINE = 0.001  # an unexplained share
+REMEDIES = {
+    SAMPLING: ("of sampling error", "Four times the runs would halve them."),
+    RARE_ROWS: (
+        "a few large runs carry the variance",
+        "Use more runs, or analyse a transform of the output such as its logarithm.",
+    ),
+    SURROGATE: (
+        "the surrogate leaves much unexplained",
+        "Use more runs, or SobolIndices; if the model is noisy, set stochastic=True.",
+    ),
+    EXTRAPOLATION: (
+        "of extrapolation into an input's tail, where no run has been",
+        "Truncate that input where its values stop being plausible, or analyse the logarithm.",
+    ),
+    INTEGRATION: (
+        "the surrogate could be integrated only roughly",
+        "Join inputs into groups, or use the default surrogate.",
+    ),
+    BINNING: ("the output changes quickly within bins of an input", "Use more rows."),
+}
 
 
 def sections_of(result: IndexData) -> tuple[list[Section], list[str]]:
@@ -226,6 +256,35 @@ def _on_the_method(result: IndexData) -> Iterator[str]:
         yield _control_note(result._control)
     if result._surrogate and np.isfinite(result._surrogate["r2"]).any():
         yield _surrogate_note(result._surrogate["r2"], result._surrogate["members"])
+        if result._worst_case and "missed" in result._surrogate:
+            yield from _on_unexplained(result._surrogate["missed"][:, 0, ESTIMATE])
+    yield from _on_vague_intervals(result)
+
+
+def _on_unexplained(shares: Array) -> Iterator[str]:
+    if (most := np.nan_to_num(shares).max()) >= WORTH_A_LINE:
+        amount = f"{'Up to ' if len(shares) > 1 else ''}{100 * most:.2g}%".replace("1e+02", "100")
+        yield f"{amount} of the variance is unexplained; worst_case lets it be any input's."
+
+
+def _on_vague_intervals(result: IndexData) -> Iterator[str]:
+    """If they cannot tell the leading input from the weakest, though those may differ by much."""
+    main = result._views(0)[0].main
+    numbers, outputs = np.nan_to_num(result._numbers[main]), np.arange(len(result.outputs))
+    ends = np.array([numbers[..., ESTIMATE].argmax(axis=1), numbers[..., ESTIMATE].argmin(axis=1)])
+    leading, weakest = numbers[outputs, ends]
+    is_vague = (leading[:, LOW] <= weakest[:, HIGH]) & (leading[:, HIGH] - weakest[:, LOW] > LARGE)
+    if result._budget is None or len(result.inputs) < 2 or not is_vague.any():
+        return
+    by_source = np.nan_to_num(result._widths_by_source(main))[outputs, ends][:, is_vague]
+    cause, remedy = REMEDIES[SOURCES[by_source.sum(axis=(0, 1)).argmax()]]
+    names = [repr(text_of(result.outputs[k])) for k in np.flatnonzero(is_vague)[:MOST_NAMED]]
+    more = f" and {is_vague.sum() - MOST_NAMED:,} more" if is_vague.sum() > MOST_NAMED else ""
+    where = f" for {', '.join(names)}{more}" if len(outputs) > 1 else ""
+    yield (
+        f"The intervals cannot tell the leading input from the weakest{where}. They are wide "
+        f"mostly because {cause}; see error_budget. {remedy}"
+    )
 
 
 def _control_note(control: Mapping[str, Array]) -> str:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -13,7 +12,7 @@ from .._utils.types import Array
 from .._utils.warnings import RunsNotKept
 from .base import Result
 from .families import Family, families_of, pooled_over
-from .numbers import ESTIMATE, HIGH, LOW, is_share, largest_first
+from .numbers import ESTIMATE, HIGH, LOW, is_share, largest_first, rounded_up
 
 BY_INPUT = ("first_order", "total_order", "shapley")
 RANKED_BY = ["total_order", "shapley", "first_order"]
@@ -27,6 +26,7 @@ class View(NamedTuple):
     label: str
     numbers: Mapping[str, Array]  # each quantity's (cells, 4)
     dependent: bool
+    places: Sequence[int] = ()  # of its outputs
 
     @property
     def main(self) -> str:
@@ -75,11 +75,7 @@ def on_other_pairs(limits: Array, any_shown: bool) -> str:
     """A sentence on the pairs that are not shown, from the upper ends of their intervals."""
     if not np.isfinite(limits).any():
         return ""
-    bound = max(float(np.nanmax(limits)), 1e-6)
-    n_digits = 2 if bound >= 0.01 else 1  # to which it is rounded up
-    unit = 10.0 ** (math.floor(math.log10(bound)) + 1 - n_digits)
-    shown = np.format_float_positional(round(math.ceil(bound / unit - 1e-9) * unit, 8))
-    return f"No {'other ' if any_shown else ''}pair exceeds {shown}."
+    return f"No {'other ' if any_shown else ''}pair exceeds {rounded_up(float(np.nanmax(limits)))}."
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -92,6 +88,7 @@ class IndexData(Result):
     _pooled: Mapping[str, Array] = field(default_factory=dict)
     _control: Mapping[str, Array] = field(default_factory=dict)
     _surrogate: Mapping[str, Array] | None = None
+    _worst_case: Mapping[str, Array] | None = None  # (outputs, cells, 2), where that differs
     _is_without_noise: bool = False  # if it is from `of_mean_response`
 
     def _views(self, at: int | None = None, pooled: bool = False) -> list[View]:
@@ -103,12 +100,12 @@ class IndexData(Result):
         else:
             families = families_of(self.outputs)
         views = [
-            View(family.label, pooled_over(family, self._numbers), self.dependent)
+            View(family.label, pooled_over(family, self._numbers), self.dependent, family.places)
             for family in families
         ]
         if len(families[0].places) == len(self.outputs):  # these have exact intervals
             shares = {q: each[0] for q, each in self._pooled.items() if is_share(q)}
-            return [View(views[0].label, {**views[0].numbers, **shares}, self.dependent)]
+            return [views[0]._replace(numbers={**views[0].numbers, **shares})]
         return views
 
     def _axis(self, quantity: str, at: int | None = None) -> str:

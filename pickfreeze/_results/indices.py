@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -11,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from .._inference.estimates import OF_MEAN
-from .._utils.checks import check_between, flagged
+from .._utils.checks import check_between, check_flag, flagged
 from .._utils.frames import keeping_text
 from .._utils.types import Array
 from .._utils.warnings import warn
@@ -19,8 +20,8 @@ from . import index_plots, index_text
 from .display import Sheet
 from .families import FEW, series_of
 from .index_views import BY_INPUT, IndexData
-from .numbers import COLUMNS, ESTIMATE, HIGH, widths
-from .screening import joint_upper_limits, most_that_fit
+from .numbers import COLUMNS, ENDS, ESTIMATE, LOW, rounded_up, widths
+from .screening import Screening
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -95,7 +96,10 @@ class IndexResult(IndexData):
 
         is_unknown = np.isnan(self._numbers["first_order" + OF_MEAN]).any()
         earlier = (each for each in self._earlier if isinstance(each, IndexResult))
-        surrogate = self._surrogate and {name: self._surrogate[name] for name in ("r2", "members")}
+        kept = ("r2", "members", "weakest" + OF_MEAN)
+        surrogate = {
+            n.removesuffix(OF_MEAN): a for n, a in (self._surrogate or {}).items() if n in kept
+        }
         return replace(
             self,
             caveats=(*self.caveats, LOST_IN_NOISE) if is_unknown else self.caveats,
@@ -103,11 +107,25 @@ class IndexResult(IndexData):
             _is_without_noise=True,
             _provenance=self._provenance and replace(self._provenance, then=".of_mean_response()"),
             _numbers=_without_noise(self._numbers),
+            _worst_case=self._worst_case and _without_noise(self._worst_case),
+            _budget=self._budget and _without_noise(self._budget),
             _pooled=_without_noise(self._pooled),
             _headline=tuple(name for name in self._headline if name != "noise_share"),
             _earlier=tuple(each.of_mean_response() for each in earlier),
             _surrogate=surrogate,
         )
+
+    @property
+    def worst_case(self) -> pd.DataFrame:
+        """Intervals of the indices that hold whichever input the surrogate's error belongs to.
+
+        It has ``ci_low`` and ``ci_high``, and is indexed by (``quantity``, ``input``), after
+        ``output`` if there are several. Only for `SurrogateIndices` do they differ from the usual
+        intervals.
+        """
+        names = [name for name in (*BY_INPUT, "second_order") if name in self._numbers]
+        ends = {q: (self._worst_case or {}).get(q, self._numbers[q][..., ENDS]) for q in names}
+        return self._by_quantity(ends, COLUMNS[LOW:])
 
     @property
     def runs(self) -> pd.DataFrame:
@@ -149,12 +167,15 @@ class IndexResult(IndexData):
         """The held-out R² of the surrogate of `SurrogateIndices`; None for other estimators."""
         return self._by_output(self._surrogate["r2"], "surrogate_r2") if self._surrogate else None
 
-    def negligible(self, threshold: float, output: Any = None) -> list[Any]:
+    def negligible(
+        self, threshold: float, output: Any = None, worst_case: bool = False
+    ) -> list[Any]:
         """Return the most inputs that can be fixed together, at the result's confidence level.
 
         Together with all their interactions, they account for at most the share ``threshold`` of
         the variance. An input that is not listed need not matter: the runs may be too few to tell.
-        Of a noisy model, they leave the mean response as it is, but may set the size of the noise.
+        If none is, a ``UserWarning`` gives the least share at which one would be. Of a noisy model,
+        they leave the mean response as it is, but may set the size of the noise.
 
         Parameters
         ----------
@@ -162,6 +183,9 @@ class IndexResult(IndexData):
             A share of the variance, such as 0.01.
         output : optional
             One of several outputs. By default, the inputs are negligible for each of them.
+        worst_case : bool, default False
+            For `SurrogateIndices`: allow for all that the surrogate leaves unexplained being
+            theirs.
         """
         threshold = check_between("threshold", threshold, 0, 1)
         if "total_order" not in self._numbers:
@@ -176,18 +200,27 @@ class IndexResult(IndexData):
                 "read its total index; or make the correlated inputs one Joint."
             )
         at = self._place_of(output)
-        totals, room = self._numbers["total_order"], np.full(len(self.outputs), threshold)
-        if self._surrogate and "missed" in self._surrogate:  # what it misses counts just once
-            totals, room = (
-                self._surrogate["explained"],
-                room - self._surrogate["missed"][:, 0, HIGH],
-            )
         outputs = range(len(self.outputs)) if at is None else [at]
         judged = [k for k in outputs if not self._is_constant(k)]
         if not judged:
             return []  # runs that never varied cannot tell which inputs a rare change hangs on
-        limits = joint_upper_limits(totals[judged], self.confidence_level)
-        names = flagged(self.inputs, most_that_fit(limits, room[judged]))
+        screening = Screening.of(
+            self._numbers["total_order"][judged],
+            {name: each[judged] for name, each in (self._surrogate or {}).items()},
+            self.confidence_level,
+            check_flag("worst_case", worst_case),
+        )
+        if not (names := flagged(self.inputs, screening.most_within(threshold))):
+            least = screening.least_threshold()
+            warnings.warn(  # it casts no doubt on a number, so it is no caveat
+                f"These runs show no input to be negligible at a share of {threshold:g}. "
+                + (
+                    f"The least share at which they do is {rounded_up(least)}."
+                    if least < 1
+                    else "Use more runs."
+                ),
+                stacklevel=2,
+            )
         noise = self._numbers.get("noise_share")
         if names and noise is not None and (share := noise[judged, 0, ESTIMATE].max()) > threshold:
             warn(
@@ -274,7 +307,7 @@ class IndexResult(IndexData):
         return Sheet(self._title, self._facts(), sections, [*notes, *self._notes], self.caveats)
 
 
-def _without_noise(numbers: Mapping[str, Array]) -> dict[str, Array]:
+def _without_noise(numbers: Mapping[str, Any]) -> dict[str, Any]:
     """The shares of the mean response under the indices' names, their variances, and the mean."""
     shares = {q.removesuffix(OF_MEAN): each for q, each in numbers.items() if q.endswith(OF_MEAN)}
     unchanged = {"mean", *(f"{quantity}_variance" for quantity in shares)}

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from .._utils.types import Array
@@ -28,3 +30,10 @@ def largest_first(values: Array) -> Array:
 def is_share(quantity: str) -> bool:
     """Whether it has no unit, unlike a mean or a variance."""
     return quantity != "mean" and "variance" not in quantity
+
+
+def rounded_up(share: float) -> str:
+    """To two digits, or to one below 0.01."""
+    share = max(share, 1e-6)
+    unit = 10.0 ** (math.floor(math.log10(share)) + 1 - (2 if share >= 0.01 else 1))
+    return np.format_float_positional(round(math.ceil(share / unit - 1e-9) * unit, 8))

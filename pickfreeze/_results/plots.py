@@ -45,10 +45,12 @@ def bars(
     axis: str,
     noise: Array | None = None,
     among: bool = False,
+    worst_case: Mapping[str, Array] | None = None,
 ) -> Axes:
     """A group of bars for each label, from the top. ``series`` holds ``(labels, 4)`` numbers.
 
-    If it is ``among`` other panels, the figure has the legend and the axis' label.
+    If it is ``among`` other panels, the figure has the legend and the axis' label. ``worst_case``
+    has ``(labels, 2)`` ends, which are drawn lightly behind each series.
     """
     n, width = len(labels), 0.8 / len(series)
     if ax is None:
@@ -69,6 +71,10 @@ def bars(
     for i, (name, numbers) in enumerate(series.items()):
         y = np.arange(n) + (i - (len(series) - 1) / 2) * width
         draw(y, numbers[:n], color=COLOURS[i], label=name)
+        if worst_case:
+            low, high = worst_case[name][:n].T
+            label = "worst case" if i == len(series) - 1 else ""
+            ax.hlines(y, low, high, "0.5", label=label, alpha=0.35, linewidth=4, zorder=1.5)
     size = 7 if n > 30 or _height_in_points(ax) < 12 * n else None
     ax.set_yticks(range(len(ticks)), ticks, fontsize=size, **PLAIN)
     ax.set_ylim(len(ticks) - 0.4, -0.6)

@@ -2,15 +2,54 @@
 
 For independent inputs, the total index of a set is at most the sum of its members' total indices.
 The set is chosen after the estimates have been seen, so their upper limits must hold all at once.
+A surrogate's unexplained variance counts once for the whole set, not for each member.
 """
 
 from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, special
 
 from .._utils.types import Array
 from .numbers import ESTIMATE, HIGH
+
+LEAST_SIZE = 1e-15  # so that sums of sizes rise
+
+
+class Screening(NamedTuple):
+    """For each output, a size of each input, and a rising curve from sums of sizes to shares."""
+
+    sizes: Array  # (outputs, inputs)
+    sums: Array  # (outputs, points)
+    shares: Array  # the upper limit of the total index of a set whose sizes have that sum
+
+    @classmethod
+    def of(
+        cls, totals: Array, surrogate: Mapping[str, Array], level: float, worst_case: bool
+    ) -> Screening:
+        """``totals`` are the total indices, and ``surrogate`` is what a result knows of one."""
+        if "weakest" in surrogate and not worst_case:
+            sizes = np.maximum(totals[..., ESTIMATE], LEAST_SIZE)
+            limits = np.maximum.accumulate(surrogate["weakest"][..., HIGH], axis=1)
+            return cls(sizes, np.sort(sizes).cumsum(axis=1), limits)
+        line, missed = np.tile([0.0, 1.0], (len(totals), 1)), np.zeros(1)
+        if "missed" in surrogate:
+            totals, missed = surrogate["explained"], surrogate["missed"][..., HIGH]
+        return cls(joint_upper_limits(totals, level), line, line + missed)
+
+    def most_within(self, threshold: float) -> Array:
+        """Flags the inputs of the largest set whose total index is at most that in each output."""
+        curves = zip(self.shares, self.sums, strict=True)
+        room = np.array([np.interp(threshold, *curve, left=-1.0) for curve in curves])
+        return most_that_fit(self.sizes, room * (1 + 1e-9))
+
+    def least_threshold(self) -> float:
+        """At which any input is within it."""
+        alone = [np.interp(*each) for each in zip(self.sizes, self.sums, self.shares, strict=True)]
+        return float(np.nan_to_num(alone, nan=np.inf).max(axis=0).min())
 
 
 def joint_upper_limits(numbers: Array, level: float) -> Array:

@@ -23,6 +23,7 @@ from ..._surrogates.training import SingleRuns
 from ..._utils.threads import one_blas_thread
 from ..._utils.types import Array
 from .bracket import Evidence, bracketed_estimates, noise_in
+from .unexplained import residual_effects
 
 MIN_ROWS = 8
 MOST_SHARING, MOST_TERMS = 512, 2**24  # outputs that share their surrogates; numbers held for them
@@ -103,6 +104,8 @@ class BracketedIndices(SampleAnalysis):
         may_jump = not isinstance(surrogate, SumOfProducts) and not all(
             m.discrete for m in sample.marginals
         )
+        draws = sample.independent
+        effects = residual_effects(sample.x[draws], residuals[:, draws], integrator.anova.members)
         return Evidence.of(
             terms,
             residuals,
@@ -115,6 +118,7 @@ class BracketedIndices(SampleAnalysis):
             extrapolation=extrapolation,
             jump=widest_jump(y) ** 2 if may_jump else np.zeros(len(y)),
             output_variance=output_variance,
+            effects=np.array(effects),
             main_member=main_learner,
         )
 

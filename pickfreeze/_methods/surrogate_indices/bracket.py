@@ -1,12 +1,13 @@
-"""Indices from single runs, with intervals that hold however poor the surrogate is.
+"""Indices from single runs: the bracket that holds for any surrogate, and the interval within it.
 
 Write f = s + e, for a surrogate s that has not seen the run. The variance behind an index is that
 of an ANOVA component P f, and
 
     Var P f = Var P s + 2 E[(P s) e] + Var P e,      0 ≤ Var P e ≤ Var e.
 
-The first term costs no runs, and the second is a mean over single runs. Single runs say nothing of
-the third, so the index is bracketed: between its value with 0 there, and that with Var e.
+The first term costs no runs, and the second is a mean over single runs. In the worst case the third
+may be anything, so the index is bracketed: between its value with 0 there, and that with Var e. The
+calibrated interval takes the range that `unexplained` gives for it instead.
 
 References
 ----------
@@ -25,14 +26,18 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from ..._inference.anova import MEAN, ROUNDING, VARIANCE, Anova
 from ..._inference.estimates import (
     ANY,
+    EXTRAPOLATION,
     INTEGRATION,
     NOT_NEGATIVE,
     OF_MEAN,
+    SAMPLING,
     SHARE,
+    SURROGATE,
     Bracketed,
     Diagnosis,
     Estimate,
@@ -43,11 +48,12 @@ from ..._inference.estimates import (
 from ..._inference.held_out_means import CHANCE, between_scrambles, ratio_of_sums, sums_by
 from ..._inference.intervals import for_denominator, half_widths
 from ..._utils.types import Array
+from .unexplained import ResidualEffects, shares_of_unexplained
 
 # What single runs say of a surrogate s and of its residuals e.
 
 BY_GROUP = ("terms", "residual", "noise", "unpaired")
-BY_OUTPUT = ("own", "sampling", "quadrature", "extrapolation", "jump", "output_variance")
+BY_OUTPUT = ("own", "sampling", "quadrature", "extrapolation", "jump", "output_variance", "effects")
 
 
 @dataclass(frozen=True)
@@ -68,6 +74,7 @@ class Evidence:
     extrapolation: Array  # (components, outputs): what may be wrong where no run has been
     jump: Array  # (outputs,): the square of a jump that the surrogate may have misplaced
     output_variance: Array  # (outputs,): the runs' own variance
+    effects: Array  # (3, factors, outputs): the `ResidualEffects`
     main_member: str  # of the blend
 
     @classmethod
@@ -120,6 +127,11 @@ def noise_in(x: Array, y: Array) -> Array:
 # The bracket.
 
 
+# For calibrated intervals, as set on the tuning models.
+OWN_ERROR = 0.85  # the estimate's sampling error, over that of the unbiased one
+FAILED, GROWTH = 0.7, 3  # it grows into the worst case as this power of (1 − R²) / FAILED
+Z = special.ndtri(0.975)
+
 Cells = slice | int | None
 """Which components of the surrogate a sum holds, if any."""
 
@@ -130,13 +142,17 @@ class _Bracket:
     Shares are of the output's variance; without ``with_noise``, of that of its mean response.
     """
 
-    def __init__(self, evidence: Evidence, anova: Anova, with_noise: bool = True) -> None:
-        self.evidence, self.anova = evidence, anova
+    def __init__(
+        self, evidence: Evidence, anova: Anova, stochastic: bool, with_noise: bool = True
+    ) -> None:
+        self.evidence, self.anova, self.stochastic = evidence, anova, stochastic
         self.n = evidence.count.sum(axis=-1)  # (outputs,)
         self.missed = evidence.residual - evidence.noise  # what is neither s nor known noise
         self.noise = evidence.noise if with_noise else np.zeros_like(evidence.noise)
         self.whole = evidence.terms[VARIANCE] + self.missed + self.noise  # (outputs, groups)
         self.step = self._largest_likely_square() / self.n
+        self.unexplained = np.maximum(self.missed.sum(axis=-1) / self.n, 0)
+        self.q = self._shares_of_unexplained()
         self.guess = self._best_guess()
         variance = self._mean(self.whole, VARIANCE)
         relative_error = np.where(
@@ -169,24 +185,54 @@ class _Bracket:
         by_chance = np.sum(corrected.std_error[VARIANCE:] ** 2, axis=0)  # over all but the mean
         seen = np.sum(correction[VARIANCE:] ** 2, axis=0)
         weight = np.where(seen > CHANCE * by_chance, 1 - CHANCE * by_chance / seen, 0.0)
-        missed = np.maximum(self.missed.sum(axis=-1) / self.n, 0)
-        guess = own + weight * correction + self._shares_of_missed() * missed
+        guess = own + weight * correction + self.q[1] * self.unexplained
         guess[VARIANCE] += self.noise.sum(axis=-1) / self.n
         return guess
 
-    def _shares_of_missed(self) -> Array:
-        """The share of the residual variance that each component gets: ``(components, outputs)``.
+    def _shares_of_unexplained(self) -> Array:
+        """An index that the held-out runs do not confirm is no evidence."""
+        own = self.evidence.own
+        corrected = self.evidence.terms.sum(axis=-1) / self.n
+        indices = np.nan_to_num(np.minimum(own, corrected) / own[VARIANCE])
+        effects = ResidualEffects(*self.evidence.effects)
+        return shares_of_unexplained(self.anova, indices, effects, self.unexplained)
 
-        It is shared out as in a product of two copies of the surrogate: mostly as interactions
-        among the inputs that matter.
+    @property
+    def _failure(self) -> Array:
+        """From 0 to 1. Noise that no pair of runs has shown may be all that is unexplained."""
+        unexplained = self.unexplained / (self.evidence.own[VARIANCE] + self.unexplained)
+        if self.stochastic:
+            unpaired = self.evidence.unpaired.sum(axis=-1) / self.evidence.residual.sum(axis=-1)
+            unexplained = np.fmax(unexplained, unpaired)
+        return np.fmin(np.nan_to_num(unexplained) / FAILED, 1.0) ** GROWTH
+
+    def _calibrated(
+        self, found: Bracketed, unbiased: Estimate, by_q: Array, jump: Array
+    ) -> Bracketed:
+        """``unbiased`` is the estimate at the likeliest q, and ``by_q`` leads from it to q's ends.
+
+        The interval reaches further on the side where that estimate lies. Of rare rows, it has room
+        only for the steps of a ``jump`` that the surrogate may have misplaced.
         """
-        own, at = self.evidence.own, self.anova.tables
-        shares = np.clip(np.nan_to_num(own / own[VARIANCE]), 0, 1)
-        shares[:, own[VARIANCE] <= 0] = 1 / len(self.anova.members)
-        shares[at["first_order"]] **= 2
-        shares[at["total_order"]] = 1 - (1 - shares[at["total_order"]]) ** 2
-        shares[MEAN], shares[VARIANCE] = 0.0, 1.0
-        return shares
+        gaps = np.maximum(np.multiply.outer([-1, 1], unbiased.value - found.value), 0.0)
+        by_side = {
+            SAMPLING: np.hypot(OWN_ERROR * unbiased.errors[SAMPLING], gaps / Z),
+            SURROGATE: np.abs(by_q) / Z,
+            EXTRAPOLATION: np.broadcast_to(found.extrapolation, gaps.shape) / Z,
+        }
+        errors = ({**unbiased.errors, **{s: e[k] for s, e in by_side.items()}} for k in range(2))
+        sides = (Estimate(found.value, own, np.inf, jump, found.bounds) for own in errors)
+        return replace(found, calibrated=tuple(sides), failure=self._failure)
+
+    def index(self, at: slice, as_share: bool) -> Bracketed:
+        """The components ``at``, as shares or as variances, with calibrated intervals."""
+        terms, q = self.evidence.terms[at], self.q[:, at]
+        bracket, mean = (self.share, self._share) if as_share else (self.variance, self._mean)
+        found = bracket(terms, terms + self.missed, at, self.guess[at])
+        unbiased = mean(terms + q[1][..., None] * self.missed, at)
+        by_q = (q[::2] - q[1]) * self.unexplained / (self.guess[VARIANCE] if as_share else 1.0)
+        steps = np.array([found.low.steps[0], found.high.steps[1]])
+        return self._calibrated(found, unbiased, by_q, np.where(self.evidence.jump > 0, steps, 0.0))
 
     def _mean(self, sums: Array, at: Cells) -> Estimate:
         """The mean over the runs, with the error of integrating the components ``at``."""
@@ -250,36 +296,26 @@ class _Bracket:
             np.array([down, up]),
         )
 
-    def _ranges(self, stochastic: bool) -> dict[str, tuple[Array, Array, slice | None, Array]]:
-        """What `share` and `variance` take, for each table."""
-        terms, noise = self.evidence.terms, self.evidence.noise
-        found: dict[str, tuple[Array, Array, slice | None, Array]] = {
-            name: (terms[at], terms[at] + self.missed, at, self.guess[at])
-            for name, at in self.anova.tables.items()
-        }
-        if stochastic:
-            found["noise"] = (
-                noise,
-                noise + self.evidence.unpaired,
-                None,
-                noise.sum(axis=-1) / self.n,
-            )
+    def _noise(self) -> tuple[Array, Array, None, Array]:
+        """As `share` and `variance` take it."""
+        noise = self.evidence.noise
+        return noise, noise + self.evidence.unpaired, None, noise.sum(axis=-1) / self.n
+
+    def shares(self) -> dict[str, Bracketed]:
+        tables = self.anova.tables.items()
+        found = {name: self.index(at, as_share=True) for name, at in tables}
+        if self.stochastic:
+            found["noise_share"] = self.share(*self._noise())
+            of_mean = _Bracket(self.evidence, self.anova, self.stochastic, with_noise=False)
+            found |= {name + OF_MEAN: of_mean.index(at, as_share=True) for name, at in tables}
         return found
 
-    def shares(self, stochastic: bool) -> dict[str, Bracketed]:
-        found = {
-            "noise_share" if name == "noise" else name: self.share(*each)
-            for name, each in self._ranges(stochastic).items()
-        }
-        if stochastic:
-            of_mean = _Bracket(self.evidence, self.anova, with_noise=False).shares(stochastic=False)
-            found |= {name + OF_MEAN: share for name, share in of_mean.items()}
-        return found
-
-    def quantities(self, stochastic: bool) -> dict[str, Bracketed]:
-        found = self.shares(stochastic)
-        for name, each in self._ranges(stochastic).items():
-            found[f"{name}_variance"] = self.variance(*each)
+    def quantities(self) -> dict[str, Bracketed]:
+        found = self.shares()
+        for name, at in self.anova.tables.items():
+            found[f"{name}_variance"] = self.index(at, as_share=False)
+        if self.stochastic:
+            found["noise_variance"] = self.variance(*self._noise())
         found["total_variance"] = self.variance(
             self.whole, self.whole, VARIANCE, self.guess[VARIANCE]
         )
@@ -288,6 +324,30 @@ class _Bracket:
         beyond = self.evidence.extrapolation[MEAN]
         found["mean"] = Bracketed(self.guess[MEAN], mean, mean, ANY, beyond)
         return found
+
+    def _weakest(self) -> list[Bracketed]:
+        """The sums of the least total indices, each treated as the total index of one group.
+
+        They come with the noise in the whole variance, and without it.
+        """
+        at, evidence = self.anova.tables["total_order"], self.evidence
+        order = np.argsort(self.guess[at], axis=0, kind="stable")  # (factors, outputs)
+
+        def summed(values: Array, axis: int = 0) -> Array:
+            places = order.reshape(*[1] * axis, *order.shape, *[1] * (values.ndim - axis - 2))
+            return np.take_along_axis(values, places, axis).cumsum(axis)
+
+        fields = {}
+        for name in ("terms", "own", "quadrature", "extrapolation"):
+            fields[name] = getattr(evidence, name).copy()
+            fields[name][at] = summed(fields[name][at])
+        sampling = evidence.sampling.copy()
+        sampling[:, at] = summed(sampling[:, at], axis=1)
+        sets = replace(evidence, sampling=sampling, effects=summed(evidence.effects, 1), **fields)
+        whole = _Bracket(sets, self.anova, self.stochastic).index(at, as_share=True)
+        if not self.stochastic:
+            return [whole, whole]
+        return [whole, _Bracket(sets, self.anova, True, with_noise=False).index(at, as_share=True)]
 
     def report(self) -> SurrogateReport:
         at = self.anova.tables["total_order"]
@@ -300,7 +360,9 @@ class _Bracket:
             self.evidence.output_variance > 0, self.evidence.output_variance, np.nan
         )
         r2 = 1 - self.evidence.residual.sum(axis=-1) / self.n / output_variance
-        return SurrogateReport(r2, np.full(len(r2), self.evidence.main_member), missed, explained)
+        return SurrogateReport(
+            r2, np.full(len(r2), self.evidence.main_member), missed, explained, *self._weakest()
+        )
 
 
 def _with_step(end: Estimate, step: Array) -> Estimate:
@@ -330,8 +392,8 @@ def bracketed_estimates(
     rows = np.zeros(len(exponents), dtype=int)
     for outputs, evidence in found:
         with np.errstate(all="ignore"):  # a constant output has no shares
-            bracket = _Bracket(evidence, anova)
-            quantities.append(bracket.quantities(stochastic))
+            bracket = _Bracket(evidence, anova, stochastic)
+            quantities.append(bracket.quantities())
             reports.append(bracket.report())
         places.append(outputs)
         rows[outputs] = bracket.n
@@ -339,7 +401,7 @@ def bracketed_estimates(
     if pool is None:
         return Estimates({}, diagnosis, rows)
     with np.errstate(all="ignore"):
-        pooled = _Bracket(pool, anova).shares(stochastic) if len(exponents) > 1 else {}
+        pooled = _Bracket(pool, anova, stochastic).shares() if len(exponents) > 1 else {}
     order = np.full(len(exponents), -1)  # each output's place among those that were found
     order[np.concatenate(places)] = np.arange(sum(map(len, places)))
     joined = {}
