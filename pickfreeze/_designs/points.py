@@ -86,7 +86,7 @@ def _stretch(points: SobolPoints, start: int, stop: int) -> Array:
     return points.make(start, stop)
 
 
-@lru_cache(maxsize=32)
+@lru_cache(maxsize=512)
 def _direction(dimension: int, bit: int) -> Array:
     """The direction numbers of one bit: the step from point 2**bit − 1 to the next."""
     with _first_engine:

@@ -5,6 +5,9 @@ a component of the function is a sum of products in which given inputs contribut
 and the others their mean or both. The same holds for the component's variance, with the pairs'
 products of means and their covariances. So one routine, `_add_components`, gives both.
 
+An input that shares no product with another only adds a curve. It needs none of that, so hundreds
+of such inputs cost little.
+
 References
 ----------
 Chen, Jin and Sudjianto (2005), "Analytical variance-based global sensitivity analysis in
@@ -24,7 +27,7 @@ from .._execution.progress import working_on
 from .._inference.anova import MEAN, VARIANCE, Anova
 from .._models.law import Law
 from .._models.marginals import Marginal, RowNumbers, atoms_of
-from .._surrogates.forms import SumOfProducts
+from .._surrogates.forms import Factor, SumOfProducts
 from .._surrogates.polynomials import RULE, normal_rule, rule_of
 from .._surrogates.runs import Runs, Values
 from .._utils.types import Array
@@ -90,8 +93,11 @@ class _Split(NamedTuple):
 class _Moments(NamedTuple):
     """The means and covariances of a rule's factors. Terms with the same factor share an entry."""
 
+    inputs: list[int]
+    kinds: Array  # (inputs, factors): which function of each input a factor is a product of
     mean: Array
     covariance: Array
+    varies: Array
     of_term: Array
 
 
@@ -100,65 +106,97 @@ class Quadrature:
 
     def __init__(self, surrogate: SumOfProducts, rules: Iterable[Rule], anova: Anova) -> None:
         self.surrogate, self.anova, used = surrogate, anova, surrogate.inputs
-        self.rules = [rule for rule in rules if used.intersection(rule.inputs)]
-        self.inputs = [[j for j in rule.inputs if j in used] for rule in self.rules]
-        self.moments = list(map(self._moments, self.rules, self.inputs))
-        self.members = anova.members[:, [inputs[0] for inputs in self.inputs]]  # (factors, rules)
-        self.n_terms, self.n_outputs = surrogate.coefficients.shape
+        rules = [rule for rule in rules if used.intersection(rule.inputs)]
+        self.marginals = {j: rule.nodes[j].marginal for rule in rules for j in rule.inputs}
+        every = [self._moments(rule, [j for j in rule.inputs if j in used]) for rule in rules]
+        c, shape = surrogate.coefficients, (len(every), len(surrogate.coefficients))
+        means = np.reshape([each.mean[each.of_term] for each in every], shape)
+        varies = np.reshape([each.varies[each.of_term] for each in every], shape).astype(bool)
+        only_adds = ~(varies & (varies.sum(axis=0) > 1)).any(axis=1)  # (rules,)
+        self.mean, self.n_outputs = surrogate.constant + means.prod(axis=0) @ c, c.shape[1]
+        self.curves = []  # for each rule that only adds: its moments, and its functions' weights
+        for i in np.flatnonzero(only_adds):
+            weights, own = np.zeros((len(every[i].mean), c.shape[1])), np.flatnonzero(varies[i])
+            others = np.delete(means[:, own], i, axis=0).prod(axis=0)
+            np.add.at(weights, every[i].of_term[own], others[:, None] * c[own])
+            self.curves.append((every[i], weights))
+        self.terms = np.flatnonzero(varies[~only_adds].any(axis=0))  # of the other rules
+        self.coefficients = (means[only_adds].prod(axis=0)[:, None] * c)[self.terms]
+        self.moments = [each for each, flag in zip(every, only_adds, strict=True) if not flag]
+        self.members = anova.members[
+            :, [each.inputs[0] for each in self.moments]
+        ]  # (factors, rules)
 
     def _moments(self, rule: Rule, inputs: list[int]) -> _Moments:
-        if len(inputs) == 1:
-            functions, of_term = self.surrogate.factor(rule.nodes, inputs[0])
-        else:
-            each = [self.surrogate.factor(rule.nodes, j) for j in inputs]
+        each = [self.surrogate.factor(rule.nodes, j) for j in inputs]
+        kinds, of_term = np.arange(len(each[0].functions))[None], each[0].of_term
+        if len(inputs) > 1:
             kinds, of_term = np.unique([f.of_term for f in each], axis=1, return_inverse=True)
-            pairs = zip(each, kinds, strict=True)
-            functions = reduce(np.multiply, (f.functions[own] for f, own in pairs))
+        functions = _products(each, kinds)
         mean = functions @ rule.weights
         deviations = (functions - mean[:, None]) * np.sqrt(rule.weights)
-        return _Moments(mean, deviations @ deviations.T, of_term.ravel())
+        varies = np.ptp(functions, axis=1) != 0
+        return _Moments(inputs, kinds, mean, deviations @ deviations.T, varies, of_term.ravel())
+
+    def _deviations(self, moments: _Moments, runs: Runs) -> Array:
+        """Of a rule's factors from their means: ``(factors, runs)``."""
+        each = [self.surrogate.factor(runs, j) for j in moments.inputs]
+        return _products(each, moments.kinds) - moments.mean[:, None]
 
     def variances(self) -> Array:
         """The surrogate's mean and each component's variance: ``(components, outputs)``."""
-        c, found = self.surrogate.coefficients, np.zeros((self.anova.count, self.n_outputs))
-        means = [moments.mean[moments.of_term] for moments in self.moments]
-        for some in self._chunks(self.n_terms):
+        found = np.zeros((self.anova.count, self.n_outputs))
+        of_terms = [each.of_term[self.terms] for each in self.moments]
+        for some in self._chunks(len(self.terms)):
             splits = [
-                _Split(np.outer(mean[some], mean), covariance[of_term[some]][:, of_term])
-                for mean, (_, covariance, of_term) in zip(means, self.moments, strict=True)
+                _Split(
+                    np.outer(each.mean[at[some]], each.mean[at]), each.covariance[at[some]][:, at]
+                )
+                for each, at in zip(self.moments, of_terms, strict=True)
             ]
-            self._add_components(found, splits, partial(_quadratic_form, c, some))
-        found[MEAN] = self.surrogate.constant + reduce(np.multiply, means, np.ones(len(c))) @ c
+            self._add_components(found, splits, partial(_quadratic_form, self.coefficients, some))
+        for moments, weights in self.curves:
+            self._add_curve(
+                found, moments, _quadratic_form(weights, slice(None), moments.covariance)
+            )
+        found[MEAN] = self.mean
         return found
 
     def at(self, x: Array) -> Array:
         """Each ANOVA component at the ``(runs, inputs)`` x: ``(components, outputs, runs)``."""
         pieces = np.array_split(x, -(-len(x) // RUNS_AT_ONCE))
-        marginals = {j: rule.nodes[j].marginal for rule in self.rules for j in rule.inputs}
         values = (
-            {j: Values(m, piece[:, j].copy()) for j, m in marginals.items()} for piece in pieces
+            {j: Values(m, piece[:, j].copy()) for j, m in self.marginals.items()}
+            for piece in pieces
         )
         runs = map(Runs, values, map(len, pieces))
         return np.concatenate([self._at(each) for each in runs], axis=-1)
 
     def _at(self, runs: Runs) -> Array:
         found = np.zeros((self.anova.count, self.n_outputs, runs.size))
-        factors = [[self.surrogate.factor(runs, j) for j in inputs] for inputs in self.inputs]
+        of_terms = [each.of_term[self.terms] for each in self.moments]
+        deviations = [self._deviations(each, runs) for each in self.moments]
         for some in self._chunks(runs.size):
-            splits = []
-            for own, moments in zip(factors, self.moments, strict=True):
-                values = reduce(np.multiply, (f.functions[:, some][f.of_term] for f in own))
-                mean = moments.mean[moments.of_term][:, None]
-                splits.append(_Split(mean, values - mean))
-            self._add_components(
-                found[..., some], splits, lambda m: self.surrogate.coefficients.T @ m
-            )
+            splits = [
+                _Split(each.mean[at, None], own[:, some][at])
+                for each, at, own in zip(self.moments, of_terms, deviations, strict=True)
+            ]
+            self._add_components(found[..., some], splits, lambda m: self.coefficients.T @ m)
+        for moments, weights in self.curves:
+            self._add_curve(found, moments, weights.T @ self._deviations(moments, runs))
         return found
 
+    def _add_curve(self, found: Array, moments: _Moments, curve: Array) -> None:
+        """It is a part of the whole, and of every index of its factors, but of no pair."""
+        found[VARIANCE] += curve
+        factors = np.flatnonzero(self.anova.members[:, moments.inputs[0]])
+        for name in self.anova.tables.keys() - {"second_order"}:
+            found[self.anova.tables[name]][factors] += curve
+
     def _chunks(self, count: int) -> list[slice]:
-        if not self.rules:
+        if not self.moments:
             return []
-        size = max(NUMBERS_AT_ONCE // (len(self.rules) * self.n_terms), 8)
+        size = max(NUMBERS_AT_ONCE // (len(self.moments) * len(self.terms)), 8)
         return [slice(start, start + size) for start in range(0, count, size)]
 
     def _add_components(
@@ -202,6 +240,10 @@ class Quadrature:
 
 
 _gauss = cache(special.roots_sh_legendre)
+
+
+def _products(factors: Sequence[Factor], kinds: Array) -> Array:
+    return reduce(np.multiply, (f.functions[own] for f, own in zip(factors, kinds, strict=True)))
 
 
 def _joined(splits: list[_Split], flags: Array) -> _Split:

@@ -73,6 +73,9 @@ def rank_of(marginal: Marginal, x: Array) -> Array:
     """The probability below x, with half of that at x. It is never 0 or 1."""
     if isinstance(marginal, Distribution) and isinstance(marginal.shortcut, Spline | ThinnedTable):
         u = marginal.shortcut.rank(x)
+    elif isinstance(marginal, Distribution) and _family_of(marginal) is type(stats.uniform):
+        low, high = marginal.ends()
+        u = (x - low) / (high - low)
     else:
         low, high = marginal.cell(x)
         u = (low + high) / 2
@@ -81,7 +84,7 @@ def rank_of(marginal: Marginal, x: Array) -> Array:
 
 def quickened(marginal: Marginal) -> Marginal:
     """The marginal, or a copy whose quantile function is quick."""
-    if isinstance(marginal, Atoms) or _is_quick(marginal):
+    if isinstance(marginal, Atoms) or _family_of(marginal) in QUICK_TYPES:
         return marginal
     twin = copy.copy(marginal)
     if not marginal.discrete:
@@ -93,8 +96,8 @@ def quickened(marginal: Marginal) -> Marginal:
     return twin
 
 
-def _is_quick(marginal: Distribution) -> bool:
-    return type(getattr(marginal.source, "dist", marginal.source)) in QUICK_TYPES
+def _family_of(marginal: Distribution) -> type:
+    return type(getattr(marginal.source, "dist", marginal.source))
 
 
 def _thinned_table(count: Distribution) -> ThinnedTable | None:

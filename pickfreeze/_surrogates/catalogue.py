@@ -59,10 +59,14 @@ class Training:
     data: TrainingSet
     enough: float  # a 1 − R² below which no effort is spent
     processes: dict[str, Process] = field(default_factory=dict)  # by what each was fitted to
+    only: list[int] | None = None  # the inputs that learners may use, if not all
 
-    @property
+    @cached_property
     def basis(self) -> Basis:
-        return self.catalogue.basis
+        basis = self.catalogue.basis
+        if self.only is None:
+            return basis
+        return Basis(basis.marginals, [each for each in basis.families if each[0] in self.only])
 
     @cached_property
     def y(self) -> Array:
@@ -103,7 +107,7 @@ class Training:
 
     def _inputs_for_a_process(self) -> list[int]:
         """Of many, those that the Matérn kernel has found a use for. It is far quicker to fit."""
-        inputs = list(self.data.runs.values)
+        inputs = self.only or list(self.data.runs.values)
         if len(inputs) <= MANY_INPUTS or not _has_few_single_runs(self.data):
             return inputs
         used = dict.fromkeys(self.basis.input_of[self.kernel.numbers].tolist())

@@ -39,6 +39,7 @@ from .._utils.types import Array
 from .catalogue import CONSTANT, Catalogue, Learner, Training
 from .extrapolation import Range, continued
 from .forms import Surrogate, blend
+from .many_inputs import MANY_INPUTS, on_leading_inputs
 from .outputs import representatives, through_representatives, typical_output
 from .sparse import Process
 from .training import TrainingSet
@@ -102,12 +103,16 @@ def cross_fit(
         trial = cross_fit(catalogue, typical, folds, replace(criterion, weights=None))
         chosen = representatives(data.y, max(trial.unexplained, trial.enough))
         shared = [learner for learner in learners if learner.shares_terms]
-        to_beat = min(trial.errors.get(each, np.inf) for each in shared) / WORTH_MANY_FITS
-        better = [each for each in trial.learners if chosen and trial.errors[each] < to_beat]
+        errors = {each.name: error for each, error in trial.errors.items()}
+        to_beat = min(errors.get(each.name, np.inf) for each in shared) / WORTH_MANY_FITS
+        left = {each.name for each in trial.learners if chosen and errors[each.name] < to_beat}
+        better = [each for each in learners if each.name in left]
         learners = [through_representatives(learner, chosen) for learner in better] + shared
-    return CrossFit(
-        catalogue, [each for each in learners if each.applies(data)], data, folds, criterion
-    )
+    learners = [each for each in learners if each.applies(data)]
+    is_wide = data.has_single_runs and len(catalogue.marginals) > MANY_INPUTS
+    if is_wide and not catalogue.runs_user_code:
+        learners = on_leading_inputs(learners)
+    return CrossFit(catalogue, learners, data, folds, criterion)
 
 
 class CrossFit:

@@ -102,6 +102,11 @@ class Polynomial(SumOfProducts):
     def expansion(self) -> Polynomial:
         return self
 
+    def terms_at(self, runs: Runs) -> Array:
+        """``(terms, runs)``."""
+        numbers = np.union1d(self.terms, 0)
+        return products_of(self.basis.at(runs, numbers), np.searchsorted(numbers, self.terms))
+
     @property
     def is_lone(self) -> Array:
         """Which terms have one input."""
@@ -204,8 +209,10 @@ def blend(members: Weighted) -> Surrogate:
     """The weighted sum. It is a sum of products if all its members are."""
     polynomials = [(w, s) for w, s in members if isinstance(s, Polynomial)]
     members = [(w, s) for w, s in members if not isinstance(s, Polynomial)]
-    if polynomials:
-        members.append((1.0, _sum_of_polynomials(polynomials)))
+    for basis in dict.fromkeys(s.basis for _, s in polynomials):
+        members.append(
+            (1.0, _sum_of_polynomials([(w, s) for w, s in polynomials if s.basis is basis]))
+        )
     if len(members) == 1 and np.array_equal(members[0][0], 1):
         return members[0][1]
     exact = [(w, s) for w, s in members if isinstance(s, SumOfProducts)]

@@ -70,7 +70,8 @@ class BlockBasis(Basis):
 
     def table(self, sides: list[Runs]) -> Array:
         """All the polynomials on each side: ``(sides, polynomials, rows)``."""
-        return np.array([self.at(runs, np.arange(self.starts[-1])) for runs in sides])
+        tables = [self.at(runs, np.arange(self.starts[-1])) for runs in sides]
+        return tables[0][None] if len(tables) == 1 else np.array(tables)
 
     def polynomials_at(self, table: Array, numbers: Array, block: int) -> Array:
         """From the ``(sides, polynomials, rows)`` table to one block's ``(numbers, rows)``."""

@@ -286,8 +286,9 @@ def _explained(
     basis, table = rows.basis, rows.table
     new = basis.polynomials_at(table, numbers, view.block)  # (numbers, rows)
     old = np.zeros(1) if view.base is None else basis.polynomials_at(table, numbers, view.base)
-    inner = at_start @ ((new - old) * residual).T  # each candidate's product with the residuals
-    norm = at_start**2 @ ((new - old) ** 2).T  # and with itself
+    change = new if view.base is None else new - old
+    inner = (at_start * residual) @ change.T  # each candidate's product with the residuals
+    norm = at_start**2 @ np.square(change, out=change).T  # and with itself
     moved = basis.touches(parents, view.moved)
     if view.base is not None and view.moved.sum() > 1 and moved.any():  # a group moves both factors
         after, before = basis.at_block(table, parents[moved], view.block), at_start[moved]

@@ -12,6 +12,7 @@ from ..._data.sample import Sample
 from ..._inference.analysis import SampleAnalysis, diagnose
 from ..._inference.anova import MEAN, VARIANCE, Anova, sizes_of
 from ..._inference.estimates import Estimates, FoldSurrogates, exponent_of
+from ..._inference.held_out_means import sums_by
 from ..._inference.tails import widest_jump
 from ..._integration.integrator import Integrator
 from ..._models.law import Law
@@ -27,6 +28,7 @@ from .unexplained import residual_effects
 
 MIN_ROWS = 8
 MOST_SHARING, MOST_TERMS = 512, 2**24  # outputs that share their surrogates; numbers held for them
+MOST_SUMS, FEWEST_GROUPS = 2**22, 512  # for one output, over the components and the groups
 SAMPLING_SHARE = 0.3  # of the error that the runs leave, which sampling a surrogate may add
 CHEAP_ROWS_A_RUN, MOST_CHEAP_ROWS = 2, 8192  # to compare the folds' surrogates with the final one
 
@@ -94,7 +96,8 @@ class BracketedIndices(SampleAnalysis):
         wanted = output_variance * (SAMPLING_SHARE * usual_error + 1e-9)
         wanted[~varies] += 1.0  # a constant output asks for no precision
         own, _ = integrator.variances(surrogate, centre, wanted, _most_cheap_runs(len(sample)))
-        terms, by_scramble = self._terms(fit, own, sample.x, residuals, centre)
+        groups = self._groups(sample.group_codes, fit.fold_of_run)
+        terms, by_scramble = self._terms(fit, own, sample.x, residuals, centre, groups)
         for each in (own.swapaxes(0, 1), by_scramble.swapaxes(0, 1), np.moveaxis(terms, -1, 1)):
             each[VARIANCE:] *= varies  # rounding would give a constant output some variance
 
@@ -110,7 +113,7 @@ class BracketedIndices(SampleAnalysis):
             terms,
             residuals,
             noise_in(sample.x, y) if self.stochastic else np.zeros_like(y),
-            sample.group_codes,
+            groups,
             fit.fold_of_run,
             own=own.mean(axis=0),
             sampling=by_scramble - by_scramble.mean(axis=0),
@@ -122,25 +125,32 @@ class BracketedIndices(SampleAnalysis):
             main_member=main_learner,
         )
 
+    def _groups(self, groups: Array, folds: Array) -> Array:
+        """If the components are very many, neighbouring groups of a fold are joined."""
+        count = min(max(MOST_SUMS // self.width, FEWEST_GROUPS), groups.max() + 1)
+        return np.unique(groups * count // (groups.max() + 1) + folds, return_inverse=True)[1]
+
     def _terms(
-        self, fit: CrossFit, own: Array, x: Array, residuals: Array, centre: Array
+        self, fit: CrossFit, own: Array, x: Array, residuals: Array, centre: Array, groups: Array
     ) -> tuple[Array, Array]:
-        """Each run's Var P s + 2 (P s) e, for its fold's s; and the mean of Var P s by scramble.
+        """Each group's sum of Var P s + 2 (P s) e, for its fold's s; and Var P s by scramble.
 
         ``own`` are the variances of the final surrogate.
         """
         integrator, (n_outputs, n_runs) = self.integrator, residuals.shape
         rows = min(CHEAP_ROWS_A_RUN * n_runs, MOST_CHEAP_ROWS) / len(fit.by_fold)
-        terms, by_scramble = np.empty((self.width, n_outputs, n_runs)), np.zeros_like(own)
+        terms, by_scramble = np.zeros((self.width, n_outputs, groups.max() + 1)), np.zeros_like(own)
         for fold, surrogate in enumerate(fit.by_fold):
             at = fit.fold_of_run == fold
             variances = integrator.variances_beside(
                 surrogate, fit.final[0], own, centre, rows, fold
             )
-            cross_terms = integrator.components_at(surrogate, x[at], n_outputs, n_runs, fold)
-            cross_terms *= 2 * residuals[:, at]
-            cross_terms[MEAN] = fit.residuals[:, at]
-            terms[..., at] = cross_terms + variances.mean(axis=0)[..., None]
+            by_run = integrator.components_at(surrogate, x[at], n_outputs, n_runs, fold)
+            by_run *= 2 * residuals[:, at]
+            by_run[MEAN] = fit.residuals[:, at]
+            by_run += variances.mean(axis=0)[..., None]
+            own_groups, labels = np.unique(groups[at], return_inverse=True)
+            terms[..., own_groups] = sums_by(labels, np.nan_to_num(by_run, copy=False))
             by_scramble += variances * at.mean()
         return terms, by_scramble
 

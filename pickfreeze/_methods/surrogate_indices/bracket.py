@@ -81,10 +81,9 @@ class Evidence:
     def of(
         cls, terms: Array, residuals: Array, noise: Array, groups: Array, folds: Array, **rest: Any
     ) -> Evidence:
-        """From arrays with an entry for each run, which is NaN where that has none."""
+        """The ``terms`` are by group. The next four have an entry for each run, or NaN."""
         ran, squares = ~np.isnan(residuals), residuals**2
         by_run = {
-            "terms": terms,
             "residual": squares,
             "noise": noise,
             "unpaired": np.where(np.isnan(noise), squares, 0.0),
@@ -94,7 +93,7 @@ class Evidence:
         fold_of_group[groups] = folds
         sums = {name: sums_by(groups, np.nan_to_num(v, copy=False)) for name, v in by_run.items()}
         rest |= sums
-        return cls(fold_of_group=fold_of_group, **rest)
+        return cls(terms, fold_of_group=fold_of_group, **rest)
 
     def pooled(self, weights: Array, before: Evidence | None) -> Evidence:
         """The weighted sum of its outputs, and of those ``before``, as one output."""
