@@ -74,8 +74,8 @@ def rank_of(marginal: Marginal, x: Array) -> Array:
     if isinstance(marginal, Distribution) and isinstance(marginal.shortcut, Spline | ThinnedTable):
         u = marginal.shortcut.rank(x)
     elif isinstance(marginal, Distribution) and _family_of(marginal) is type(stats.uniform):
-        low, high = marginal.ends()
-        u = (x - low) / (high - low)
+        start, end = marginal.ends()
+        u = (x - start) / (end - start)
     else:
         low, high = marginal.cell(x)
         u = (low + high) / 2

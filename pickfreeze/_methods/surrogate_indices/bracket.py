@@ -74,7 +74,7 @@ class Evidence:
     extrapolation: Array  # (components, outputs): what may be wrong where no run has been
     jump: Array  # (outputs,): the square of a jump that the surrogate may have misplaced
     output_variance: Array  # (outputs,): the runs' own variance
-    effects: Array  # (3, factors, outputs): the `ResidualEffects`
+    effects: Array  # (4, factors, outputs): the `ResidualEffects`
     main_member: str  # of the blend
 
     @classmethod

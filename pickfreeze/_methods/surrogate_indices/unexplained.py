@@ -15,7 +15,8 @@ The range is symmetric on the scale that stabilises the variance of a proportion
 .. math:: \sin^2\bigl(\arcsin\sqrt{\hat q} \pm \delta\bigr)
 
 Single runs cannot identify a total
-index, so δ is calibrated, on the tuning models. For first order it is the main effect's own error.
+index, so δ is calibrated, on the tuning models. First order has the main effect's own error
+instead.
 
 References
 ----------
@@ -40,6 +41,7 @@ class ResidualEffects(NamedTuple):
     """Each is ``(factors, outputs)``, and a part of the residuals' variance."""
 
     main: Array  # the main effect, as far as it is clear
+    seen: Array  # the same, clear or not
     main_error: Array  # its standard error; infinite for a factor of several columns
     on_size: Array  # that variance, times the main effect's share in the variance of their sizes
 
@@ -54,12 +56,13 @@ def residual_effects(x: Array, residuals: Array, members: Array) -> ResidualEffe
     both -= np.nanmean(both, axis=-1, keepdims=True)
     variances = np.nanmean(both**2, axis=-1)
     effects, errors = np.array([_by_neighbours(column, both) for column in x.T]).swapaxes(0, 1)
+    seen = np.array([effects[own, 0].max(axis=0) for own in members])
     effects = np.where(effects > CLEAR * errors, effects, 0.0)
     effects[:, 1] *= variances[0] / np.fmax(variances[1], 1e-300)
     main, on_size = np.array([effects[own].max(axis=0) for own in members]).swapaxes(0, 1)
     is_alone = members.sum(axis=1, keepdims=True) == 1
     main_error = np.where(is_alone, errors[members.argmax(axis=1), 0], np.inf)
-    return ResidualEffects(main, main_error, on_size)
+    return ResidualEffects(main, seen, main_error, on_size)
 
 
 def _by_neighbours(x: Array, values: Array) -> tuple[Array, Array]:
@@ -77,7 +80,10 @@ def shares_of_unexplained(
 
     ``indices`` are the surrogate's own, and ``unexplained`` is Var e without any known noise.
     """
-    at, (main, main_error, on_size) = anova.tables, np.array(effects) / np.fmax(unexplained, 1e-300)
+    at, (main, seen, main_error, on_size) = (
+        anova.tables,
+        np.array(effects) / np.fmax(unexplained, 1e-300),
+    )
     first, total = at["first_order"], at["total_order"]
     main = np.minimum(main, 1.0)
     rest = np.maximum(1 - main.sum(axis=0), 0.0)
@@ -93,11 +99,11 @@ def shares_of_unexplained(
         alone = main / np.maximum(main.sum(axis=0), 1.0)
         shares[at["shapley"]] = alone + rest * weights / weights.sum(axis=0)
 
-    delta = np.full(shares.shape, ANGLE)
-    delta[first] = np.minimum(np.arcsin(np.sqrt(np.minimum(2 * main_error, 1.0))), ANGLE)
-    angles = np.arcsin(np.sqrt(np.clip(shares, 0, 1))) + np.multiply.outer([-1, 0, 1], delta)
+    angles = np.arcsin(np.sqrt(np.clip(shares, 0, 1))) + ANGLE * np.reshape([-1, 0, 1], (3, 1, 1))
     found = np.sin(np.clip(angles, 0, np.pi / 2)) ** 2
-    # Neighbours miss the finest part of a main effect, so more of the rest may be that.
-    found[2, first] = np.where(main > 0, found[2, total], found[2, first])
+
+    # A main effect has a standard error. If it is clear, its finest part may still be in the rest.
+    high = np.maximum(np.maximum(seen, 0) + 2 * main_error, found[2, total] * (main > 0))
+    found[2, first] = np.where(np.isinf(main_error), found[2, first], np.minimum(high, 1.0))
     found[:, :VARIANCE], found[:, VARIANCE] = 0.0, 1.0
     return found
