@@ -44,8 +44,6 @@ class Estimate:
     degrees_of_freedom: Array | float
     steps: Array
     bounds: Bounds = ANY  # between which the true value lies, by theory
-    skewness: Array | float = 0.0  # of the estimate itself, where its interval should allow for it
-    widening: Array | float = 1.0  # a factor that the sampling error already holds
 
     @cached_property
     def std_error(self) -> Array:
@@ -77,8 +75,6 @@ class Estimate:
             of([part.degrees_of_freedom for part in parts]),
             how([part.steps for part in parts]),
             parts[0].bounds,
-            of([part.skewness for part in parts]),
-            of([part.widening for part in parts]),
         )
 
 

@@ -16,7 +16,6 @@ from .scale import Scale
 from .sums import Linearized, Sums, Terms
 from .tails import Sizes, TailShape, change_in_corner, change_size
 
-BEYOND_LARGEST = 1.25  # the next record among rows' means, over the present one
 SIGNAL_WEIGHT, LEAST_WEIGHT = 2.0, 0.25
 
 
@@ -31,7 +30,6 @@ class Quantity:
     value: Linearized
     degree: int
     extra_error: Array | float = 0.0
-    skewness: Array | float = 0.0
     bounds: Bounds = ANY
 
 
@@ -86,12 +84,12 @@ class SampleSummary:
         as far as it is signal: a large run that stands alone adds little to a moment.
         """
         tail, f = self.tails["mean"], self.output
-        in_tail = np.fmax(tail.stretch, BEYOND_LARGEST * tail.largest)
+        in_tail = np.fmax(tail.stretch, tail.largest * (order > 2))
         weight = np.clip(SIGNAL_WEIGHT * np.nan_to_num(signal), LEAST_WEIGHT, 1.0)
         stretch = np.fmax(1 + weight * (in_tail - 1), np.sqrt((2 * order + 1) / 3))
         limits = (np.array([f.low, f.high]) - f.mean).T * self.tails["f"].stretch[:, None]
         far = self.sizes["mean"].pooled.extent * stretch[:, None]
-        return np.clip(far, BEYOND_LARGEST * limits[:, :1], BEYOND_LARGEST * limits[:, 1:])
+        return np.clip(far, limits[:, :1], limits[:, 1:])
 
     def change(self, name: str) -> Array:
         """The same for the size of a change: ``(factors, outputs, 1)``."""
@@ -170,10 +168,6 @@ class Formula(Analysis, ABC):
         """
         values = [summary.mean + summary.far()] * len(summary.sizes["f"].low)
         return self.terms(np.array(values), np.arange(2))
-
-    def widening(self, table: str, summary: SampleSummary) -> Array | float:
-        """A factor on the standard errors of a table's estimates."""
-        return 1.0
 
     def hidden_errors(self, quantity: Quantity | Share, n_rows: int) -> Errors:
         """The standard errors that no row shows."""

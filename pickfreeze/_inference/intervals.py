@@ -13,9 +13,6 @@ References
 ----------
 Wilson (1927), "Probable inference, the law of succession, and statistical inference", Journal of
 the American Statistical Association 22, 209–212.
-
-Hall (1992), "On the removal of skewness by transformation", Journal of the Royal Statistical
-Society B 54, 221–228.
 """
 
 from __future__ import annotations
@@ -27,20 +24,15 @@ from .._utils.types import Array
 from .estimates import EXTRAPOLATION, RARE_ROWS, SURROGATE, AnyEstimate, Bracketed
 
 HARMLESS_STEP = 0.2  # in standard errors: Student's interval holds for a count of 25
-# The rows that carry a square are larger than those that carry the factor itself, and a few rows
-# show only part of a factor's range.
-STEP_MARGIN, FEW_ROWS = 1.2, 10.0
-
 OWN_ROOM = 0.8  # of the half-width at a bracket's end
 
 FALSE_ALARM = 1e-3  # that an estimate is called impossible, for all the cells of a quantity
 NEGLIGIBLE_SHARE = 1e-3
 
 
-def steps_that_matter(steps: Array, std_error: Array, n_rows: Array | int, degree: int) -> Array:
-    """Steps as measured, with their margin, less what Student's interval can bear."""
-    margin = STEP_MARGIN * (1 + FEW_ROWS * max(degree - 1, 1) / n_rows) ** 2
-    return np.maximum(margin * steps - HARMLESS_STEP * std_error, 0.0)
+def steps_that_matter(steps: Array, std_error: Array) -> Array:
+    """Steps as measured, less what Student's interval can bear."""
+    return np.maximum(steps - HARMLESS_STEP * std_error, 0.0)
 
 
 def for_denominator(relative_error: Array) -> Array:
@@ -60,18 +52,13 @@ def score_half_width(student: Array, steps: Array, level: float) -> Array:
 def half_widths(estimate: AnyEstimate, level: float) -> Array:
     """The half-widths below and above the estimate: ``(2, *cells)``.
 
-    A known skewness adds the first two terms in the series of Hall's cubic transformation. Nothing
-    is added to Student's interval beyond the bounds that theory sets.
+    Nothing is added to Student's interval beyond the bounds that theory sets.
     """
     if isinstance(estimate, Bracketed):
         return _half_widths_of_bracket(estimate, level)
-    t = special.stdtrit(estimate.degrees_of_freedom, (1 + level) / 2)
-    error, skew = estimate.std_error, estimate.skewness
-    student = t * error
-    score = score_half_width(student / estimate.widening, estimate.steps, level)
-    hall = skew * ((2 * t**2 + 1) / 6 + np.abs(skew) * 5 * t**3 / 27) * error
-    wanted = np.maximum(score, student + np.array([-hall, hall]))
-    return np.maximum(student, np.minimum(wanted, _room(estimate)))
+    student = special.stdtrit(estimate.degrees_of_freedom, (1 + level) / 2) * estimate.std_error
+    score = score_half_width(student, estimate.steps, level)
+    return np.maximum(student, np.minimum(score, _room(estimate)))
 
 
 def _half_widths_of_bracket(estimate: Bracketed, level: float) -> Array:

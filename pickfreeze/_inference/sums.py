@@ -89,6 +89,18 @@ class Sums(Stored):
     label_counts: Array  # (*cells, labels), or (labels,) if all cells have the same rows
     label_totals: Array  # (*cells, p, labels)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Before 0.4.0, a moment had further terms, such as "h1·h2", after its own."""
+        vars(self).update(state)
+        if "h1·h1" in self.names:
+            vars(self).update(vars(self.first(self.names.index("h1·h1"))))
+
+    def first(self, p: int) -> Sums:
+        """Those of the first p terms."""
+        mean, comoment = self.mean[..., :p], self.comoment[..., :p, :p]
+        totals = self.label_totals[..., :p, :]
+        return Sums(self.names[:p], self.n, mean, comoment, self.label_counts, totals)
+
     @classmethod
     def of(cls, terms: Terms, labels: Array | None = None, n_labels: int = 0) -> Sums:
         *cells, n_rows = np.broadcast_shapes(*(np.shape(term) for term in terms.values()))

@@ -30,7 +30,6 @@ from .._utils.types import Array
 # event, and √3 standard deviations for a normal variable.
 
 NORMAL_KURTOSIS = 3.0
-EXCESS = 1.5  # times the size beyond a normal one; about the skewness for an exponential variable
 ORDINARY_KURTOSIS, GROWTH = 4.0, 0.5  # of a change; and the power by which it grows beyond that
 
 
@@ -70,13 +69,12 @@ class Sizes(Stored):
         return self.powers[1] / np.maximum(self.powers[0], 1)
 
     @cached_property
-    def central_moments(self) -> tuple[Array, Array, Array]:
-        """The second, third and fourth. The second is never quite zero."""
+    def central_moments(self) -> tuple[Array, Array]:
+        """The second and the fourth. The second is never quite zero."""
         _, m1, m2, m3, m4 = self.powers / np.maximum(self.powers[0], 1)
         second = np.maximum(m2 - m1**2, 1e-150)
-        third = m3 - 3 * m1 * m2 + 2 * m1**3
         fourth = np.maximum(m4 - 4 * m1 * m3 + 6 * m1**2 * m2 - 3 * m1**4, 0.0)
-        return second, third, fourth
+        return second, fourth
 
     @property
     def effective_count(self) -> Array:
@@ -96,20 +94,8 @@ class Sizes(Stored):
     @cached_property
     def extent(self) -> Array:
         """The size below and above the mean, but no further than was seen: ``(*cells, 2)``."""
-        second, _, fourth = self.central_moments
-        return self._within_range(np.sqrt(fourth / second))
-
-    def skewed_extent(self) -> Array:
-        """As `extent`, but only what a normal variable lacks.
-
-        Products of three or more loosely related normal factors take both signs alike, so their
-        large values cancel. Those of skewed or sparse factors do not.
-        """
-        second, third, fourth = self.central_moments
-        excess = np.sqrt(fourth / second) - np.sqrt(NORMAL_KURTOSIS * second)
-        return self._within_range(np.maximum(np.abs(third) / second, EXCESS * excess))
-
-    def _within_range(self, size: Array) -> Array:
+        second, fourth = self.central_moments
+        size = np.sqrt(fourth / second)
         ends = [np.fmax(-size, self.low - self.mean), np.fmin(size, self.high - self.mean)]
         return np.stack(ends, axis=-1)
 
@@ -152,7 +138,7 @@ HEAVY_WEIGHTS = (0.95, 1.35)  # from where a tail is extrapolated at all, to whe
 HEAVY_KURTOSES = (4.5, 7.0)  # the same for the kurtosis, which keeps small samples from misleading
 POWER_TAIL = 0.25  # from this index on, the fourth moment is infinite
 BEND = 0.25  # how much of a tail's visible bend is believed
-STEEPEST = 0.6  # a greater index is not extrapolated any further
+STEEPEST = 0.4  # a greater index is not extrapolated any further
 LOOK_AHEAD = 1.5  # to the end of a sample this many times as long, and twice that for each power
 
 # The index of the terms' own tail, beyond which intervals are in doubt. From 1 on their mean would
@@ -193,7 +179,7 @@ class Tail(Stored):
         An input that is known to have a power tail, with the index ``input_tail``, settles what
         the sample leaves open.
         """
-        variance, _, fourth = sizes.central_moments
+        variance, fourth = sizes.central_moments
         depth, foot, index, bend = self._power_law(np.sqrt(variance))
         if input_tail >= POWER_TAIL:
             slope, heavy = np.maximum(index, min(input_tail, 0.5)), np.where(index > 0, 1.0, 0.0)
@@ -243,7 +229,7 @@ def judge_tail(
     They are if the moment that is estimated may well be infinite, or if only a handful of runs
     carry the variance. Short of that, the intervals have been widened to fit.
     """
-    variance, _, fourth = sizes.central_moments
+    variance, fourth = sizes.central_moments
     carriers = variance**2 / np.maximum(fourth, 1e-300)  # as a share of the runs
     few_rows = carriers * n_rows < min(FEW_ROWS, n_rows / 12)
     handful = carriers * n_rows < min(HANDFUL, n_rows / 40)

@@ -326,17 +326,16 @@ def _pooled(name: str, pool: Pool, slabs: list[_OfSlab], estimates: Estimates) -
     scale = Scale.joined([slab.scale for slab in slabs])
     x, portions = pool.share(name, np.concatenate(parts, -1), np.concatenate(wholes, -1), scale)
     each, sums = estimates.quantities[name], pool.sums[name]
-    widening = np.median(np.broadcast_to(each.widening, portions.shape), -1, keepdims=True)
 
     def weighted(by_output: Array) -> Array:
         return (np.nan_to_num(by_output) * portions).sum(axis=-1, keepdims=True)
 
-    errors = {SAMPLING: _sampling_error(sums, x, widening)}
+    errors = {SAMPLING: _sampling_error(sums, x)}
     for source in dict.fromkeys(source for own in hidden for source in own):
         by_slab = [0 * part + own.get(source, 0.0) for part, own in zip(parts, hidden, strict=True)]
         errors[source] = weighted(np.concatenate(by_slab, axis=-1))
     freedom = sums.degrees_of_freedom
-    return Estimate(x.value + 0.0, errors, freedom, weighted(each.steps), SHARE, 0.0, widening)
+    return Estimate(x.value + 0.0, errors, freedom, weighted(each.steps), SHARE)
 
 
 class _Estimation:
@@ -392,19 +391,18 @@ class _Estimation:
 
     def _quantity(self, quantity: Quantity) -> Estimate:
         estimate = self._estimate(quantity).plus({SAMPLING: quantity.extra_error})
-        return replace(estimate, bounds=quantity.bounds, skewness=quantity.skewness)
+        return replace(estimate, bounds=quantity.bounds)
 
     def _estimate(self, quantity: Quantity | Share) -> Estimate:
         table, x = quantity.table, quantity.value
         hidden = self.formula.hidden_errors(quantity, self.n_rows)
-        sums, widening = self.summary.sums[table], self.formula.widening(table, self.summary)
+        sums = self.summary.sums[table]
         x = x * np.where(sums.n >= self.least_rows, 1.0, np.nan)
         return Estimate(
             x.value + 0.0,  # adding 0.0 clears a minus zero
-            {SAMPLING: _sampling_error(sums, x, widening), **hidden},
+            {SAMPLING: _sampling_error(sums, x), **hidden},
             sums.degrees_of_freedom,
             self._steps(table, x),
-            widening=widening,
         )
 
     def _steps(self, table: str, x: Linearized) -> Array:
@@ -421,7 +419,7 @@ class _Estimation:
             independent = np.sqrt(np.maximum(sums.covariance(x, x), 0.0))
             smooth = (self.summary.jump == 0) & (independent > error)
             steps = np.where(smooth, steps * error / independent, steps)
-        return steps_that_matter(steps, error, sums.n, self.degree)
+        return steps_that_matter(steps, error)
 
     def _diagnose(self, out_of_range: Array, too_few_rows: Array) -> Diagnosis:
         varies, f = self.scale.varies, self.summary.output
@@ -441,6 +439,6 @@ class _Estimation:
         )
 
 
-def _sampling_error(sums: Sums, x: Linearized, widening: Array | float) -> Array:
+def _sampling_error(sums: Sums, x: Linearized) -> Array:
     varies = (sums.comoment != 0).any(axis=(-1, -2))
-    return np.hypot(sums.std_error(x) * widening, np.where(varies, LAST_BITS * x.value, 0.0))
+    return np.hypot(sums.std_error(x), np.where(varies, LAST_BITS * x.value, 0.0))

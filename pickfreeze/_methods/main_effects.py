@@ -74,14 +74,15 @@ class _Window(NamedTuple):
 class _Residuals:
     """In the order of the input. A *stretch* of them is a start and a stop for each value."""
 
-    def __init__(self, residuals: Array, least_step: float) -> None:
+    def __init__(self, residuals: Array, doubts: Array | None) -> None:
         def running(terms: Array) -> Array:
             return np.pad(terms.cumsum(axis=1), ((0, 0), (1, 0)))
 
         changes = np.diff(residuals, prepend=residuals[:, :1])
         self.totals, self.squares = running(residuals), running(residuals**2)
         self.half_changes = running(changes**2 / 2)
-        self.step = np.maximum(size_of(residuals), least_step)[:, None]
+        self.step = size_of(residuals)[:, None]
+        self.doubts = None if doubts is None else running(doubts)
         self.variance = residuals.var(axis=1, keepdims=True)
 
     def moments(self, start: Array, stop: Array) -> tuple[Array, Array]:
@@ -104,7 +105,10 @@ class _Residuals:
         means, variances = np.array([self.moments(*side) for side in sides]).swapaxes(0, 1)
         errors = np.sqrt(np.maximum(variances, variance) / counts)
         t = special.stdtrit(np.maximum(count, FEWEST_IN_WINDOW) - 1, (1 + level) / 2)
-        steps = np.maximum(self.step / counts - HARMLESS_STEP * errors, 0.0)
+        step = self.step
+        if self.doubts is not None:
+            step = np.minimum(self.doubts[:, stop] - self.doubts[:, start], 1.0)
+        steps = np.maximum(step / counts - HARMLESS_STEP * errors, 0.0)
         half_width = score_half_width(t * errors, steps, level)
         low, high = (means - half_width).min(axis=0), (means + half_width).max(axis=0)
         return _Window(Band(mean, np.sqrt(variance / count), low, high), means, errors, is_uneven)
@@ -119,15 +123,16 @@ def _sides(ordered: Array, at: Array, width: int) -> list[tuple[Array, Array]]:
 
 
 def local_means(
-    x: Array, residuals: Array, at: Array, is_exact: bool, level: float, least_step: float = 0.0
+    x: Array, residuals: Array, at: Array, is_exact: bool, level: float, doubts: Array | None = None
 ) -> Band:
     """From independent runs in a random order, with ``(outputs, runs)`` residuals.
 
-    If ``is_exact``, only the runs with the very value count. ``least_step`` is the size of a
-    residual that is known to be possible, even if no run had it.
+    If ``is_exact``, only the runs with the very value count. For an event, ``doubts`` has each
+    run's chance of the other outcome. A window has room for a rare row as far as those add up.
     """
     order = np.argsort(x, kind="stable")
-    ordered, in_order = x[order], _Residuals(residuals[:, order], least_step)
+    doubts = None if doubts is None else doubts[:, order]
+    ordered, in_order = x[order], _Residuals(residuals[:, order], doubts)
     if is_exact:
         return in_order.window(_sides(ordered, at, 0)[:1], level).band
     width, windows = max(round(len(x) ** (2 / 3)), FEWEST_IN_WINDOW), []
@@ -225,7 +230,7 @@ class MainEffects(Stored):
             integrator = Integrator(sample.law, self.seed)
             fits = self._surrogates(integrator, sample, outputs, np.ldexp(1.0, -exponents[:, 0]))
             values = {j: at for j, (at, _) in along.items() if j not in in_joint}
-            guesses, residuals = self._by_surrogates(
+            guesses, residuals, doubts = self._by_surrogates(
                 integrator, fits, draws.with_outputs(y), values
             )
 
@@ -235,7 +240,7 @@ class MainEffects(Stored):
             # In a short table, the next value may have quite other partners.
             is_exact |= j in in_joint and len(np.unique(x)) < len(x) / 2
             if j in guesses:
-                numbers = self._corrected(guesses[j], x, residuals, at, is_exact)
+                numbers = self._corrected(guesses[j], x, residuals, at, is_exact, doubts)
             else:
                 numbers = self._of_successes(x, self._response(y), at, is_exact)
             numbers = np.ldexp(numbers, exponents[..., None])
@@ -271,8 +276,8 @@ class MainEffects(Stored):
         fits: list[FoldSurrogates],
         draws: Sample,
         values: dict[int, Array],
-    ) -> tuple[dict[int, Array], Array]:
-        """The surrogates' means at each input's values, and the residuals of independent runs.
+    ) -> tuple[dict[int, Array], Array, Array | None]:
+        """The surrogates' means at each input's values; independent runs' residuals and doubts.
 
         Each mean is ``(2, outputs, values)``, with its standard error. A fold counts by its runs.
         """
@@ -305,7 +310,15 @@ class MainEffects(Stored):
             j: np.array([mean[:-1], np.sqrt(variance[:-1])])
             for j, (mean, variance) in means.items()
         }
-        return guesses, self._response(draws.y) - self._response(fitted[:-1])
+        residuals = self._response(draws.y) - self._response(fitted[:-1])
+        return guesses, residuals, self._doubts(draws.y, fitted[:-1])
+
+    def _doubts(self, y: Array, fitted: Array) -> Array | None:
+        """Chebyshev's bound on each run's chance of lying on the other side of the threshold."""
+        if self.threshold is None:
+            return None
+        squares = np.mean((y - fitted) ** 2, axis=1, keepdims=True)
+        return squares / np.maximum((fitted - self.threshold) ** 2, squares + 1e-300)
 
     def _of_successes(self, x: Array, y: Array, at: Array, is_exact: bool) -> Array:
         """From this input alone. Where an output's runs have all failed, it has no mean."""
@@ -320,10 +333,17 @@ class MainEffects(Stored):
         return numbers
 
     def _corrected(
-        self, guesses: Array, x: Array, residuals: Array, at: Array, is_exact: bool
+        self,
+        guesses: Array,
+        x: Array,
+        residuals: Array,
+        at: Array,
+        is_exact: bool,
+        doubts: Array | None = None,
     ) -> Array:
-        least_step = 0.0 if self.threshold is None else 1.0  # an event that no run had
-        band = local_means(x, residuals, at, is_exact, self.level, least_step)
+        if doubts is None and self.threshold is not None:
+            doubts = np.ones_like(residuals)  # without a surrogate, any run may have had the event
+        band = local_means(x, residuals, at, is_exact, self.level, doubts)
         return _joined(guesses, band, self.level)
 
     def _response(self, y: Array) -> Array:

@@ -17,7 +17,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from itertools import combinations_with_replacement
 from math import comb
 
 import numpy as np
@@ -118,19 +117,11 @@ class MomentFormula(Formula):
         self.centred = self.central
         self.min_rows = max(2, self.order) if self.central else 2
         self.by_column = self.non_nested and (2 <= self.order <= 4 or not self.corrected)
-        # Means of many runs, raised to a power, are skewed. Products of single runs hardly are.
-        skewed = self.order > 2 and not self.non_nested
-        self.pairs = (
-            list(combinations_with_replacement(range(1, self.order + 1), 2)) if skewed else []
-        )
         self.width = 4 * (2**self.order if self.by_column else self.order**2)
 
     def terms(self, values: Array, rows: Array) -> dict[str, Terms]:
         h = subset_means(values, self.order)
-        terms = {f"h{k}": h[k] for k in range(1, self.order + 1)}
-        tables: dict[str, Terms] = {
-            "rows": terms | {f"h{j}·h{k}": h[j] * h[k] for j, k in self.pairs}
-        }
+        tables: dict[str, Terms] = {"rows": {f"h{k}": h[k] for k in range(1, self.order + 1)}}
         if self.central and self.by_column:
             tables["products"] = {"all": subset_products(values) * h[0]}  # NaN if a run failed
         elif self.central and self.corrected:
@@ -145,7 +136,7 @@ class MomentFormula(Formula):
         return {"f": values[0], "mean": mean_of_available(list(values))}
 
     def rare_rows(self, summary: SampleSummary) -> dict[str, Terms]:
-        """All the row's runs are as far out as rows' means get; or ``order`` runs are far out."""
+        """All of a row's runs are as far out as rows' means get; or, for a variance, two are."""
         order, f = self.order, summary.output
         values = np.zeros((len(summary.sizes["f"].low), len(f.mean), 4))
         n_runs = max(len(values), 2)
@@ -153,17 +144,14 @@ class MomentFormula(Formula):
             summary.output.central_moments[0] / summary.sizes["mean"].pooled.central_moments[0] - 1
         )
         values[..., :2] = summary.far_mean(1 - noise / (n_runs - 1), order)
-        values[:order, :, 2:] = f.skewed_extent() if order > 2 else f.extent
+        values[:order, :, 2:] = f.extent * (order <= 2)
         return self.terms(summary.mean + values, np.arange(4))
 
     def quantities(self, sums: Mapping[str, Sums], offset: Array) -> Quantities:
         s, m = sums["rows"], self.order
         bounds = ANY if m % 2 else NOT_NEGATIVE
         if not self.central:
-            crude = s[f"h{m}"]
-            return {
-                "crude_moment": Quantity("rows", crude, m, 0.0, self._skewness(s, crude), bounds)
-            }
+            return {"crude_moment": Quantity("rows", s[f"h{m}"], m, bounds=bounds)}
         shift = s["h1"] * -1.0
         moment = shift**m
         for k in range(1, m + 1):
@@ -178,18 +166,4 @@ class MomentFormula(Formula):
             moment = Linearized(value, moment.gradient)
         # As for the variances: the error of order 1/n that the gradient leaves out.
         extra_error = comb(m, 2) * 2**0.5 * moment.value / s.n
-        skewness = self._skewness(s, moment)
-        return {"central_moment": Quantity("rows", moment, m, extra_error, skewness, bounds)}
-
-    def _skewness(self, s: Sums, x: Linearized) -> Array | float:
-        """That of the estimate x, from the covariance of a row's influence with its square."""
-        if not self.pairs:
-            return 0.0
-        slope, square = x.gradient, x * 0.0
-        for j, k in self.pairs:
-            square += s[f"h{j}·h{k}"] * (
-                slope[..., j - 1] * slope[..., k - 1] * (1 if j == k else 2)
-            )
-        variance, mean = s.covariance(x, x), (slope * s.mean).sum(axis=-1)
-        third = (s.covariance(x, square) - 2 * mean * variance) / s.n
-        return np.clip(third / np.maximum(variance, 1e-200) ** 1.5, -1, 1)
+        return {"central_moment": Quantity("rows", moment, m, extra_error, bounds)}

@@ -8,11 +8,8 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
 
 from pickfreeze import ConditionalMoment, MauntzVariance, NestedVariance, PickFreezeVariance
-from pickfreeze._inference.estimates import Estimate
-from pickfreeze._inference.intervals import half_widths
 from pickfreeze._inference.sums import Sums
 from pickfreeze._inference.tally import Tally
 from pickfreeze._methods.moments import MomentFormula
@@ -146,20 +143,3 @@ def test_standard_errors_against_the_jackknife(estimator, r):
     without = np.stack([np.delete(values, i, axis=0) for i in range(n)], axis=-1)
     jackknife = estimate(estimator, without).std(ddof=0) * (n - 1) ** 0.5
     assert estimator.fit_values(values).result_.std_error == pytest.approx(jackknife, rel=0.05)
-
-
-def test_a_skewed_estimate_reaches_further_on_its_long_side():
-    n, values = 1500, draw(2, 1500, 6)
-    influence = np.mean(
-        [values[:, s].prod(axis=1) for s in itertools.combinations(range(6), 3)], axis=0
-    )
-    result = ConditionalMoment(3, central=False).fit_values(values).result_
-    t = stats.t.ppf(0.975, n - 1)
-    skew = stats.skew(influence) / n**0.5
-    hall = 3 / skew * (1 - np.cbrt(1 - skew * (t + skew / 6)))
-    assert (result.ci_high - result.estimate) / result.std_error >= hall
-    assert (result.estimate - result.ci_low) / result.std_error == pytest.approx(t)
-    skewed_alone = Estimate(
-        np.zeros(1), {"sampling": np.ones(1)}, n - 1, np.zeros((2, 1)), skewness=skew
-    )
-    assert half_widths(skewed_alone, 0.95)[1, 0] - t == pytest.approx(hall - t, rel=0.2)

@@ -131,7 +131,7 @@ def test_noise_is_told_from_what_the_surrogate_misses():
         undeclared = pf.SurrogateIndices(random_state=0).fit_data(
             cube(2), runs[::2], runs["f"][::2]
         )
-    assert undeclared.result_.total_order["ci_high"]["x2"] > 0.4
+    assert undeclared.result_.worst_case["ci_high"]["total_order", "x2"] > 0.4
     with pytest.raises(ValueError, match="rng that it is given"):
         indices(cube(2), lambda x, rng: func(x, np.random.default_rng(0)), stochastic=True)
 
@@ -168,7 +168,7 @@ def test_a_model_that_cannot_be_learnt():
 @pytest.mark.parametrize(
     "surrogate", [DummyRegressor(), LinearRegression(), KNeighborsRegressor(1)]
 )
-def test_intervals_hold_for_poor_surrogates(surrogate):
+def test_the_worst_case_holds_for_poor_surrogates(surrogate):
     """The first input's own effect is all that a line misses, so its index is at the far end."""
     variances, hits = np.array([16 / 180, 4 / 12]), []
     for seed in range(16):
@@ -179,7 +179,9 @@ def test_intervals_hold_for_poor_surrogates(surrogate):
             surrogate=surrogate,
             random_state=seed,
         )
-        hits.append([covers(getattr(result, name), variances / variances.sum()) for name in TABLES])
+        hits.append(
+            [covers(result.worst_case.loc[name], variances / variances.sum()) for name in TABLES]
+        )
     assert_coverage(hits)
 
 

@@ -47,8 +47,12 @@ def test_what_a_surrogate_misses_counts_once():
         return x[:, 0] + 0.03 * np.sin(1e5 * x[:, 1])
 
     result = pf.SurrogateIndices(budget=100).fit(cube(8), func).result_
-    assert result.negligible(0.004) == []  # x2 has 0.0054, and no surrogate can tell whose that is
-    assert len(result.negligible(0.025)) == 7
+    # x2 has 0.0054, and no surrogate can tell whose that is.
+    with pytest.warns(UserWarning, match="least share") as caught:
+        assert result.negligible(0.004, worst_case=True) == []
+    least = float(str(caught[0].message).split()[-1].rstrip("."))
+    assert least > 0.0054 and result.negligible(least, worst_case=True)
+    assert len(result.negligible(0.025, worst_case=True)) == 7
 
 
 def test_several_outputs():

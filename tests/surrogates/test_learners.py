@@ -39,7 +39,7 @@ def test_a_learner_on_its_own_kind(name, func, unexplained):
 def test_the_likelihood_and_its_gradient():
     data = training_set(MARGINALS, lambda a, b, c: a * b, 20)
     runs, y, basis = data.runs, stats.zscore(data.y[0]), Catalogue(data.marginals, 0).basis
-    search = _Search(basis, runs, y[None])
+    search = _Search(basis, [0, 1, 2], runs, y[None])
     at = np.random.default_rng(0).normal(np.r_[search.own.ravel(), search.shared], 0.3)
 
     def loss(parameters):

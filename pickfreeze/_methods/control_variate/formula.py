@@ -40,7 +40,7 @@ from ..sobol import IndexFormula
 from .adjustment import HEAD_ROWS, Adjusted, Plain
 from .rare_rows import RESIDUAL, RareRows
 from .surrogates import ControlLearner
-from .weights import SEGMENTS, Weights, choose_weights, side_by_side, widening_for_few_rows
+from .weights import SEGMENTS, Weights, choose_weights, side_by_side
 
 # The errors of a control that no row shows, as a standard error of each estimate.
 
@@ -196,7 +196,7 @@ class FittedControl(ControlToFit):
     def terms_and_factors(
         self, values: Array, rows: Array
     ) -> tuple[dict[str, Terms], dict[str, Array]]:
-        """Beside the output's factors: those of the residuals, and each row's influence."""
+        """Beside the output's factors: those of the residuals."""
         tables, factors = self.plain.terms_and_factors(values, rows)
         adjusted = self._head.pop((rows[0], len(rows)), None)
         if self.weights.any():
@@ -204,8 +204,6 @@ class FittedControl(ControlToFit):
             tables = self.weights.blend(adjusted.terms, tables)
             of_residuals = self.plain.factors(adjusted.residuals)
             factors |= {RESIDUAL + name: factor for name, factor in of_residuals.items()}
-        for table, terms in tables.items():
-            factors[f"influence on {table}"] = self.weights.influence(table, terms)
         return tables, factors
 
     def rare_rows(self, summary: SampleSummary) -> dict[str, Terms]:
@@ -236,9 +234,6 @@ class FittedControl(ControlToFit):
             return tuple(self._surrogates)
         factor = np.ldexp(1.0, scale.exponent)
         return tuple(each.rescaled(scale.centre, factor) for each in self._surrogates)
-
-    def widening(self, table: str, summary: SampleSummary) -> Array:
-        return widening_for_few_rows(summary.sizes[f"influence on {table}"].effective_count)
 
 
 def controlled(

@@ -17,13 +17,12 @@ from ..._inference.tails import NORMAL_KURTOSIS
 from ..._utils.types import Array
 from .adjustment import Plain
 
-# Far out in a heavy tail, f² is off by twice f times the residual, which grows faster than f does.
-ERROR_IN_TAILS = 6.0
+# Far out in a heavy tail, residuals are so many times larger beside the output than in the runs.
+ERROR_IN_TAILS = 3.0
 FOLLOWED_INDICES = (0.45, 0.6)  # from where polynomials start to lose a tail, to where they have
 # The same for a corner that an input's change has not reached, which is taken to be larger too.
 ERROR_IN_CORNERS = 0.5
 HEAVY_CHANGES = (6.0, 12.0)  # kurtoses, from where such a corner counts at all, to in full
-NEXT_RECORD = 1.5  # how much further than a lone exponential value those that carry its square lie
 PRODUCTS = ("part", "a·step")  # the terms that multiply two runs
 RESIDUAL = "residual "  # before the name of a factor, marks that of the surrogate's residuals
 
@@ -41,8 +40,6 @@ class RareRows:
             if name.startswith(RESIDUAL)
         }
         self.residuals = replace(summary, sizes=sizes)
-        if not bounded:
-            self.residuals = _with_longer_tail(self.residuals)
         self.usual: Tables = {
             table: {name: sums[name].value[..., None] for name in sums.names}
             for table, sums in summary.sums.items()
@@ -52,7 +49,7 @@ class RareRows:
         """The largest residuals lie where an unbounded input makes the output extreme too."""
         tail = self.summary.tails["f"]
         unexplained = self.residuals.output.size / self.summary.output.size
-        missed = np.fmin(ERROR_IN_TAILS * unexplained, 1.0) * tail.heavy
+        missed = np.fmin(ERROR_IN_TAILS * unexplained, 1.0) ** 2 * tail.heavy
         if follows_tails:
             missed *= np.interp(tail.index, FOLLOWED_INDICES, (0, 1))
         return missed if self.bounded else np.fmax(missed, np.fmin(unexplained, 1.0))
@@ -111,10 +108,3 @@ class RareRows:
             }
             for table, terms in rare.items()
         }
-
-
-def _with_longer_tail(residuals: SampleSummary) -> SampleSummary:
-    """If few residuals stand out, and the inputs have no end, larger ones are still to come."""
-    tail, count = residuals.tails["f"], np.maximum(residuals.output.effective_count, 1)
-    stretch = np.fmax(tail.stretch, 1 + NEXT_RECORD / count)
-    return replace(residuals, tails={"f": replace(tail, stretch=stretch)})

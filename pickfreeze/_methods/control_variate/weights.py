@@ -13,7 +13,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
 
 from ..._inference.formula import Formula, Share
 from ..._inference.sums import Linearized, Sums, Terms
@@ -37,8 +36,6 @@ class Weights:
     """Between the plain terms (0) and the adjusted ones (1)."""
 
     by_table: dict[str, Array]  # (*cells,)
-    slopes: dict[str, Array]  # (*cells, p): the gradient of each table's main estimate
-    means: dict[str, Array]  # (*cells, p), of the blended terms
     mean: Array  # (outputs,), over each one's indices
     gain: Array  # (outputs,)
     if_rare: dict[str, Array]  # as by_table, but where no run has changed, the shrinkage alone
@@ -58,12 +55,6 @@ class Weights:
             for table, terms in adjusted.items()
         }
 
-    def influence(self, table: str, terms: Terms) -> Array:
-        """What each row of blended terms adds to the error of the table's main estimate."""
-        slopes, means = self.slopes[table][..., None], self.means[table][..., None]
-        parts = (slopes[..., p, :] * (t - means[..., p, :]) for p, t in enumerate(terms.values()))
-        return sum(parts, np.zeros(1))
-
 
 class _Blend:
     """One table's main estimate, as a function of its `side_by_side` terms.
@@ -74,7 +65,7 @@ class _Blend:
 
     def __init__(self, sums: Sums, estimate: Linearized, certain: Array) -> None:
         self.sums = sums
-        self.slope = slope = np.nan_to_num(estimate.gradient, posinf=0, neginf=0)
+        slope = np.nan_to_num(estimate.gradient, posinf=0, neginf=0)
         zero = np.zeros(slope.shape[:-1])
         no_slope = np.zeros_like(slope)
         adjusted = Linearized(zero, np.concatenate([slope, no_slope], axis=-1))
@@ -92,10 +83,6 @@ class _Blend:
             return _by_cell(self.sums.covariance(x, x))
         return _by_cell(_coarser(self.sums, segments).label_covariance(x, x))
 
-    def means(self, shrinkage: Array) -> Array:
-        of_adjusted, of_gap = np.split(self.sums.mean, 2, axis=-1)
-        return of_adjusted + (1 - (self.best_weight * shrinkage)[..., None]) * of_gap
-
 
 def choose_weights(
     formula: Formula,
@@ -112,7 +99,7 @@ def choose_weights(
 
     ``certain`` flags the outputs whose adjusted terms are known to be the better ones.
     """
-    adjusted_sums = {table: _adjusted_half(both) for table, both in sums.items()}
+    adjusted_sums = {table: both.first(len(both.names) // 2) for table, both in sums.items()}
     quantities = formula.quantities(adjusted_sums, offset)
     shares = [share for share in quantities.values() if isinstance(share, Share) and share.is_main]
     blends = {share.table: _Blend(sums[share.table], share.value, certain) for share in shares}
@@ -121,8 +108,6 @@ def choose_weights(
     shrinkage = np.where(certain, 1.0, _shrinkage(indices, sums["all"].n, balanced))
     return Weights(
         by_table={table: blend.best_weight * shrinkage for table, blend in blends.items()},
-        slopes={table: blend.slope for table, blend in blends.items()},
-        means={table: blend.means(shrinkage) for table, blend in blends.items()},
         mean=_mean_weight(indices, shrinkage),
         gain=_gain(indices, shrinkage, SEGMENTS if balanced else None),
         if_rare={t: np.where(b.is_idle, 1.0, b.best_weight) * shrinkage for t, b in blends.items()},
@@ -152,13 +137,6 @@ def _mean_weight(indices: list[_Blend], shrinkage: Array) -> Array:
     return _ratio((weights * need).sum(axis=0), need.sum(axis=0), 0.0)
 
 
-def _adjusted_half(sums: Sums) -> Sums:
-    p = len(sums.names) // 2
-    return replace(
-        sums, names=sums.names[:p], mean=sums.mean[..., :p], comoment=sums.comoment[..., :p, :p]
-    )
-
-
 def _coarser(sums: Sums, segments: int) -> Sums:
     """With neighbouring segments joined, so that so many are left."""
     counts, totals = (
@@ -174,12 +152,3 @@ def _by_cell(table: Array) -> Array:
 
 def _ratio(top: Array, bottom: Array, otherwise: float) -> Array:
     return np.where(bottom > 0, top / np.where(bottom > 0, bottom, 1.0), otherwise)
-
-
-def widening_for_few_rows(effective_rows: Array) -> Array:
-    """How much a standard error grows if so few rows carry it.
-
-    A good surrogate leaves its residuals in the inputs' tails and corners, where few rows fall.
-    The factor turns a normal 95% interval into Student's, with Satterthwaite's degrees of freedom.
-    """
-    return special.stdtrit(2 * np.maximum(effective_rows, 1.0), 0.975) / special.ndtri(0.975)

@@ -30,7 +30,7 @@ from ..._inference.intervals import steps_that_matter
 from ..._inference.tails import NORMAL_KURTOSIS, Sizes, Tail, judge_tail
 from ..._utils.types import Array
 
-ALONE, ALONE_MAX = 4.0, 1.5  # the weight of a lone far-out row: times the index, and at most
+ALONE, ALONE_MAX = 2.0, 1.5  # the weight of a lone far-out row: times the index, and at most
 SURE = 3.0  # standard errors
 TOLERATED_BIAS = 0.3  # in standard errors of the residual variance
 UP_ONLY = np.array([[0], [1]])  # of the steps down and up: a far-out row only raises a variance
@@ -215,7 +215,7 @@ class FirstOrder:
         bounds: Bounds,
         bias: Array | float = 0.0,
     ) -> Estimate:
-        steps = steps_that_matter(influences / self.n, np.hypot(error, bias), self.n, degree=2)
+        steps = steps_that_matter(influences / self.n, np.hypot(error, bias))
         return Estimate(value, {SAMPLING: error, BINNING: bias}, self.n - 1, steps, bounds)
 
     def estimates(self) -> Estimates:
