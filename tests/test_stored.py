@@ -228,3 +228,23 @@ def test_a_stored_estimator_goes_on_as_if_it_had_never_been_stored(name):
 def test_a_pickle_from_a_later_release_is_refused():
     with pytest.raises(ValueError, match="format version 99.*Upgrade"):
         pf._restore("SobolIndices", 99)
+
+
+@needs_numpy_2
+def test_an_old_result_has_its_brackets_for_a_worst_case_and_no_budget():
+    result = pickle.loads(stored_bytes("v1"))["estimators"]["surrogate"].result_
+    np.testing.assert_array_equal(result.worst_case.loc["shapley"], result.shapley.iloc[:, 2:])
+    assert result.negligible(0.5) == result.negligible(0.5, worst_case=True) != []
+    with pytest.raises(ValueError, match="Fit its runs again"):
+        _ = result.error_budget
+
+
+@needs_numpy_2
+def test_a_moment_of_version_1_with_terms_for_its_skewness_goes_on():
+    """It was pickled by 0.3.0 after 1,024 rows, as the fresh one below."""
+    stored = pickle.loads((STORED / "v1" / "skewed_moment.pickle").read_bytes())
+    fresh = pf.ConditionalMoment(3, n_inner=4, n_samples=1024, keep_runs=False, random_state=1)
+    fresh.fit(FITTED["GIVEN"], FITTED["Stress"]())
+    for each in (stored, fresh):
+        each.set_params(warm_start=True, n_samples=2048).fit(FITTED["GIVEN"], FITTED["Stress"]())
+    assert_same_numbers(stored.result_, fresh.result_, rtol=1e-6)

@@ -31,6 +31,7 @@ NEVER = (1e9, 2e9)
 # Each has the attributes to replace, and their values without the allowance.
 WITHOUT = {
     "Rare rows": [(intervals, "score_half_width", lambda student, steps, level: student)],
+    "Steps that level off": [(intervals, "RARE_ROWS_DUE", 0.0)],
     "Harmless steps": [(intervals, "HARMLESS_STEP", 0.0)],
     "Hill's tail": [(tails, "HEAVY_KURTOSES", NEVER)],
     "Unseen changes": [(formula, "change_size", lambda changes, *_: changes.size)],

@@ -24,6 +24,7 @@ from .._utils.types import Array
 from .estimates import EXTRAPOLATION, RARE_ROWS, SURROGATE, AnyEstimate, Bracketed
 
 HARMLESS_STEP = 0.2  # in standard errors: Student's interval holds for a count of 25
+RARE_ROWS_DUE = 4.0  # about z²
 OWN_ROOM = 0.8  # of the half-width at a bracket's end
 
 FALSE_ALARM = 1e-3  # that an estimate is called impossible, for all the cells of a quantity
@@ -33,6 +34,11 @@ NEGLIGIBLE_SHARE = 1e-3
 def steps_that_matter(steps: Array, std_error: Array) -> Array:
     """Steps as measured, less what Student's interval can bear."""
     return np.maximum(steps - HARMLESS_STEP * std_error, 0.0)
+
+
+def on_a_share(step: Array, rise: Array) -> Array:
+    """The mean step of several rows, each of which adds the share ``rise`` to the variance."""
+    return step / (1 + RARE_ROWS_DUE * np.maximum(rise, 0.0))
 
 
 def for_denominator(relative_error: Array) -> Array:

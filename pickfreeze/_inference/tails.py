@@ -41,6 +41,10 @@ class Sizes(Stored):
     low: Array  # (*cells,)
     high: Array
 
+    def __setstate__(self, state: dict[str, Array]) -> None:
+        """Without what an earlier release has cached."""
+        vars(self).update({name: state[name] for name in ("powers", "low", "high")})
+
     @classmethod
     def of(cls, factor: Array) -> Sizes:
         """From ``(*cells, rows)`` values."""

@@ -29,7 +29,7 @@ from .estimates import (
     unscale,
 )
 from .formula import Formula, Quantities, Quantity, SampleSummary, Share
-from .intervals import for_denominator, steps_that_matter
+from .intervals import for_denominator, on_a_share, steps_that_matter
 from .scale import Scale
 from .sums import Linearized, Sums, Terms, join_terms, map_terms, merge
 from .tails import Sizes, Tail, judge_tail, widest_jump
@@ -402,10 +402,10 @@ class _Estimation:
             x.value + 0.0,  # adding 0.0 clears a minus zero
             {SAMPLING: _sampling_error(sums, x), **hidden},
             sums.degrees_of_freedom,
-            self._steps(table, x),
+            self._steps(table, x, quantity.whole if isinstance(quantity, Share) else None),
         )
 
-    def _steps(self, table: str, x: Linearized) -> Array:
+    def _steps(self, table: str, x: Linearized, whole: Linearized | None) -> Array:
         """How far the formula's rare rows would move x down and up, where that is not harmless.
 
         With replicates, a smooth output's true error is far below that of independent rows, by
@@ -413,6 +413,9 @@ class _Estimation:
         """
         sums = self.summary.sums[table]
         influences = sums.influence(x, self.rare_rows[table]) / sums.n[..., None]
+        if whole is not None:
+            rises = sums.influence(whole, self.rare_rows[table]) / (sums.n * whole.value)[..., None]
+            influences = on_a_share(influences, np.nan_to_num(rises))
         steps = np.maximum([-influences.min(axis=-1), influences.max(axis=-1)], 0.0)
         error = sums.std_error(x)
         if sums.labelled:

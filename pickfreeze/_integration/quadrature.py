@@ -128,6 +128,7 @@ class Quadrature:
         ]  # (factors, rules)
 
     def _moments(self, rule: Rule, inputs: list[int]) -> _Moments:
+        working_on("integrating surrogates")
         each = [self.surrogate.factor(rule.nodes, j) for j in inputs]
         kinds, of_term = np.arange(len(each[0].functions))[None], each[0].of_term
         if len(inputs) > 1:
@@ -140,6 +141,7 @@ class Quadrature:
 
     def _deviations(self, moments: _Moments, runs: Runs) -> Array:
         """Of a rule's factors from their means: ``(factors, runs)``."""
+        working_on("integrating surrogates")
         each = [self.surrogate.factor(runs, j) for j in moments.inputs]
         return _products(each, moments.kinds) - moments.mean[:, None]
 

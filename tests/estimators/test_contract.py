@@ -128,3 +128,12 @@ def test_the_state_does_not_grow_with_the_rows(name):
         small.sampling = large.sampling = "random"
     fit(small), fit(large)
     assert len(pickle.dumps(large)) < 1.1 * len(pickle.dumps(small))
+
+
+def test_the_error_budget_adds_up_to_each_width(any_estimator):
+    estimator, run = any_estimator
+    result = run(estimator)
+    table, budget = result.to_frame(), result.error_budget
+    assert list(budget.index.get_level_values("quantity")) == list(table["quantity"])
+    np.testing.assert_allclose(budget.sum(axis=1), table["ci_high"] - table["ci_low"])
+    assert (budget >= 0).all(axis=None) and budget["sampling"].any()

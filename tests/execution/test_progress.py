@@ -39,7 +39,7 @@ def test_it_goes_on_after_the_last_run(setting, capsys, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     monkeypatch.setattr(progress, "AUTO_DELAY", 0)
     monkeypatch.setattr(progress, "INTERVAL", 0)
-    estimator = pf.SurrogateIndices(budget=32, progress=setting)
+    estimator = pf.SurrogateIndices(budget=32, progress=setting, random_state=0)
     runs = fit(estimator, lambda x: x[:, 0]).runs
     for work, steps in [
         (lambda: fit(estimator, lambda x: x[:, 0]), ["32/32", "fitting surr", "integrating surr"]),
@@ -49,4 +49,4 @@ def test_it_goes_on_after_the_last_run(setting, capsys, monkeypatch):
         capsys.readouterr()
         work()
         shown = capsys.readouterr().err
-        assert all(step in shown for step in steps) if setting else shown == ""
+        assert [step for step in steps if step in shown] == steps if setting else shown == ""

@@ -201,3 +201,19 @@ def test_many_rows_are_fitted_on_a_bounded_number():
 def test_few_rows(n):
     table = indices(cube(3), jump, n_samples=n).total_order
     assert np.isfinite(table.to_numpy()).all()
+
+
+def test_a_regressor_never_predicts_more_than_a_kernel_could_hold():
+    pairs = []
+
+    class Watched(LinearRegression):
+        def fit(self, x, y):
+            self.n_runs_ = len(x)
+            return super().fit(x, y)
+
+        def predict(self, x):
+            pairs.append(self.n_runs_ * len(x))
+            return super().predict(x)
+
+    indices(cube(3), lambda x: x.sum(axis=1), control=Watched(), n_samples=2048)
+    assert 8 * max(pairs) < 100e6

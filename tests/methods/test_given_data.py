@@ -196,3 +196,12 @@ def test_a_column_of_labels_gets_a_warning():
 def test_bad_data(spoil, message):
     with pytest.raises(ValueError, match=message):
         indices(*spoil(*mixed(50)))
+
+
+def test_a_switch_is_seen_through_a_skewed_output():
+    """With E z = 1 and E z² = e, y = (0.1 + 2 s) z has the parts 1 and 2.21 (e − 1)."""
+    rng = np.random.default_rng(0)
+    switch, z = rng.random(2000) < 0.5, rng.lognormal(-0.5, 1, 2000)
+    result = pf.GivenDataSobol().fit(switch[:, None], (0.1 + 2 * switch) * z).result_
+    low, high = result.first_order.iloc[0, 2:]
+    assert 0.05 < low < 1 / (1 + 2.21 * (np.e - 1)) < high < 0.35

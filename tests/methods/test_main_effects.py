@@ -176,3 +176,11 @@ def test_the_fits_own_surrogates_serve_again(estimator, monkeypatch):
         assert_band(table, lambda x: 1e3 + 150 * x**2, 1e-4)
     else:
         assert_band(table, lambda x: np.clip(2 - 0.5 / x**2, 0, 1), 1.0)
+
+
+def test_the_band_of_an_event_is_narrow_where_it_cannot_happen():
+    """The chance that x1 + x2 exceeds 1.6 is x1 − 0.6, or nil."""
+    estimator = pf.SobolIndices(n_samples=128, threshold=1.6, random_state=0)
+    table = estimator.fit(cube(2), lambda x: x.sum(axis=1)).result_.main_effects.loc["x1"]
+    assert covers(table, np.maximum(table.index - 0.6, 0)).mean() > 0.8
+    assert table.loc[:0.3, "ci_high"].max() < 0.001

@@ -6,9 +6,11 @@ from helpers import training_set
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, stats
+from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 import pickfreeze as pf
 from pickfreeze._models.inputs import law_of
+from pickfreeze._surrogates import gaussian_process
 from pickfreeze._surrogates.catalogue import LEARNERS, Catalogue, Training
 from pickfreeze._surrogates.polynomials import families_of, further_families
 from pickfreeze._surrogates.regression import Regression
@@ -26,6 +28,7 @@ MARGINALS = {"a": stats.uniform(1, 2), "b": stats.norm(), "c": stats.lognorm(0.4
         ("stepwise expansion", lambda a, b, c: a**3 * b + b**2, 1e-20),
         ("scaled expansion", lambda a, b, c: -(a**1.5) * np.exp(b / 2) / c, 1e-12),
         ("product", lambda a, b, c: 5 + (a - 1.5) * (1 + b / 2) * (2 + np.log(c)), 1e-8),
+        ("Gaussian process", lambda a, b, c: np.abs(a - 2) ** 1.5, 1e-3),
         ("ridge", lambda a, b, c: np.maximum(a + b - c - 1, 0) + a, 1e-3),
     ],
 )
@@ -80,3 +83,32 @@ def test_further_families_and_contrasts_are_orthonormal(given):
     values = Values(marginal, marginal.quantile((np.arange(200_000) + 0.5) / 200_000))
     table = np.vstack([np.ones(len(values)), values.polynomials(family, 3)])
     np.testing.assert_allclose(table @ table.T / len(values), np.eye(4), atol=2e-3)
+
+
+@given(st.integers(0, 999))
+def test_the_gradient_of_the_matern_posterior(seed):
+    rng = np.random.default_rng(seed)
+    given, logs = (rng.normal(size=(3, 15)), rng.normal(size=(15, 2))), rng.normal(-1, 0.7, 5)
+    by_differences = optimize.approx_fprime(
+        logs, lambda p: gaussian_process._loss(p, *given)[0], 1e-6
+    )
+    np.testing.assert_allclose(gaussian_process._loss(logs, *given)[1], by_differences, atol=1e-5)
+
+
+@pytest.mark.parametrize("beta", [0.0, 0.3, 1.0])
+def test_kriging_is_scikit_learns_with_the_same_kernel(beta):
+    normal = dict.fromkeys("ab", stats.norm())
+    data, fresh = (training_set(normal, np.hypot, n, seed=n) for n in (40, 10))
+    basis, rates = Catalogue(data.marginals, 0).basis, np.array([0.8, 2.0])
+    numbers = np.concatenate([basis.families_of_input(j, 1)[0] for j in range(2)])
+    kernel = gaussian_process.Kernel(numbers, rates, 0.01, beta)
+    ours = gaussian_process.fit_kriging(basis, kernel, data.runs, data.y)
+    rough, smooth = (kernels.Matern((2 * nu) ** 0.5 / rates, nu=nu) for nu in (1.5, 2.5))
+    theirs = GaussianProcessRegressor(
+        (1 - beta + 1e-12) * rough + (beta + 1e-12) * smooth + 1,
+        alpha=0.01,
+        optimizer=None,
+        normalize_y=True,
+    )
+    expected = theirs.fit(data.x, data.y[0]).predict(fresh.x)
+    np.testing.assert_allclose(ours(fresh.runs)[0], expected, atol=1e-4)

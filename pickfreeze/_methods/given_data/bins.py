@@ -26,11 +26,11 @@ from ..._inference.estimates import (
     only_rounding,
     unscale,
 )
-from ..._inference.intervals import steps_that_matter
+from ..._inference.intervals import on_a_share, steps_that_matter
 from ..._inference.tails import NORMAL_KURTOSIS, Sizes, Tail, judge_tail
 from ..._utils.types import Array
 
-ALONE, ALONE_MAX = 2.0, 1.5  # the weight of a lone far-out row: times the index, and at most
+ALONE, ALONE_MAX = 4.0, 1.5  # the weight of a lone far-out row: times the index, and at most
 SURE = 3.0  # standard errors
 TOLERATED_BIAS = 0.3  # in standard errors of the residual variance
 UP_ONLY = np.array([[0], [1]])  # of the steps down and up: a far-out row only raises a variance
@@ -51,6 +51,7 @@ class Residual:
     doubled: Array
     bias: Array
     bin_size: float = np.inf  # the usual one
+    has_slivers: bool = True  # False if each bin is one value, so that no effect hides within one
 
 
 def within_values(x: Array, y: Array) -> Residual:
@@ -118,7 +119,15 @@ def within_bins(y: Array, starts: Array, mixed: Array) -> Residual:
     noise = noise[:, 1:] + noise[:, :-1]
     bias_error = np.sqrt(3) * noise.mean(axis=-1) * np.linalg.norm(weights) if len(weights) else 0.0
     bias = np.maximum((np.diff(means) ** 2 - noise) @ weights - 2 * bias_error, 0.0)
-    return Residual(y, terms, 2 * fourth @ sizes, 4 * fourth @ (sizes - 1), bias, n / len(sizes))
+    return Residual(
+        y,
+        terms,
+        2 * fourth @ sizes,
+        4 * fourth @ (sizes - 1),
+        bias,
+        n / len(sizes),
+        bool(mixed.any()),
+    )
 
 
 def beside_neighbours(y: Array, residuals: Array, neighbour: Array) -> tuple[Residual, Array]:
@@ -182,7 +191,7 @@ class FirstOrder:
         """
         share = np.fmax(1 - r.terms.mean(axis=-1) / self._whole, 0.0)
         beyond_normal = self._far_square - NORMAL_KURTOSIS * self._variance
-        alone = beyond_normal * np.minimum(0.1 + ALONE * share, ALONE_MAX)
+        alone = beyond_normal * np.minimum(0.1 + ALONE * share, ALONE_MAX) * r.has_slivers
         pair = self._sizes.size**2 * min(4 / r.bin_size, 1)
         return np.array([self._far_square * (1 + self._tail.heavy), np.maximum(pair, alone)])
 
@@ -201,7 +210,7 @@ class FirstOrder:
             return np.sqrt(np.maximum(variance, r.paired / 2))
 
         rest = left / whole
-        influences = rare * np.array([1 - rest, rest]) / whole
+        influences = on_a_share(rare * np.array([1 - rest, rest]) / whole, rare / whole / n)
         share = self._with_steps(1 - rest, error(rest) / whole, influences, SHARE, r.bias / whole)
         return share, self._with_steps(
             total - left, error(1.0), rare * UP_ONLY, NOT_NEGATIVE, r.bias

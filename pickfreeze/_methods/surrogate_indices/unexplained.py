@@ -33,8 +33,10 @@ import numpy as np
 from ..._inference.anova import VARIANCE, Anova
 from ..._utils.types import Array
 
-CLEAR = 3.0  # standard errors, from which an effect on the residuals is believed
+NEIGHBOURS = (1, 8)  # on each side: few for a fine effect, and more for a faint one
+CLEAR = 3.5  # standard errors, from which an effect on the residuals is believed
 ANGLE = 0.38  # δ, at which an idle input may have a seventh of the unexplained variance
+STRETCH = 1.6  # on the angle of a total's high end: a solver's error has all the inputs that matter
 
 
 class ResidualEffects(NamedTuple):
@@ -55,20 +57,22 @@ def residual_effects(x: Array, residuals: Array, members: Array) -> ResidualEffe
     both = np.array([residuals, sizes])
     both -= np.nanmean(both, axis=-1, keepdims=True)
     variances = np.nanmean(both**2, axis=-1)
-    effects, errors = np.array([_by_neighbours(column, both) for column in x.T]).swapaxes(0, 1)
-    seen = np.array([effects[own, 0].max(axis=0) for own in members])
-    effects = np.where(effects > CLEAR * errors, effects, 0.0)
+    found = np.array([[_by_neighbours(column, both, k) for column in x.T] for k in NEIGHBOURS])
+    effects, errors = found[:, :, 0], found[:, :, 1]  # (NEIGHBOURS, columns, both, outputs)
+    seen, errors_seen = np.array([effects[0, own, 0].max(axis=0) for own in members]), errors[0]
+    effects = np.where(effects > CLEAR * errors, effects, 0.0).max(axis=0)
     effects[:, 1] *= variances[0] / np.fmax(variances[1], 1e-300)
     main, on_size = np.array([effects[own].max(axis=0) for own in members]).swapaxes(0, 1)
     is_alone = members.sum(axis=1, keepdims=True) == 1
-    main_error = np.where(is_alone, errors[members.argmax(axis=1), 0], np.inf)
+    main_error = np.where(is_alone, errors_seen[members.argmax(axis=1), 0], np.inf)
     return ResidualEffects(main, seen, main_error, on_size)
 
 
-def _by_neighbours(x: Array, values: Array) -> tuple[Array, Array]:
+def _by_neighbours(x: Array, values: Array, k: int) -> tuple[Array, Array]:
     """Var E[values | x] for centred ``(..., runs)`` values, and its standard error if it is 0."""
     ordered = values[..., np.argsort(x, kind="stable")]
-    products = ordered[..., 1:] * ordered[..., :-1]
+    lags = range(1, k + 1)
+    products = np.concatenate([ordered[..., i:] * ordered[..., :-i] for i in lags], axis=-1)
     count = np.maximum(np.count_nonzero(~np.isnan(products), axis=-1), 1)
     return np.nansum(products, axis=-1) / count, np.sqrt(np.nansum(products**2, axis=-1)) / count
 
@@ -80,10 +84,8 @@ def shares_of_unexplained(
 
     ``indices`` are the surrogate's own, and ``unexplained`` is Var e without any known noise.
     """
-    at, (main, seen, main_error, on_size) = (
-        anova.tables,
-        np.array(effects) / np.fmax(unexplained, 1e-300),
-    )
+    main, seen, main_error, on_size = np.array(effects) / np.fmax(unexplained, 1e-300)
+    at = anova.tables
     first, total = at["first_order"], at["total_order"]
     main = np.minimum(main, 1.0)
     rest = np.maximum(1 - main.sum(axis=0), 0.0)
@@ -100,7 +102,10 @@ def shares_of_unexplained(
         shares[at["shapley"]] = alone + rest * weights / weights.sum(axis=0)
 
     angles = np.arcsin(np.sqrt(np.clip(shares, 0, 1))) + ANGLE * np.reshape([-1, 0, 1], (3, 1, 1))
+    angles[2, total] = ANGLE + STRETCH * angles[1, total]
     found = np.sin(np.clip(angles, 0, np.pi / 2)) ** 2
+    # A range that ends at 1 would put the worst case at its very edge. The bracket cuts this one.
+    found[2] += np.maximum(angles[2] - np.pi / 2, 0.0)
 
     # A main effect has a standard error. If it is clear, its finest part may still be in the rest.
     high = np.maximum(np.maximum(seen, 0) + 2 * main_error, found[2, total] * (main > 0))

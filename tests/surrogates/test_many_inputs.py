@@ -1,0 +1,20 @@
+"""Hundreds of inputs."""
+
+import numpy as np
+from helpers import assert_near, cube
+
+import pickfreeze as pf
+
+
+def test_every_slope_counts_and_an_interaction_of_idle_inputs_is_found():
+    d = 160
+    slopes = np.r_[0, 0, np.linspace(0.2, 0.1, d - 2)]
+
+    def func(x):
+        return x @ slopes + (2 * x[:, 0] - 1) * (2 * x[:, 1] - 1)
+
+    result = pf.SurrogateIndices(budget=1024, random_state=0).fit(cube(d), func).result_
+    whole = slopes @ slopes / 12 + 1 / 9
+    assert_near(result.first_order, slopes**2 / 12 / whole)
+    assert_near(result.total_order, (slopes**2 / 12 + (slopes == 0) / 9) / whole)
+    assert result.surrogate_r2 > 0.999
