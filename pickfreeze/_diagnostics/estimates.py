@@ -9,6 +9,7 @@ import numpy as np
 
 from .._inference.estimates import OF_MEAN, Bracketed, Estimates
 from .._inference.intervals import ruled_out, simultaneous_half_widths
+from .._surrogates.cross_fit import TRUSTED
 from .._utils.checks import flagged, listing
 from .._utils.types import Array
 
@@ -107,7 +108,7 @@ def _poor_surrogate(estimates: Estimates, outputs: Sequence[Any]) -> list[str]:
     return [
         f"{subject_of(flagged(outputs, is_poor), outputs)} is poorly predicted by the surrogate: "
         f"its held-out R² is {least}. "
-        f"The intervals allow for that, and are wide; do not rank the inputs by the estimates. Use "
+        f"Read worst_case, and do not rank the inputs by the estimates. Use "
         f"more runs, or SobolIndices, which needs no surrogate."
         + (" If the model is noisy, set stochastic=True." if noise is None else "")
     ]
@@ -119,11 +120,14 @@ def _unchecked_surrogate(estimates: Estimates, outputs: Sequence[Any]) -> list[s
         return []
     checked = whole.low.value - np.broadcast_to(whole.extrapolation, whole.low.steps.shape)[0]
     is_unchecked = checked < (1 - MOST_UNCHECKED) * whole.value
+    # A rough fit may also make variance up between the runs, where inputs meet as in none of them.
+    report = estimates.surrogate
+    is_unchecked |= (report.r2 < 1 - TRUSTED) & (report.inflation > 1 / (1 - MOST_UNCHECKED))
     if not (names := flagged(outputs, is_unchecked & ~estimates.diagnosis.doubtful)):
         return []
     return [
         f"{subject_of(names, outputs)} has a surrogate with much of its variance where no run has "
-        f"been. The intervals allow for that, and are wide; do not rank the inputs by the "
+        f"been. The intervals may not allow for all of that; do not rank the inputs by the "
         f"estimates. Use more runs, or analyse a transform such as the logarithm."
     ]
 

@@ -173,6 +173,7 @@ class SurrogateReport:
     """For each output, on held-out runs."""
 
     r2: Array
+    inflation: Array  # the estimate of the variance, over the runs' own
     members: Array  # the name of the main one in its blend
     missed: Bracketed  # the share of the variance that is neither the surrogate's nor known noise
     explained: Bracketed  # the total indices without that share
@@ -182,10 +183,11 @@ class SurrogateReport:
     @classmethod
     def joined(cls, parts: Sequence[SurrogateReport], places: Array) -> SurrogateReport:
         """The parts' outputs `at_places`."""
-        r2, members, *shares = zip(*(vars(part).values() for part in parts), strict=True)
+        r2, inflation, members, *shares = zip(*(vars(part).values() for part in parts), strict=True)
         how = partial(at_places, places)
         return cls(
             how(list(r2)),
+            how(list(inflation)),
             np.concatenate(members)[places],
             *(Bracketed.combined(each, how) for each in shares),
         )

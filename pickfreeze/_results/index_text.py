@@ -257,14 +257,18 @@ def _on_the_method(result: IndexData) -> Iterator[str]:
     if result._surrogate and np.isfinite(result._surrogate["r2"]).any():
         yield _surrogate_note(result._surrogate["r2"], result._surrogate["members"])
         if result._worst_case and "missed" in result._surrogate:
-            yield from _on_unexplained(result._surrogate["missed"][:, 0, ESTIMATE])
+            yield from _on_unexplained(result._surrogate, "noise_share" in result._numbers)
     yield from _on_vague_intervals(result)
 
 
-def _on_unexplained(shares: Array) -> Iterator[str]:
-    if (most := np.nan_to_num(shares).max()) >= WORTH_A_LINE:
-        amount = f"{'Up to ' if len(shares) > 1 else ''}{100 * most:.2g}%".replace("1e+02", "100")
-        yield f"{amount} of the variance is unexplained; worst_case lets it be any input's."
+def _on_unexplained(surrogate: Mapping[str, Array], is_noisy: bool) -> Iterator[str]:
+    shares = surrogate["missed"][:, 0, ESTIMATE] if is_noisy else 1 - surrogate["r2"]
+    if (most := min(np.nan_to_num(shares).max(), 1.0)) >= WORTH_A_LINE:
+        amount = f"{most:.0%}" if most >= 0.01 else f"{most:.1%}"
+        yield (
+            f"{'Up to ' if len(shares) > 1 else ''}{amount} of the variance is unexplained"
+            f"{', beside the noise' if is_noisy else ''}; worst_case lets it be any input's."
+        )
 
 
 def _on_vague_intervals(result: IndexData) -> Iterator[str]:

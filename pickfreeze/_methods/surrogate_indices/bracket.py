@@ -145,6 +145,7 @@ class _Bracket:
         self, evidence: Evidence, anova: Anova, stochastic: bool, with_noise: bool = True
     ) -> None:
         self.evidence, self.anova, self.stochastic = evidence, anova, stochastic
+        self.with_noise = with_noise
         self.n = evidence.count.sum(axis=-1)  # (outputs,)
         self.missed = evidence.residual - evidence.noise  # what is neither s nor known noise
         self.noise = evidence.noise if with_noise else np.zeros_like(evidence.noise)
@@ -226,10 +227,15 @@ class _Bracket:
     def index(self, at: slice, as_share: bool) -> Bracketed:
         """The components ``at``, as shares or as variances, with calibrated intervals."""
         terms, q = self.evidence.terms[at], self.q[:, at]
-        bracket, mean = (self.share, self._share) if as_share else (self.variance, self._mean)
-        found = bracket(terms, terms + self.missed, at, self.guess[at])
-        unbiased = mean(terms + q[1][..., None] * self.missed, at)
-        by_q = (q[::2] - q[1]) * self.unexplained / (self.guess[VARIANCE] if as_share else 1.0)
+        likeliest, by_q = terms + q[1][..., None] * self.missed, (q[::2] - q[1]) * self.unexplained
+        if as_share:
+            found = self.share(terms, terms + self.missed, at, self.guess[at])
+            # Only the variance of a mean response may be near 0.
+            unbiased = self._share(likeliest, at, by_fieller=not self.with_noise)
+            by_q /= self.guess[VARIANCE]
+        else:
+            found = self.variance(terms, terms + self.missed, at, self.guess[at])
+            unbiased = self._mean(likeliest, at)
         steps = np.array([found.low.steps[0], found.high.steps[1]])
         return self._calibrated(found, unbiased, by_q, np.where(self.evidence.jump > 0, steps, 0.0))
 
@@ -249,7 +255,7 @@ class _Bracket:
             )
         return found.plus({INTEGRATION: extra})
 
-    def _share(self, sums: Array, at: slice | None) -> Estimate:
+    def _share(self, sums: Array, at: slice | None, by_fieller: bool = True) -> Estimate:
         """As `_mean`, over the whole variance. Errors of integrating count above and below."""
         found = ratio_of_sums(sums, self.whole, self.evidence.count, self.evidence.fold_of_group)
         sampling, quadrature = self.evidence.sampling, self.evidence.quadrature
@@ -263,8 +269,11 @@ class _Bracket:
             between_scrambles(deviations) + rule_error + np.abs(found.value) * quadrature[VARIANCE]
         )
         found = found.plus({INTEGRATION: ROUNDING + extra / self.guess[VARIANCE]})
+        if not by_fieller:
+            return found
         most = np.maximum(np.abs(found.value), 1.0)  # an error that large says nothing is known
-        return found.widened(self.for_denominator, most)
+        wider = np.clip(found.std_error * self.for_denominator, found.std_error, most)
+        return found.plus({SAMPLING: np.sqrt(np.maximum(wider**2 - found.std_error**2, 0.0))})
 
     def variance(self, low: Array, high: Array, at: Cells, guess: Array) -> Bracketed:
         """A variance that lies between the means of the sums ``low`` and ``high``."""
@@ -360,7 +369,12 @@ class _Bracket:
         )
         r2 = 1 - self.evidence.residual.sum(axis=-1) / self.n / output_variance
         return SurrogateReport(
-            r2, np.full(len(r2), self.evidence.main_member), missed, explained, *self._weakest()
+            r2,
+            self.guess[VARIANCE] / output_variance,
+            np.full(len(r2), self.evidence.main_member),
+            missed,
+            explained,
+            *self._weakest(),
         )
 
 
