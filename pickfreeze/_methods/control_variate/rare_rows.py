@@ -52,7 +52,7 @@ class RareRows:
         missed = np.fmin(ERROR_IN_TAILS * unexplained, 1.0) ** 2 * tail.heavy
         if follows_tails:
             missed *= np.interp(tail.index, FOLLOWED_INDICES, (0, 1))
-        return missed if self.bounded else np.fmax(missed, np.fmin(unexplained / 2, 1.0))
+        return missed if self.bounded else np.fmax(missed, np.fmin(unexplained, 1.0))
 
     def _missed_by_table(self, missed: Array) -> dict[str, Array]:
         """The share for each table's cells: at least ``missed``, and more for a corner.
