@@ -48,6 +48,7 @@ from .training import TrainingSet
 # The most runs that each of these learns from.
 FOR_STEPWISE, FOR_TERMS, FOR_FACTORS, FOR_NOISY = 8192, 2**14, 768, 2**16
 NOISY_TERMS = 300
+KRIGING_CELLS = 30_000  # runs times inputs; beyond, sampling a Gaussian process takes too long
 TREES_FROM = 2000  # runs; with fewer, boosted trees are no match for the others
 
 
@@ -225,6 +226,10 @@ def _has_few_single_runs(data: TrainingSet) -> bool:
     return data.has_single_runs and len(data.groups) < TREES_FROM
 
 
+def _suits_kriging(data: TrainingSet) -> bool:
+    return _has_few_single_runs(data) and len(data.groups) * len(data.seen.values) <= KRIGING_CELLS
+
+
 def _has_many_single_runs(data: TrainingSet) -> bool:
     return data.has_single_runs and len(data.groups) >= TREES_FROM
 
@@ -242,9 +247,7 @@ CONSTANT = Learner("constant", Training.constant, shares_terms=True)
 # The quickest first, since the search ends once one is as good as exact.
 LEARNERS = (
     Learner("stepwise expansion", lambda training: training.by_steps, shares_terms=True),
-    Learner(
-        "Gaussian process", _kriging, _has_few_single_runs, shares_terms=True, needs_sampling=True
-    ),
+    Learner("Gaussian process", _kriging, _suits_kriging, shares_terms=True, needs_sampling=True),
     Learner("scaled expansion", _scaled, _keeps_its_sign),
     Learner("sparse expansion", _sparse, _has_kernel, shares_terms=True),
     Learner("product", partial(_shape, fit_product), _has_kernel),
