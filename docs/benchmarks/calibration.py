@@ -69,7 +69,13 @@ def intervals():
     found["Overall"][[1, 4]] = stats.gmean(each[:, 1]), np.median(each[:, 4])
     found["hidden_interaction"] = _figures(simulators.hidden_interaction())
     forms = (".2f", ".3f", ".0%", ".0%", ".1f", ".0%", ".0%")
-    rows = [[name, *map(format, figures, forms)] for name, figures in found.items()]
+    rows = [
+        [
+            name,
+            *(format(v, f) if np.isfinite(v) else "" for v, f in zip(figures, forms, strict=True)),
+        ]
+        for name, figures in found.items()
+    ]
     header = ["R²", "Score", "Coverage", "Worst case", "Width", "Idle listed", "Wrong lists"]
     table("Rough simulators", ["Model", *header], rows)
 

@@ -85,9 +85,9 @@ class Training:
 
     @cached_property
     def _varies(self) -> bool:
-        seen = self.data.seen
+        seen, y = self.data.seen, self.data.y[:, self.data.order]  # `y` would be kept
         any_input = any(np.ptp(seen[j].x) for j, _ in self.basis.families)
-        return bool(self.y.size and np.ptp(self.y, axis=1).any() and any_input)
+        return bool(y.size and np.ptp(y, axis=1).any() and any_input)
 
     def constant(self, value: Array | None = None) -> Polynomial:
         """By default the mean."""

@@ -306,11 +306,11 @@ MAIN_COMPONENTS = 4
 
 def fit_stepwise(basis: Basis, blocks: Blocks, additive: bool = False) -> Polynomial:
     """All the outputs get one set of terms. Only one output can be ``additive``."""
-    by_output = blocks.values.swapaxes(0, 1).reshape(blocks.values.shape[1], -1)
-    scale = Standardisation.of(by_output[:, ~np.isnan(by_output).any(axis=0)])
+    succeeded = ~np.isnan(blocks.values).any(axis=1)  # (blocks, rows)
+    scale = Standardisation.of(blocks.values.swapaxes(0, 1)[:, succeeded])
     in_blocks = BlockBasis(basis, blocks.design)
     rows = ViewedRows(in_blocks, in_blocks.table(blocks.sides), scale.apply(blocks.values))
-    if len(by_output) == 1:
+    if blocks.values.shape[1] == 1:
         fit = select_lone_terms(rows) if additive else select_terms(rows)
     else:
         terms = _terms_of_main_components(rows)
