@@ -51,7 +51,7 @@ class Residual:
     doubled: Array
     bias: Array
     bin_size: float = np.inf  # the usual one
-    has_slivers: bool = True  # False if each bin is one value, so that no effect hides within one
+    value_means: Array | None = None  # (outputs, bins), if each bin is one value
 
 
 def within_values(x: Array, y: Array) -> Residual:
@@ -126,7 +126,7 @@ def within_bins(y: Array, starts: Array, mixed: Array) -> Residual:
         4 * fourth @ (sizes - 1),
         bias,
         n / len(sizes),
-        bool(mixed.any()),
+        None if mixed.any() else means,
     )
 
 
@@ -191,7 +191,10 @@ class FirstOrder:
         """
         share = np.fmax(1 - r.terms.mean(axis=-1) / self._whole, 0.0)
         beyond_normal = self._far_square - NORMAL_KURTOSIS * self._variance
-        alone = beyond_normal * np.minimum(0.1 + ALONE * share, ALONE_MAX) * r.has_slivers
+        alone = beyond_normal * np.minimum(0.1 + ALONE * share, ALONE_MAX)
+        if r.value_means is not None:  # no effect hides within a bin: the row only moves its mean
+            ends = np.column_stack([r.value_means.min(axis=-1), r.value_means.max(axis=-1)])
+            alone = np.minimum(2 * (ends * self._far).max(axis=-1), self._far_square)
         pair = self._sizes.size**2 * min(4 / r.bin_size, 1)
         return np.array([self._far_square * (1 + self._tail.heavy), np.maximum(pair, alone)])
 
