@@ -36,7 +36,6 @@ from ..._utils.types import Array
 NEIGHBOURS = (1, 8)  # on each side: few for a fine effect, and more for a faint one
 CLEAR = 3.5  # standard errors, from which an effect on the residuals is believed
 ANGLE = 0.38  # δ, at which an idle input may have a seventh of the unexplained variance
-STRETCH = 1.6  # on the angle of a total's high end: a solver's error has all the inputs that matter
 
 
 class ResidualEffects(NamedTuple):
@@ -102,7 +101,7 @@ def shares_of_unexplained(
         shares[at["shapley"]] = alone + rest * weights / weights.sum(axis=0)
 
     angles = np.arcsin(np.sqrt(np.clip(shares, 0, 1))) + ANGLE * np.reshape([-1, 0, 1], (3, 1, 1))
-    angles[2, total] = ANGLE + STRETCH * angles[1, total]
+    angles[2, total] += angles[1, total] ** 2  # a solver's error has all the inputs that matter
     found = np.sin(np.clip(angles, 0, np.pi / 2)) ** 2
     # A range that ends at 1 would put the worst case at its very edge. The bracket cuts this one.
     found[2] += np.maximum(angles[2] - np.pi / 2, 0.0)
