@@ -93,7 +93,7 @@ class SampleSummary:
 
     def change(self, name: str) -> Array:
         """The same for the size of a change: ``(factors, outputs, 1)``."""
-        size = change_size(self.sizes[name], self.output)
+        size = change_size(self.sizes[name], self.output, self.jump)
         in_corner = change_in_corner(self.sizes[name], size, self.output)
         return np.maximum(size * self.tails["f"].stretch, in_corner)[..., None]
 

@@ -113,14 +113,14 @@ def _dot(a: Array, b: Array) -> Array:
     return (a[..., None, :] @ b[..., :, None])[..., 0, 0]
 
 
-def change_size(changes: Sizes, values: Sizes) -> Array:
+def change_size(changes: Sizes, values: Sizes, jump: Array) -> Array:
     """How far moving an input may move the output: ``(factors, outputs)``.
 
-    That is what its changes show. An input that has changed nothing so far may yet do as much as
-    the output does.
+    That is what its changes show, and at least a jump that the output is known to make. An input
+    that has changed nothing so far may yet do as much as the output does.
     """
     size, whole = changes.size + np.abs(changes.mean), values.size
-    return np.where(size > 0, size, whole)
+    return np.where(size > 0, np.maximum(size, np.minimum(jump, whole)), whole)
 
 
 def change_in_corner(changes: Sizes, size: Array, values: Sizes) -> Array:

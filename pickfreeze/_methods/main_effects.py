@@ -306,6 +306,10 @@ class MainEffects(Stored):
                     two = centre + scale * two if response is None else two
                     means[j][0, fit.outputs] += share * two.mean(axis=0)
                     means[j][1, fit.outputs] += (share * (two[0] - two[1]) / 2) ** 2
+        if self.threshold is not None:  # two halves of a sample of 0s and 1s may agree by chance
+            for chance, variance in means.values():
+                binomial = (chance * (1 - chance) + 1 / CHEAP_POINTS) / CHEAP_POINTS
+                np.maximum(variance, binomial, out=variance)
         guesses = {
             j: np.array([mean[:-1], np.sqrt(variance[:-1])])
             for j, (mean, variance) in means.items()

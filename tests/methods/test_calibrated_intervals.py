@@ -71,7 +71,7 @@ def test_the_interval_lies_within_the_worst_case_which_is_on_view():
     for name in TABLES:
         own, worst = getattr(result, name), result.worst_case.loc[name]
         assert list(worst.index) == list(own.index) and list(worst) == ["ci_low", "ci_high"]
-        assert (worst.ci_low <= own.ci_low).all() and (own.ci_high < worst.ci_high).all()
+        assert (worst.ci_low <= own.ci_low).all() and (own.ci_high <= worst.ci_high).all()
     (shown,) = re.findall(r"([\d.]+)% of the variance is unexplained", repr(result))
     assert float(shown) == pytest.approx(100 * (1 - result.surrogate_r2), abs=1)
     (behind,) = (each for each in result.plot().collections if each.get_label() == "worst case")

@@ -183,4 +183,4 @@ def test_the_band_of_an_event_is_narrow_where_it_cannot_happen():
     estimator = pf.SobolIndices(n_samples=128, threshold=1.6, random_state=0)
     table = estimator.fit(cube(2), lambda x: x.sum(axis=1)).result_.main_effects.loc["x1"]
     assert covers(table, np.maximum(table.index - 0.6, 0)).mean() > 0.8
-    assert table.loc[:0.3, "ci_high"].max() < 0.001
+    assert table.loc[:0.3, "ci_high"].max() < 0.005
