@@ -3,8 +3,8 @@ r"""Cross-fitting: surrogates by fold, the residuals of the runs that they have 
 The groups of runs are cut into folds, and each fold gets learners that were fitted on the others.
 
 1. **Screening.** All learners start. One is dropped once it clearly cannot beat a quicker one by a
-   tenth, nor equal a slower one, unless it adds a tenth to their blend. It returns
-   if the later folds show that the leader had been lucky.
+   tenth, or come within a tenth of a slower one, unless it takes a tenth off their blend's error.
+   It returns if the later folds show that the leader had been lucky.
 2. **Stacking.** A fold's surrogate is the blend of the rest that does best on the *other* folds:
 
    .. math:: \min_{w \ge 0,\ \sum_k w_k = 1} \sum_i \Bigl(y_i - \sum_k w_k s_k^{(-i)}(x_i)\Bigr)^2
@@ -14,7 +14,8 @@ The groups of runs are cut into folds, and each fold gets learners that were fit
    overshoots.
 
 Coefficients are always fitted without the fold. But the folds share the screening, the range, and
-on pick-freeze rows a kernel that proposes terms. So the residuals are slightly optimistic.
+on pick-freeze rows or over 160 single runs a kernel that proposes terms. So the residuals are
+slightly optimistic.
 
 References
 ----------

@@ -147,7 +147,7 @@ class GivenData(SampleAnalysis):
         catalogue = Catalogue.of_regressor(
             "regressor", regressor, own.marginals, present, self.seed
         )
-        # The default trees' threads wait for one another, for minutes if the cores are shared.
+        # The default trees' threads wait for one another if the cores are shared.
         with threadpool_limits(1 if self.regressor is None else None, "openmp"):
             fit = cross_fit(catalogue, SingleRuns.of(own), FOLDS)
             residuals = fit.residuals

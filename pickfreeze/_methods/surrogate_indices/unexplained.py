@@ -4,19 +4,18 @@ Each ANOVA component has a share q = Var P e / Var e of it. The `bracket` takes 
 gets an estimate and a 95% range, from three kinds of evidence:
 
 - **The residuals' main effects.** The mean product of residuals that are neighbours in X_j
-estimates
-  Var E[e | X_j]. That is all that a first-order index lacks, and a part of the others.
+  estimates Var E[e | X_j]. That is all that a first-order index lacks, and a part of the others.
 - **The surrogate's own indices.** What it cannot learn is mostly an interaction of the inputs that
   it finds important: an input with the total index T takes part in about √T of it.
 - **The residuals' sizes.** If they depend on an input, it takes part, however idle it seems.
 
-The range is symmetric on the scale that stabilises the variance of a proportion:
+The range is set on the scale that stabilises the variance of a proportion:
 
-.. math:: \sin^2\bigl(\arcsin\sqrt{\hat q} \pm \delta\bigr)
+.. math:: \sin^2(\theta \pm \delta), \qquad \theta = \arcsin\sqrt{\hat q}
 
-Single runs cannot identify a total
-index, so δ is calibrated, on the tuning models. First order has the main effect's own error
-instead.
+The high end of a total index has θ + θ² in place of θ, and that of a first-order index comes from
+the main effect's own error. Single runs cannot identify a total index, so δ is calibrated, on the
+tuning models.
 
 References
 ----------
