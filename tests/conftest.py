@@ -1,3 +1,4 @@
+import gc
 import multiprocessing
 import os
 import random
@@ -15,6 +16,8 @@ from joblib.externals.loky.backend import context
 from matplotlib import pyplot
 
 from pickfreeze._execution import seeds
+from pickfreeze._methods.control_variate import surrogates
+from pickfreeze._methods.value_of_information import of_data, of_inputs
 from pickfreeze._surrogates import catalogue
 
 collect_ignore = ["stored"]
@@ -26,6 +29,12 @@ if "forkserver" in multiprocessing.get_all_start_methods():
     context.set_start_method("forkserver")
     dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"})
     multiprocessing.set_forkserver_preload(["pickfreeze", "pytest", "hypothesis"])
+
+
+def pytest_collection_finish():
+    """The garbage collector need not go through the libraries' objects again and again."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(autouse=True)
@@ -47,6 +56,14 @@ def first_learner_only(monkeypatch):
     monkeypatch.setattr(catalogue, "LEARNERS", catalogue.LEARNERS[:1])
 
 
+@pytest.fixture
+def few_cheap_runs(monkeypatch):
+    """Surrogates are sampled at fewer points. The intervals allow for that."""
+    monkeypatch.setattr(surrogates, "FEWEST_CHEAP_RUNS", 2**16)
+    monkeypatch.setattr(of_data, "FEWEST_OUTER", 2**12)
+    monkeypatch.setattr(of_inputs, "DRAWS", 2**13)
+
+
 @pytest.fixture(autouse=True)
 def short_search_where_the_control_is_not_the_point(request):
     """Tests of tables, workers and the like need a control, but not the best one."""
@@ -55,3 +72,5 @@ def short_search_where_the_control_is_not_the_point(request):
         folder in ("study", "diagnostics") and "Sobol-c" in request.node.name
     ):
         request.getfixturevalue("first_learner_only")
+    if folder in ("estimators", "study") or request.path.name == "test_joint.py":
+        request.getfixturevalue("few_cheap_runs")

@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+import pytest
 from scipy import stats
 from sklearn.base import BaseEstimator, RegressorMixin
 
@@ -45,6 +46,11 @@ ESTIMATORS = {
     "Shapley": partial(pf.ShapleyEffects, control=None),
     "Surrogate": partial(pf.SurrogateIndices, surrogate=KnowsTheJump()),
 }
+
+
+def over_seeds(first, many):
+    """The suite gives the test ``n_seeds=first``. The whole study runs with the benchmarks."""
+    return pytest.mark.parametrize("n_seeds", [first, pytest.param(many, marks=pytest.mark.study)])
 
 
 def cube(d):

@@ -195,7 +195,7 @@ def test_all_nine_estimators_open_whole(version):
 
 @needs_numpy_2
 @pytest.mark.filterwarnings("ignore::pickfreeze.PickFreezeWarning")
-@pytest.mark.usefixtures("first_learner_only")
+@pytest.mark.usefixtures("first_learner_only", "few_cheap_runs")
 @pytest.mark.parametrize("name", FITTED["SAMPLED"])
 def test_a_stored_estimator_goes_on_as_if_it_had_never_been_stored(name):
     template, model, form = FITTED["SAMPLED"][name]

@@ -3,10 +3,12 @@
 Each model is fitted once for each seed. Its intervals are then made again with one allowance off.
 """
 
+import itertools
 import sys
 import warnings
 from contextlib import ExitStack
 from functools import partial
+from types import SimpleNamespace
 from unittest import mock
 
 import function_sets as sets
@@ -20,12 +22,14 @@ from scipy import stats
 import pickfreeze as pf
 from pickfreeze import problems
 from pickfreeze._inference import formula, intervals, tails, tally
+from pickfreeze._methods.control_variate import adjustment, rare_rows
 from pickfreeze._methods.control_variate import formula as control
-from pickfreeze._methods.control_variate import rare_rows
 from pickfreeze._methods.given_data import bins
 from pickfreeze._methods.given_data.analysis import GivenData
+from pickfreeze._methods.value_of_information import bounds, by_regression
+from pickfreeze._methods.value_of_information.analysis import Differences
 
-hidden_errors = control.hidden_errors
+hidden_errors, least_gain = control.hidden_errors, bounds.Means.least_gain
 NEVER = (1e9, 2e9)
 
 # Each has the attributes to replace, and their values without the allowance.
@@ -43,6 +47,13 @@ WITHOUT = {
     "Missed in tails": [(rare_rows.RareRows, "missed_in_tails", lambda *_: np.zeros(1))],
     "Missed in corners": [(rare_rows, "ERROR_IN_CORNERS", 0.0)],
     "A lone far row": [(bins, "ALONE_MAX", 0.0)],
+    "Mirror images": [(rare_rows, "_with_mirror_images", lambda rare, _: np.tile(rare, 2))],
+    "Ordinary partners": [(rare_rows.RareRows, "_with_ordinary_partners", lambda _, r, __: r)],
+    "Fieller": [(tally, "for_denominator", np.ones_like)],
+    "Flips": [(adjustment, "ControlErrors", lambda b, s, f: formula.ControlErrors(b, s, 0 * f))],
+    "Bonferroni": [(bounds, "bonferroni_factor", lambda *_: 1.0)],
+    "Extrapolation of a value": [(bounds.Means, "least_gain", lambda *a: least_gain(*a[:4]))],
+    "Scarf": [(by_regression, "most_added", lambda *_: 0.0)],
 }
 
 
@@ -70,8 +81,107 @@ def given_data(model, seed, n_samples, batch_size):
     return partial(real_estimates, *spy.call_args.args)
 
 
+def decision(model, seed, n_samples, batch_size):
+    estimator = pf.ValueOfInformation(budget=n_samples // 2, random_state=seed)
+    with mock.patch.object(bounds.Means, "least_gain", autospec=True) as spy:
+        spy.side_effect = least_gain
+        evpi = estimator.fit(model.inputs, model.func).result_.evpi["estimate"]
+    calls = [call.args for call in spy.call_args_list]
+    unit = evpi / least_gain(*calls[0]).value.item() if evpi else 1.0
+    return lambda: _values([means.least_gain(*rest) for means, *rest in calls], unit)
+
+
+def decision_by_table(model, seed, n_samples, batch_size):
+    x = model.inputs.sample(4 * n_samples, random_state=seed).to_numpy(dtype=float)
+    fits, calls, real_fit, real = [], [], Differences.fit, by_regression.by_regression
+    with (
+        mock.patch.object(Differences, "fit", lambda *a: fits.append(real_fit(*a)) or fits[-1]),
+        mock.patch.object(by_regression, "by_regression", lambda *a: calls.append(a) or real(*a)),
+    ):
+        pf.ValueOfInformation(random_state=seed).fit_data(x, f := model.func(x))
+
+    def again():
+        with mock.patch.object(Differences, "fit", side_effect=fits):
+            found = [real(*call)[0] for call in calls]
+        return _values(found, np.abs(f).max() / np.abs(calls[0][0].y).max())
+
+    return again
+
+
+def _values(found, unit):
+    values = bounds.stacked(found).unscaled(np.rint(np.log2([unit])).astype(int))[0]
+    return SimpleNamespace(quantities={"values": values})
+
+
+# The tuning functions, made into noisy models, events and decisions.
+
+
+def _draws(model, n, seed):
+    u = stats.qmc.Sobol(len(model.inputs), rng=seed).random(n).T
+    marginals = model.inputs.marginals.values()
+    return np.column_stack([m.ppf(own) for m, own in zip(marginals, u, strict=True)])
+
+
+def with_noise(make, share, is_skewed):
+    model = make()
+    std = model.func(_draws(model, 2**18, 0)).std() * (share / (1 - share)) ** 0.5
+
+    def func(x, rng):
+        noise = rng.exponential(size=len(x)) if is_skewed else rng.normal(size=len(x))
+        return model.func(x) + std * noise
+
+    truth = np.r_[both_orders(model) * (1 - share), both_orders(model)]
+    return SimpleNamespace(
+        inputs=model.inputs, func=func, options={"stochastic": True}, truth=truth, slack=1e-4
+    )
+
+
+def as_event(make, probability):
+    model = make()
+    options = {"threshold": np.quantile(model.func(_draws(model, 2**14, 0)), 1 - probability)}
+    plain = pf.SobolIndices(n_samples=2**18, control=None, n_replicates=8, random_state=0)
+    result = plain.set_params(**options).fit(model.inputs, model.func).result_
+    truth, error = np.vstack([result.first_order, result.total_order]).T[:2]
+    return SimpleNamespace(
+        inputs=model.inputs, func=model.func, options=options, truth=truth, slack=2 * error
+    )
+
+
+def as_decision(make, cost, with_evpi):
+    """Wait, or bet on a high or a low output. The truth is by nested loops, made twice."""
+    model = make()
+    y = model.func(_draws(model, 2**14, 0))
+
+    def benefits(y, mean=y.mean(), std=y.std()):  # noqa: B008
+        return np.multiply.outer((y - mean) / std, [0, 1, -0.5]) - [0, cost, cost]
+
+    def value(means):
+        return benefits(means).max(axis=1).mean() - benefits(means).mean(axis=0).max()
+
+    def values(seed):
+        x, outer = _draws(model, 2**12, seed), _draws(model, 2**9, seed + 2)
+        is_known = np.eye(x.shape[1], dtype=bool)
+        means = [[model.func(np.where(j, row, x)).mean() for row in outer] for j in is_known]
+        return [value(model.func(_draws(model, 2**18, seed))), *map(value, np.array(means))]
+
+    one, other = np.array([values(0), values(1)])[:, 0 if with_evpi else 1 :]
+    return SimpleNamespace(
+        inputs=model.inputs,
+        func=lambda x: benefits(model.func(x)),
+        truth=(one + other) / 2,
+        slack=np.abs(one - other) + 2e-4,
+    )
+
+
+def made_into(kind, *choices):
+    """Each of the functions with few inputs takes the next of the choices of arguments."""
+    turns = zip(FEW_INPUTS, itertools.cycle(choices), strict=False)
+    return {make.__name__: (partial(kind, make, *own), 256) for make, own in turns}
+
+
 real_estimates = GivenData.estimates
 SMALL = [make for make in sets.TUNING if "y_inputs" not in make.__name__]
+FEW_INPUTS = SMALL[::2]
 INDICES = {make.__name__: (make, 256) for make in SMALL + sets.TUNING_CORNERS} | hostile.TUNING
 EXAMPLES = [problems.example_1, problems.example_2, problems.example_3]
 GIVEN_Y = hostile.TUNING_GIVEN_Y | {make.__name__: (make, 8000) for make in EXAMPLES}
@@ -83,6 +193,20 @@ STUDIES = {
     "Sobol', no control": (INDICES, partial(sampled, PLAIN), BOTH, 30),
     "Sobol', control": (INDICES, partial(sampled, pf.SobolIndices), BOTH, 6),
     "Given data": (INDICES, given_data, BOTH[:1], 30),
+    "Noise": (
+        made_into(with_noise, (0.3, False), (0.8, True), (0.8, False)),
+        partial(sampled, pf.SobolIndices),
+        [*BOTH, *(f"{name}_of_mean" for name in BOTH)],
+        10,
+    ),
+    "Threshold": (made_into(as_event, [0.1], [0.02]), partial(sampled, pf.SobolIndices), BOTH, 6),
+    "Decision": (made_into(as_decision, (0, True), (0.4, True)), decision, None, 8),
+    "Decision by table": (
+        made_into(as_decision, (0, False), (0.4, False)),
+        decision_by_table,
+        None,
+        8,
+    ),
     "Pairs": (GIVEN_Y, partial(sampled, pf.PickFreezeVariance), 2, 100),
     "Variance by pilot": (GIVEN_Y, partial(sampled, pf.NestedVariance), 2, 100),
     "Moment 3": (GIVEN_Y, partial(sampled, partial(pf.ConditionalMoment, 3)), 3, 100),
@@ -101,7 +225,9 @@ def fits_of(study, name):
     models, fit, wanted, n_seeds = STUDIES[study]
     model, n = models[name][0](), models[name][1]
     size = {"budget": max(6 * n, 1000)} if "pilot" in study else {"n_samples": n, "batch_size": n}
-    if isinstance(wanted, list):
+    if hasattr(model, "truth"):
+        truth = np.array([model.truth, model.slack + 0 * model.truth])
+    elif isinstance(wanted, list):
         truth = both_orders(model)[: len(wanted) * len(model.inputs)]
     elif isinstance(model, tuple):
         model, truth = model[0], hostile.central_moment(model[1], wanted)
@@ -113,6 +239,7 @@ def fits_of(study, name):
 def figures(study, truth, fits, patches):
     """The interval score, the coverage, and the width over what the error needs."""
     wanted = STUDIES[study][2]
+    truth, slack = truth if truth.ndim > 1 else (truth, 0.0)  # the truth's own error
     with ExitStack() as stack, np.errstate(all="ignore"):
         for patch in patches:
             stack.enter_context(mock.patch.object(*patch))
@@ -124,13 +251,13 @@ def figures(study, truth, fits, patches):
     low, high = np.moveaxis(
         numbers[..., 2:].clip(0, 1) if names == wanted else numbers[..., 2:], -1, 0
     )
-    score = np.mean(high - low + 40 * (np.maximum(low - truth, 0) + np.maximum(truth - high, 0)))
-    large = (truth > 0.01) | (names != wanted)
+    score = np.mean(high - low + 40 * (np.maximum(low - truth, truth - high) - slack).clip(0))
+    large = (truth > 0.01) | isinstance(wanted, int)
     squares = [np.mean(each[:, large] ** 2) for each in (high - low, numbers[..., 0] - truth)]
     width = np.sqrt(squares[0] / max(squares[1], 1e-14)) / 3.92
     return {
         "score": max(score, 1e-7),
-        "coverage": covered(numbers, truth, 1e-7).mean(),
+        "coverage": covered(numbers, truth, slack + 1e-7).mean(),
         "width": width,
     }
 

@@ -9,6 +9,6 @@ from pickfreeze import problems
 
 for n_customers in (100, 1000):
     queue = problems.queue(n_customers)  # Y is the arrival rate, X the customers' mean time
-    result = pf.NestedVariance(budget=40_000, random_state=0).fit(queue.model).result_
+    result = pf.NestedVariance(budget=10_000, random_state=0).fit(queue.model).result_
     print(f"Simulating {n_customers:,} customers. The exact answer is {queue.variance:.3f}.")
     print(result, end="\n\n")

@@ -29,7 +29,7 @@ with warnings.catch_warnings(action="ignore", category=pf.PickFreezeWarning):  #
 scores = pd.DataFrame(stats.norm.ppf(X.rank() / (len(X) + 1)), columns=X.columns)
 inputs = pf.Inputs(X, correlation=scores.corr())
 shapley = (
-    pf.ShapleyEffects(n_samples=4096, control=None, random_state=0).fit(inputs, pipeline).result_
+    pf.ShapleyEffects(n_samples=1024, control=None, random_state=0).fit(inputs, pipeline).result_
 )
 given = pf.GivenDataSobol().fit(X, y).result_
 tables = {

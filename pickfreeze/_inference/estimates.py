@@ -84,7 +84,7 @@ class Bracketed:
 
     That is the worst case. If there is evidence of where the truth lies, ``calibrated`` has the
     value with its errors downward, and with those upward. Its interval grows into the worst case as
-    the surrogate's ``failure`` goes from 0 to 1.
+    the weight ``toward_worst_case`` goes from 0 to 1.
     """
 
     value: Array
@@ -93,7 +93,12 @@ class Bracketed:
     bounds: Bounds
     extrapolation: Array | float = 0.0  # (2, *cells): how much further down, and up, it may lie
     calibrated: tuple[Estimate, ...] = ()
-    failure: Array | float = 0.0
+    toward_worst_case: Array | float = 0.0
+
+    @property
+    def to_ends(self) -> Array:
+        """From the value down to the lower end, and up to the upper one: ``(2, *cells)``."""
+        return np.array([self.value - self.low.value, self.high.value - self.value])
 
     @property
     def worst_case(self) -> Bracketed:
@@ -112,7 +117,7 @@ class Bracketed:
                 Estimate.combined(side, how)
                 for side in zip(*(p.calibrated for p in parts), strict=True)
             ),
-            how([np.broadcast_to(part.failure, part.value.shape) for part in parts]),
+            how([np.broadcast_to(part.toward_worst_case, part.value.shape) for part in parts]),
         )
 
     def unscaled(self, exponent: Array) -> tuple[Bracketed, Array]:
@@ -124,7 +129,7 @@ class Bracketed:
         lost = value_lost | low_lost | high_lost
         calibrated = tuple(unscale(side, exponent)[0] for side in self.calibrated)
         return Bracketed(
-            own.value, low, high, self.bounds, own.steps, calibrated, self.failure
+            own.value, low, high, self.bounds, own.steps, calibrated, self.toward_worst_case
         ), lost
 
 

@@ -49,6 +49,11 @@ def for_denominator(relative_error: Array) -> Array:
     return 1 / np.sqrt(np.maximum(1 - relative_error**2, 1e-24))
 
 
+def bonferroni_factor(count: int, level: float) -> float:
+    """On the half-widths of so many normal intervals, for all of them to hold at once."""
+    return float(special.ndtri((1 - level) / 2 / count) / special.ndtri((1 - level) / 2))
+
+
 def score_half_width(student: Array, steps: Array, level: float) -> Array:
     """The half-width of the score interval, from that of Student's and from the step M."""
     half_step = special.ndtri((1 + level) / 2) ** 2 * steps / 2
@@ -74,12 +79,11 @@ def _half_widths_of_bracket(estimate: Bracketed, level: float) -> Array:
     A calibrated interval is cut to that.
     """
     below, above = half_widths(estimate.low, level)[0], half_widths(estimate.high, level)[1]
-    to_ends = np.array([estimate.value - estimate.low.value, estimate.high.value - estimate.value])
     at_ends = np.array([below, above])
-    sides = np.maximum(to_ends + estimate.extrapolation + at_ends, OWN_ROOM * at_ends)
+    sides = np.maximum(estimate.to_ends + estimate.extrapolation + at_ends, OWN_ROOM * at_ends)
     if estimate.calibrated:
         own = [half_widths(side, level)[k] for k, side in enumerate(estimate.calibrated)]
-        sides -= (1 - estimate.failure) * np.maximum(sides - own, 0.0)
+        sides -= (1 - estimate.toward_worst_case) * np.maximum(sides - own, 0.0)
     return np.minimum(sides, np.maximum(_room(estimate), 0.0))
 
 
@@ -142,9 +146,8 @@ def _half_widths_by_source(estimate: AnyEstimate, level: float) -> dict[str, Arr
         for end in estimate.calibrated or (estimate.low, estimate.high)
     )
     found = {source: np.array([below[source][0], above[source][1]]) for source in below}
-    if estimate.calibrated:  # what the surrogate's failure adds is its own
+    if estimate.calibrated:  # what a poor surrogate adds is its own
         added = np.maximum(half_widths(estimate, level) - sum(found.values()), 0.0)
         return found | {SURROGATE: found[SURROGATE] + added}
-    to_ends = np.array([estimate.value - estimate.low.value, estimate.high.value - estimate.value])
-    beyond = np.broadcast_to(estimate.extrapolation, to_ends.shape)
-    return found | {SURROGATE: np.maximum(to_ends, 0.0), EXTRAPOLATION: beyond}
+    beyond = np.broadcast_to(estimate.extrapolation, estimate.to_ends.shape)
+    return found | {SURROGATE: np.maximum(estimate.to_ends, 0.0), EXTRAPOLATION: beyond}

@@ -74,7 +74,7 @@ class _Window(NamedTuple):
 class _Residuals:
     """In the order of the input. A *stretch* of them is a start and a stop for each value."""
 
-    def __init__(self, residuals: Array, doubts: Array | None) -> None:
+    def __init__(self, residuals: Array, flips: Array | None) -> None:
         def running(terms: Array) -> Array:
             return np.pad(terms.cumsum(axis=1), ((0, 0), (1, 0)))
 
@@ -82,7 +82,7 @@ class _Residuals:
         self.totals, self.squares = running(residuals), running(residuals**2)
         self.half_changes = running(changes**2 / 2)
         self.step = size_of(residuals)[:, None]
-        self.doubts = None if doubts is None else running(doubts)
+        self.flips = None if flips is None else running(flips)
         self.variance = residuals.var(axis=1, keepdims=True)
 
     def moments(self, start: Array, stop: Array) -> tuple[Array, Array]:
@@ -106,8 +106,8 @@ class _Residuals:
         errors = np.sqrt(np.maximum(variances, variance) / counts)
         t = special.stdtrit(np.maximum(count, FEWEST_IN_WINDOW) - 1, (1 + level) / 2)
         step = self.step
-        if self.doubts is not None:
-            step = np.minimum(self.doubts[:, stop] - self.doubts[:, start], 1.0)
+        if self.flips is not None:
+            step = np.minimum(self.flips[:, stop] - self.flips[:, start], 1.0)
         steps = np.maximum(step / counts - HARMLESS_STEP * errors, 0.0)
         half_width = score_half_width(t * errors, steps, level)
         low, high = (means - half_width).min(axis=0), (means + half_width).max(axis=0)
@@ -123,16 +123,16 @@ def _sides(ordered: Array, at: Array, width: int) -> list[tuple[Array, Array]]:
 
 
 def local_means(
-    x: Array, residuals: Array, at: Array, is_exact: bool, level: float, doubts: Array | None = None
+    x: Array, residuals: Array, at: Array, is_exact: bool, level: float, flips: Array | None = None
 ) -> Band:
     """From independent runs in a random order, with ``(outputs, runs)`` residuals.
 
-    If ``is_exact``, only the runs with the very value count. For an event, ``doubts`` has each
+    If ``is_exact``, only the runs with the very value count. For an event, ``flips`` has each
     run's chance of the other outcome. A window has room for a rare row as far as those add up.
     """
     order = np.argsort(x, kind="stable")
-    doubts = None if doubts is None else doubts[:, order]
-    ordered, in_order = x[order], _Residuals(residuals[:, order], doubts)
+    flips = None if flips is None else flips[:, order]
+    ordered, in_order = x[order], _Residuals(residuals[:, order], flips)
     if is_exact:
         return in_order.window(_sides(ordered, at, 0)[:1], level).band
     width, windows = max(round(len(x) ** (2 / 3)), FEWEST_IN_WINDOW), []
@@ -230,7 +230,7 @@ class MainEffects(Stored):
             integrator = Integrator(sample.law, self.seed)
             fits = self._surrogates(integrator, sample, outputs, np.ldexp(1.0, -exponents[:, 0]))
             values = {j: at for j, (at, _) in along.items() if j not in in_joint}
-            guesses, residuals, doubts = self._by_surrogates(
+            guesses, residuals, flips = self._by_surrogates(
                 integrator, fits, draws.with_outputs(y), values
             )
 
@@ -240,7 +240,7 @@ class MainEffects(Stored):
             # In a short table, the next value may have quite other partners.
             is_exact |= j in in_joint and len(np.unique(x)) < len(x) / 2
             if j in guesses:
-                numbers = self._corrected(guesses[j], x, residuals, at, is_exact, doubts)
+                numbers = self._corrected(guesses[j], x, residuals, at, is_exact, flips)
             else:
                 numbers = self._of_successes(x, self._response(y), at, is_exact)
             numbers = np.ldexp(numbers, exponents[..., None])
@@ -277,7 +277,7 @@ class MainEffects(Stored):
         draws: Sample,
         values: dict[int, Array],
     ) -> tuple[dict[int, Array], Array, Array | None]:
-        """The surrogates' means at each input's values; independent runs' residuals and doubts.
+        """The surrogates' means at each input's values; independent runs' residuals and flips.
 
         Each mean is ``(2, outputs, values)``, with its standard error. A fold counts by its runs.
         """
@@ -315,9 +315,9 @@ class MainEffects(Stored):
             for j, (mean, variance) in means.items()
         }
         residuals = self._response(draws.y) - self._response(fitted[:-1])
-        return guesses, residuals, self._doubts(draws.y, fitted[:-1])
+        return guesses, residuals, self._chances_of_flipping(draws.y, fitted[:-1])
 
-    def _doubts(self, y: Array, fitted: Array) -> Array | None:
+    def _chances_of_flipping(self, y: Array, fitted: Array) -> Array | None:
         """Chebyshev's bound on each run's chance of lying on the other side of the threshold."""
         if self.threshold is None:
             return None
@@ -343,11 +343,11 @@ class MainEffects(Stored):
         residuals: Array,
         at: Array,
         is_exact: bool,
-        doubts: Array | None = None,
+        flips: Array | None = None,
     ) -> Array:
-        if doubts is None and self.threshold is not None:
-            doubts = np.ones_like(residuals)  # without a surrogate, any run may have had the event
-        band = local_means(x, residuals, at, is_exact, self.level, doubts)
+        if flips is None and self.threshold is not None:
+            flips = np.ones_like(residuals)  # without a surrogate, any run may have had the event
+        band = local_means(x, residuals, at, is_exact, self.level, flips)
         return _joined(guesses, band, self.level)
 
     def _response(self, y: Array) -> Array:

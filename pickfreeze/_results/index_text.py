@@ -19,6 +19,7 @@ from .._inference.estimates import (
     SOURCES,
     SURROGATE,
 )
+from .._utils.checks import flagged, listing
 from .._utils.labels import text_of
 from .._utils.types import Array
 from .display import Section
@@ -282,9 +283,8 @@ def _on_vague_intervals(result: IndexData) -> Iterator[str]:
         return
     by_source = np.nan_to_num(result._widths_by_source(main))[outputs, ends][:, is_vague]
     cause, remedy = REMEDIES[SOURCES[by_source.sum(axis=(0, 1)).argmax()]]
-    names = [repr(text_of(result.outputs[k])) for k in np.flatnonzero(is_vague)[:MOST_NAMED]]
-    more = f" and {is_vague.sum() - MOST_NAMED:,} more" if is_vague.sum() > MOST_NAMED else ""
-    where = f" for {', '.join(names)}{more}" if len(outputs) > 1 else ""
+    names = listing(map(text_of, flagged(result.outputs, is_vague)), MOST_NAMED)
+    where = f" for {names}" if len(outputs) > 1 else ""
     yield (
         f"The intervals cannot tell the leading input from the weakest{where}. They are wide "
         f"mostly because {cause}; see error_budget. {remedy}"

@@ -88,6 +88,11 @@ class Basis:
             values[inputs == j] = curves(runs[j])
         return values
 
+    def terms_at(self, runs: Runs, terms: Array) -> Array:
+        """``(terms, runs)``. The longer terms must come first."""
+        numbers = np.union1d(terms, 0)
+        return products_of(self.at(runs, numbers), np.searchsorted(numbers, terms))
+
     def touches(self, terms: Array, inputs: Array) -> Array:
         """Which terms depend on any input in the mask ``inputs``, or in each of several masks."""
         padded = np.concatenate([inputs, np.zeros_like(inputs[..., :1])], axis=-1)  # for input -1

@@ -35,9 +35,9 @@ from .regressors import Regressed, seeded, try_on_text
 from .ridge import fit_ridge
 from .runs import Runs
 from .sparse import (
-    MANY_INPUTS,
     MAX_DEGREE,
     MOST_INPUTS,
+    SURELY_KEPT,
     Process,
     principal_components,
     sparse_expansion,
@@ -109,7 +109,7 @@ class Training:
     def _inputs_for_a_process(self) -> list[int]:
         """Of many, those that the Matérn kernel has found a use for. It is far quicker to fit."""
         inputs = self.only or list(self.data.runs.values)
-        if len(inputs) <= MANY_INPUTS or not _has_few_single_runs(self.data):
+        if len(inputs) <= SURELY_KEPT or not _has_few_single_runs(self.data):
             return inputs
         used = dict.fromkeys(self.basis.input_of[self.kernel.numbers].tolist())
         return sorted(list(used)[:MOST_INPUTS])

@@ -102,11 +102,6 @@ class Polynomial(SumOfProducts):
     def expansion(self) -> Polynomial:
         return self
 
-    def terms_at(self, runs: Runs) -> Array:
-        """``(terms, runs)``."""
-        numbers = np.union1d(self.terms, 0)
-        return products_of(self.basis.at(runs, numbers), np.searchsorted(numbers, self.terms))
-
     @property
     def is_lone(self) -> Array:
         """Which terms have one input."""

@@ -26,6 +26,7 @@ from scipy import linalg, optimize, special
 from .._utils.types import Array
 from .basis import Basis, Curves
 from .forms import Standardisation, Surrogate
+from .regression import AKAIKE
 from .runs import Runs
 
 KERNEL_RUNS, MOST_RUNS = 512, 1024  # for the kernel's parameters, and for the mean
@@ -33,7 +34,6 @@ STEPS = 16  # of the optimiser; thirty gave the same errors on the tuning models
 PRIOR_SHAPE = 0.2  # Gu's a
 LOG_RATES, LOG_NUGGETS, LOGIT_BETAS = (-10, 3), (-16, 2), (-6, 6)
 GU_SCALE = np.sqrt(12 / 5)  # from θ to his inverse lengths, which are for a unit range and √5 r
-AKAIKE = 2.0  # a coordinate stays if it explains so many times what chance would
 SINGLE_PRECISION = 2e3  # weights below this norm lose under 1e-3 by it, and it is thrice as quick
 FAR = 1e6  # a coordinate at which the kernel is 0, and its square does not overflow
 NUMBERS_AT_ONCE = 2**15

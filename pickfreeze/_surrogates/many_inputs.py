@@ -73,8 +73,8 @@ def _split(training: Training) -> tuple[Polynomial, Training]:
     sizes += _beyond_lines(basis, data.runs, components - slopes.T @ features)
     leading = np.sort(np.argsort(-sizes, kind="stable")[:LEADING]).tolist()
 
-    first = rest_beside(lines_with(_slopes(features, z))).by_steps
-    terms = first.terms_at(data.runs)
+    first = rest_beside(lines_with(slopes if components is z else _slopes(features, z))).by_steps
+    terms = basis.terms_at(data.runs, first.terms)
     weak = ~np.isin(inputs, leading)
     features = np.vstack([features[weak], terms, np.ones(data.runs.size)])
     slopes = np.zeros((len(numbers), len(z)))
@@ -94,10 +94,8 @@ def _slopes(features: Array, z: Array) -> Array:
     regression = Regression(features, principal_components(z))
     variances, noise = np.full(len(features), 1 / len(features)), 0.1
     for _ in range(ROUNDS):
-        coefficients, determined = regression.solve(variances, noise)
-        free = max(z.shape[1] - determined.sum(), 1.0)
-        squares = np.mean(regression.residuals(coefficients) ** 2) * z.shape[1]
-        noise = max(squares / free, 1e-22)
+        coefficients, determined = posterior = regression.solve(variances, noise)
+        noise = regression.noise_after(posterior, noise)
         variances = relearnt(np.mean(coefficients**2, axis=1), determined, 0.0, PRIOR_COUNT)
     return regression.for_outputs(z).solve(variances, noise).coefficients
 

@@ -18,6 +18,7 @@ from scipy import linalg
 from .._utils.types import Array
 
 JITTER = 1e-14  # of a matrix's diagonal, below which it could not be factorised
+AKAIKE = 2.0  # the squared t-statistic from which one more coefficient pays
 FEATURES_A_RUN = 1.4  # up to here, a matrix of the features is cheaper than one of the runs
 
 
@@ -57,6 +58,12 @@ class Regression:
 
     def residuals(self, coefficients: Array) -> Array:
         return self.y - coefficients.T @ self.features
+
+    def noise_after(self, posterior: Posterior, before: float) -> float:
+        """MacKay's update of the noise's variance."""
+        squares = np.sum(self.residuals(posterior.coefficients) ** 2) / len(self.y)
+        free = max(self.y.shape[1] - posterior.determined.sum(), 0.0)
+        return max(float(relearnt(np.array(squares), np.array(free), before, 1e-3)), 1e-22)
 
     @cached_property
     def _squares(self) -> Array:

@@ -25,14 +25,14 @@ import numpy as np
 from scipy import linalg, optimize
 
 from .._utils.types import Array
-from .basis import Basis, alone, descending, distinct, products_of
+from .basis import Basis, alone, descending, distinct
 from .forms import Polynomial, Standardisation
-from .regression import Posterior, Regression, relearnt
+from .regression import Regression, relearnt
 from .runs import Runs
 
 MAX_DEGREE = 24
 FIRST_STEPS, LAST_STEPS = 12, 30  # of the optimiser, before and after the families are settled
-MANY_INPUTS, MOST_INPUTS = 16, 64  # beyond the first, idle inputs are dropped half way
+SURELY_KEPT, MOST_INPUTS = 16, 64  # inputs; beyond the first, idle ones are dropped half way
 LONGER = 0.6  # on a logarithmic scale: a family that suits an input better needs fewer degrees
 LENGTHS_APART = 0.5  # the prior's spread of the logarithms of the lengths around their mean
 
@@ -141,10 +141,10 @@ class _Search:
 
     def drop_idle_inputs(self) -> None:
         """Of many inputs, drop those whose size is below the noise's variance over the runs."""
-        if len(self.inputs) <= MANY_INPUTS:
+        if len(self.inputs) <= SURELY_KEPT:
             return
         keep = self.own[0] > self.shared[2] - np.log(self.runs.size)
-        keep[np.argsort(-self.own[0])[:MANY_INPUTS]] = True
+        keep[np.argsort(-self.own[0])[:SURELY_KEPT]] = True
         self.inputs = np.array(self.inputs)[keep].tolist()
         self.own, self.table, self.degrees = self.own[:, keep], self.table[keep], self.degrees[keep]
 
@@ -319,8 +319,7 @@ class _Terms:
         variances = np.r_[variances, np.full(len(straight), self.noise / max(len(straight), 1))]
         order = np.argsort(-np.count_nonzero(terms, axis=1), kind="stable")  # the constant last
         self.terms, self.variances = terms[order], variances[order]
-        numbers = np.unique(self.terms)
-        self.features = products_of(basis.at(runs, numbers), np.searchsorted(numbers, self.terms))
+        self.features = basis.terms_at(runs, self.terms)
         self.features *= weights
         self.weights = weights
 
@@ -342,7 +341,7 @@ class _Terms:
         by_term, variances, noise = np.ones(len(self.terms)), self.variances, self.noise
         for turn in range(ROUNDS):
             posterior = regression.solve(variances, noise)
-            noise = _noise(regression, posterior, noise)
+            noise = regression.noise_after(posterior, noise)
             squares = np.mean(posterior.coefficients**2, axis=1) / variances  # (terms,)
             determined = posterior.determined
             if turn % 3 == 0:
@@ -378,9 +377,3 @@ class _Terms:
         smallest_first = np.argsort(sizes)
         keep = smallest_first[np.cumsum(sizes[smallest_first]) > max(NEGLIGIBLE * error, enough)]
         return Polynomial.of(self.basis, self.terms[keep], coefficients[keep])
-
-
-def _noise(regression: Regression, posterior: Posterior, before: float) -> float:
-    squares = np.sum(regression.residuals(posterior.coefficients) ** 2) / len(regression.y)
-    free = max(regression.y.shape[1] - posterior.determined.sum(), 0.0)
-    return max(float(relearnt(np.array(squares), np.array(free), before, 1e-3)), 1e-22)

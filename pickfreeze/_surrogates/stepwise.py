@@ -34,6 +34,7 @@ from .least_squares import (
     distinct_terms,
     significant_terms,
 )
+from .regression import AKAIKE
 from .training import Blocks
 
 # Choosing each input's family of polynomials, by how well it fits that input's effects.
@@ -133,7 +134,6 @@ MAX_TERMS = 256  # and up to twice that for many inputs
 MAX_ROUNDS, PRELIMINARY_ROUNDS = 10, 2
 LONE_DEGREE, LONE_STRICTNESS = 12, 8.0  # the interactions that are left out pass for ripples
 MAX_PARENTS, MAX_LONE_PARENTS = 96, 24
-AKAIKE = 2.0  # the squared t-statistic that the plainest term must reach
 HARMLESS_KURTOSIS = 5.0
 PROGRESS = 0.8  # a round that leaves more than this of the residual variance is the last
 

@@ -106,7 +106,9 @@ def test_one_column_of_a_saltelli_sample(j):
     assert_near(indices(u[:, [j]], u @ SLOPES).first_order, [SLOPES[j] ** 2 / 14])
 
 
-@pytest.mark.parametrize(("n", "d"), [(128, 20), (256, 20), (300, 20)])
+@pytest.mark.parametrize(
+    ("n", "d"), [(128, 20), *(pytest.param(n, 20, marks=pytest.mark.study) for n in (256, 300))]
+)
 def test_sobol_points_that_tie_inputs_together(n, d):
     hits = []
     for j in range(d // 2):

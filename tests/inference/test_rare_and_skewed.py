@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 import pytest
-from helpers import EXAMPLE, ISHIGAMI, assert_coverage, covers, cube
+from helpers import EXAMPLE, ISHIGAMI, assert_coverage, covers, cube, over_seeds
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -141,11 +141,12 @@ def test_moments(make, order, runs, y, x_given_y):
 
 
 @quiet
-def test_the_control_is_not_exact_for_counts_that_no_row_has_drawn():
+@over_seeds(5, 15)
+def test_the_control_is_not_exact_for_counts_that_no_row_has_drawn(n_seeds):
     inputs, first, total, _ = product_of(stats.poisson(0.3), stats.randint(1, 5), stats.poisson(2))
     estimator = pf.SobolIndices(n_samples=256)
     results = [
-        estimator.set_params(random_state=s).fit(inputs, multiply).result_ for s in range(15)
+        estimator.set_params(random_state=s).fit(inputs, multiply).result_ for s in range(n_seeds)
     ]
     assert_coverage(
         [[*covers(r.first_order, first), *covers(r.total_order, total)] for r in results]

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import assert_coverage, assert_near, covers
+from helpers import assert_coverage, assert_near, covers, over_seeds
 from scipy import stats
 
 import pickfreeze as pf
@@ -21,9 +21,10 @@ GRID = SKEWED.ppf((np.arange(10**6) + 0.5) / 10**6)
         (SKEWED, GRID, lambda a: np.minimum(a, 50) / 4),
     ],
 )
-def test_a_cap_beyond_the_runs_is_allowed_for(given, values, effect):
+@over_seeds(4, 12)
+def test_a_cap_beyond_the_runs_is_allowed_for(given, values, effect, n_seeds):
     variance, hits = effect(values).var(), []
-    for seed in range(12):
+    for seed in range(n_seeds):
         estimator = pf.SobolIndices(n_samples=128, batch_size=128, random_state=seed)
         estimator.fit({"a": given, "b": stats.norm()}, lambda x: effect(x[:, 0]) + x[:, 1])
         hits.append(covers(estimator.result_.first_order, np.array([variance, 1]) / (variance + 1)))
@@ -46,11 +47,14 @@ def test_a_model_that_tames_the_tail_keeps_its_narrow_intervals():
     ],
     ids=["step", "root", "cap"],
 )
-def test_a_curve_through_all_the_values_of_a_count_says_nothing_of_the_next(count, effect, rows):
+@over_seeds(2, 6)
+def test_a_curve_through_all_the_values_of_a_count_says_nothing_of_the_next(
+    count, effect, rows, n_seeds
+):
     values, hits = np.arange(60.0), []
     p = count.pmf(values)
     inputs = {"a": count, "b": stats.norm(0, np.sqrt(np.cov(effect(values), aweights=p, ddof=0)))}
-    for seed in range(6):
+    for seed in range(n_seeds):
         estimator = pf.SobolIndices(n_samples=rows, batch_size=rows, random_state=seed)
         estimator.fit(inputs, lambda x: effect(x[:, 0]) + x[:, 1])
         assert_near(estimator.result_.total_order, [0.5, 0.5])

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 import pytest
-from helpers import assert_near
+from helpers import assert_near, over_seeds
 from scipy import special, stats
 
 import pickfreeze as pf
@@ -95,12 +95,13 @@ def saturating(x):
 
 
 @pytest.mark.filterwarnings("ignore::pickfreeze.PickFreezeWarning")
-def test_an_exponential_surrogate_of_a_model_that_levels_off():
+@over_seeds(1, 3)
+def test_an_exponential_surrogate_of_a_model_that_levels_off(n_seeds):
     inputs = dict.fromkeys("abc", stats.norm())
     inputs |= {"d": stats.beta(5, 3), "e": stats.poisson(2), "f": stats.uniform()}
     plain = pf.SobolIndices(n_samples=2**15, n_replicates=8, control=None, random_state=0)
     truth = plain.fit(inputs, saturating).result_
-    for seed in range(3):
+    for seed in range(n_seeds):
         result = pf.SurrogateIndices(budget=128, random_state=seed).fit(inputs, saturating).result_
         for name in ("first_order", "total_order"):
             reference, found = getattr(truth, name), getattr(result, name)

@@ -5,7 +5,15 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import Counted, assert_coverage, assert_identical, assert_near, covers, cube
+from helpers import (
+    Counted,
+    assert_coverage,
+    assert_identical,
+    assert_near,
+    covers,
+    cube,
+    over_seeds,
+)
 from scipy import special, stats
 from sklearn.linear_model import LinearRegression
 
@@ -200,10 +208,11 @@ def test_a_threshold_at_a_value_of_a_count():
     assert result.control_r2 == pytest.approx(1)
 
 
-def test_a_second_mode_that_few_runs_show():
+@over_seeds(3, 8)
+def test_a_second_mode_that_few_runs_show(n_seeds):
     """The event needs both a + b and c to be large enough, but c is seldom too small."""
     chance, hits = stats.norm.sf(2.4 / 5**0.5 * 2) * stats.norm.cdf(1.8), []
-    for seed in range(8):
+    for seed in range(n_seeds):
         estimator = pf.SobolIndices(n_samples=256, threshold=2.4, random_state=seed)
         with warnings.catch_warnings(action="ignore", category=pf.PickFreezeWarning):
             estimator.fit(NORMAL, lambda x: np.minimum(x[:, 0] + x[:, 1] / 4, 4.2 + x[:, 2]))

@@ -6,7 +6,7 @@ from math import comb
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ISHIGAMI, assert_calibrated, assert_near, cube
+from helpers import ISHIGAMI, assert_calibrated, assert_near, cube, over_seeds
 from scipy import stats
 
 import pickfreeze as pf
@@ -136,10 +136,13 @@ def test_shapley_effects(problem):
 
 
 @pytest.mark.parametrize(("d", "runs"), [(4, 16), (6, 7)])
-def test_subsets_and_permutations_have_honest_errors(d, runs):
+@over_seeds(35, 100)
+def test_subsets_and_permutations_have_honest_errors(d, runs, n_seeds):
     inputs, func, closed = linear_gaussian(d)
     estimator = pf.ShapleyEffects(n_samples=500, batch_size=500, control=None)
-    results = [estimator.set_params(random_state=s).fit(inputs, func).result_ for s in range(100)]
+    results = [
+        estimator.set_params(random_state=s).fit(inputs, func).result_ for s in range(n_seeds)
+    ]
     assert results[0].n_evaluations == 500 * runs
     tables = [result.shapley for result in results]
     assert_calibrated(

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ISHIGAMI, assert_calibrated, assert_near, assert_same_numbers, jump
+from helpers import ISHIGAMI, assert_calibrated, assert_near, assert_same_numbers, jump, over_seeds
 from sklearn.compose import make_column_transformer
 from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
@@ -43,8 +43,9 @@ def test_ishigami():
     assert table["std_error"].max() < 0.005
 
 
-def test_every_kind_of_column_has_honest_errors():
-    tables = [indices(*mixed(2000, seed)).first_order for seed in range(150)]
+@over_seeds(50, 150)
+def test_every_kind_of_column_has_honest_errors(n_seeds):
+    tables = [indices(*mixed(2000, seed)).first_order for seed in range(n_seeds)]
     assert_calibrated(
         [t["estimate"][:5] for t in tables], [t["std_error"][:5] for t in tables], MIXED[:5]
     )
@@ -86,13 +87,14 @@ def test_replications_of_a_noisy_model_do_not_make_an_idle_input_matter():
     ("effect", "noise", "truth"),
     [(np.square, 0.2, 2 / 2.04), (np.asarray, 0.1, 1 / 1.01), (np.signbit, 0.05, 1 / 1.01)],
 )
-def test_a_dominant_input_is_not_blurred(effect, noise, truth):
+@over_seeds(30, 100)
+def test_a_dominant_input_is_not_blurred(effect, noise, truth, n_seeds):
     tables = []
-    for seed in range(100):
+    for seed in range(n_seeds):
         x, other = np.random.default_rng(seed).normal(size=(2, 10_000))
         tables.append(indices(x[:, None], effect(x) + noise * other).first_order.iloc[0])
     covered = np.mean([t["ci_low"] <= truth <= t["ci_high"] for t in tables])
-    assert covered > 0.95 - 3 * (0.95 * 0.05 / 100) ** 0.5
+    assert covered > 0.95 - 3 * (0.95 * 0.05 / n_seeds) ** 0.5
 
 
 def test_integer_labels_with_a_few_rows_each():

@@ -3,7 +3,16 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ISHIGAMI, NUMBERS, Counted, assert_calibrated, assert_near, cube, jump
+from helpers import (
+    ISHIGAMI,
+    NUMBERS,
+    Counted,
+    assert_calibrated,
+    assert_near,
+    cube,
+    jump,
+    over_seeds,
+)
 from SALib.analyze import sobol as salib_analyze
 from SALib.sample import sobol as salib_sample
 from scipy import stats
@@ -111,13 +120,14 @@ def test_numerators_are_unbiased_at_four_random_rows():
     "options",
     [{"sampling": "random"}, {"sampling": "random", "method": "v2"}, {"n_replicates": 16}],
 )
-def test_standard_errors_are_the_spread(options):
+@over_seeds(50, 150)
+def test_standard_errors_are_the_spread(options, n_seeds):
     step = problems.step()
     tables = [
         pd.concat([r.first_order, r.total_order])
         for r in (
             indices(step, n_samples=1024, batch_size=1024, random_state=s, **options)
-            for s in range(150)
+            for s in range(n_seeds)
         )
     ]
     truth = [*step.first_order, *step.total_order]
@@ -223,14 +233,15 @@ def test_a_time_series(control):
     assert table["first_order_std_error"].max() < (1e-9 if control else 0.1)
 
 
-def test_aggregated_errors_are_the_spread():
+@over_seeds(50, 150)
+def test_aggregated_errors_are_the_spread(n_seeds):
     def func(x):
         return np.c_[x[:, 0] + 1e3, 3 * x[:, 1], x[:, 0] + x[:, 1]]
 
     estimator = pf.SobolIndices(n_samples=3000, sampling="random", control=None, batch_size=3000)
     tables = [
         estimator.set_params(random_state=s).fit(cube(2), func).result_.aggregated()
-        for s in range(150)
+        for s in range(n_seeds)
     ]
     for name in ("first_order", "total_order"):
         assert_calibrated(

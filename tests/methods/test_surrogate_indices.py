@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ISHIGAMI, Counted, assert_coverage, assert_identical, covers, cube
+from helpers import ISHIGAMI, Counted, assert_coverage, assert_identical, covers, cube, over_seeds
 from scipy import stats
 from sklearn.compose import TransformedTargetRegressor, make_column_transformer
 from sklearn.dummy import DummyRegressor
@@ -150,14 +150,15 @@ def test_failed_runs():
         indices(cube(2), lambda x: func(x, 0.7)[:, 0], on_invalid="drop")
 
 
-def test_a_model_that_cannot_be_learnt():
+@over_seeds(3, 6)
+def test_a_model_that_cannot_be_learnt(n_seeds):
     """Nor may the choice among candidates flatter the R²."""
 
     def static(x):
         return np.sin(1e5 * x[:, 0]) + np.sin(3e5 * x[:, 1]) * np.sin(7e5 * x[:, 2])
 
     with pytest.warns(pf.PickFreezeWarning, match="poorly predicted.*SobolIndices"):
-        results = [indices(cube(3), static, 32, random_state=seed) for seed in range(6)]
+        results = [indices(cube(3), static, 32, random_state=seed) for seed in range(n_seeds)]
     assert all(covers(result.first_order, [2 / 3, 0, 0]).all() for result in results)
     assert all(covers(result.total_order, [2 / 3, 1 / 3, 1 / 3]).all() for result in results)
     r2 = [result.surrogate_r2 for result in results]
@@ -168,10 +169,11 @@ def test_a_model_that_cannot_be_learnt():
 @pytest.mark.parametrize(
     "surrogate", [DummyRegressor(), LinearRegression(), KNeighborsRegressor(1)]
 )
-def test_the_worst_case_holds_for_poor_surrogates(surrogate):
+@over_seeds(4, 16)
+def test_the_worst_case_holds_for_poor_surrogates(surrogate, n_seeds):
     """The first input's own effect is all that a line misses, so its index is at the far end."""
     variances, hits = np.array([16 / 180, 4 / 12]), []
-    for seed in range(16):
+    for seed in range(n_seeds):
         result = indices(
             cube(2),
             lambda x: (2 * x[:, 0] - 1) ** 2 + 2 * x[:, 1],

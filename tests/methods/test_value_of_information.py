@@ -243,7 +243,7 @@ def test_a_loss_that_the_sampler_has_and_the_runs_lack_gets_a_caveat():
 
 
 @pytest.mark.filterwarnings("ignore::pickfreeze.PickFreezeWarning")
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.study)])
 def test_a_sampler_that_draws_far_beyond_the_runs(seed):
     """Y is a skewed value itself, and the second input has mean 0."""
 

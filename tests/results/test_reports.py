@@ -256,6 +256,7 @@ def test_every_kind_of_result_has_a_page_even_without_matplotlib(monkeypatch):
         assert finding in text and "Plots need matplotlib" in text
 
 
+@pytest.mark.usefixtures("first_learner_only")
 @pytest.mark.parametrize("n_outputs", [1, 12])
 def test_the_mean_response_has_a_report_too(n_outputs, tmp_path):
     """The last output is the largest, and is the only one to follow x2."""

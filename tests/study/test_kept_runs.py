@@ -74,6 +74,7 @@ def test_failed_runs_are_in_the_table():
     assert_same_numbers(estimator.fit_runs(cube(3), result.runs).result_, result)
 
 
+@pytest.mark.usefixtures("first_learner_only")
 @pytest.mark.parametrize("options", [{"tol": 0.2}, {"warm_start": True}])
 def test_a_study_that_stops_or_grows_has_all_its_runs(options):
     estimator, func = pf.SobolIndices(n_samples=256, random_state=0, **options), Counted()

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import assert_near
+from helpers import assert_near, over_seeds
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
@@ -56,14 +56,16 @@ def test_inputs_that_are_not_uniform(marginal, rule, seed):
 
 
 @pytest.mark.usefixtures("first_learner_only")
-def test_the_rare_values_of_a_count_do_not_spoil_the_control():
+@over_seeds(4, 12)
+def test_the_rare_values_of_a_count_do_not_spoil_the_control(n_seeds):
     """Its interactions could fit the few rows with those values, and be far off between them."""
     inputs = {"a": stats.poisson(2), "b": stats.uniform()}
     truth = totals_on_grid(from_straight_to_levelling_off, COUNT, GRID)
 
     def error(control):
         estimators = (
-            pf.SobolIndices(n_samples=256, control=control, random_state=seed) for seed in range(12)
+            pf.SobolIndices(n_samples=256, control=control, random_state=seed)
+            for seed in range(n_seeds)
         )
         results = (each.fit(inputs, from_straight_to_levelling_off).result_ for each in estimators)
         return np.sqrt(np.mean([(r.total_order["estimate"] - truth) ** 2 for r in results]))

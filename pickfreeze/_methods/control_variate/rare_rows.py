@@ -84,12 +84,7 @@ class RareRows:
             of_output,
             shares,
         )
-        # The surrogate may also have a rare change that the model lacks, which acts the other way.
-        adjusted = map_terms(
-            lambda rare, mean: np.concatenate([rare, 2 * mean - rare], axis=-1),
-            adjusted,
-            self.usual,
-        )
+        adjusted = map_terms(_with_mirror_images, adjusted, self.usual)
         of_output = map_terms(lambda rare: np.concatenate([rare, rare], axis=-1), of_output)
         if mostly_noise.any():
             adjusted = self._with_ordinary_partners(adjusted, mostly_noise)
@@ -108,3 +103,8 @@ class RareRows:
             }
             for table, terms in rare.items()
         }
+
+
+def _with_mirror_images(rare: Array, mean: Array) -> Array:
+    """The surrogate may also have a rare change that the model lacks, which acts the other way."""
+    return np.concatenate([rare, 2 * mean - rare], axis=-1)

@@ -198,7 +198,7 @@ class _Bracket:
         return shares_of_unexplained(self.anova, indices, effects, self.unexplained)
 
     @property
-    def _failure(self) -> Array:
+    def _toward_worst_case(self) -> Array:
         """From 0 to 1. Noise that no pair of runs has shown may be all that is unexplained."""
         unexplained = self.unexplained / (self.evidence.own[VARIANCE] + self.unexplained)
         if self.stochastic:
@@ -222,7 +222,7 @@ class _Bracket:
         }
         errors = ({**unbiased.errors, **{s: e[k] for s, e in by_side.items()}} for k in range(2))
         sides = (Estimate(found.value, own, np.inf, jump, found.bounds) for own in errors)
-        return replace(found, calibrated=tuple(sides), failure=self._failure)
+        return replace(found, calibrated=tuple(sides), toward_worst_case=self._toward_worst_case)
 
     def index(self, at: slice, as_share: bool) -> Bracketed:
         """The components ``at``, as shares or as variances, with calibrated intervals."""
@@ -333,7 +333,7 @@ class _Bracket:
         found["mean"] = Bracketed(self.guess[MEAN], mean, mean, ANY, beyond)
         return found
 
-    def _weakest(self) -> list[Bracketed]:
+    def _sums_of_least_totals(self) -> list[Bracketed]:
         """The sums of the least total indices, each treated as the total index of one group.
 
         They come with the noise in the whole variance, and without it.
@@ -374,7 +374,7 @@ class _Bracket:
             np.full(len(r2), self.evidence.main_member),
             missed,
             explained,
-            *self._weakest(),
+            *self._sums_of_least_totals(),
         )
 
 

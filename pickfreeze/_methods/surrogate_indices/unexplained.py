@@ -41,7 +41,7 @@ class ResidualEffects(NamedTuple):
     """Each is ``(factors, outputs)``, and a part of the residuals' variance."""
 
     main: Array  # the main effect, as far as it is clear
-    seen: Array  # the same, clear or not
+    raw_main: Array  # the same, clear or not
     main_error: Array  # its standard error; infinite for a factor of several columns
     on_size: Array  # that variance, times the main effect's share in the variance of their sizes
 
@@ -57,13 +57,13 @@ def residual_effects(x: Array, residuals: Array, members: Array) -> ResidualEffe
     variances = np.nanmean(both**2, axis=-1)
     found = np.array([[_by_neighbours(column, both, k) for column in x.T] for k in NEIGHBOURS])
     effects, errors = found[:, :, 0], found[:, :, 1]  # (NEIGHBOURS, columns, both, outputs)
-    seen, errors_seen = np.array([effects[0, own, 0].max(axis=0) for own in members]), errors[0]
+    raw_main, raw_errors = np.array([effects[0, own, 0].max(axis=0) for own in members]), errors[0]
     effects = np.where(effects > CLEAR * errors, effects, 0.0).max(axis=0)
     effects[:, 1] *= variances[0] / np.fmax(variances[1], 1e-300)
     main, on_size = np.array([effects[own].max(axis=0) for own in members]).swapaxes(0, 1)
     is_alone = members.sum(axis=1, keepdims=True) == 1
-    main_error = np.where(is_alone, errors_seen[members.argmax(axis=1), 0], np.inf)
-    return ResidualEffects(main, seen, main_error, on_size)
+    main_error = np.where(is_alone, raw_errors[members.argmax(axis=1), 0], np.inf)
+    return ResidualEffects(main, raw_main, main_error, on_size)
 
 
 def _by_neighbours(x: Array, values: Array, k: int) -> tuple[Array, Array]:
@@ -82,7 +82,7 @@ def shares_of_unexplained(
 
     ``indices`` are the surrogate's own, and ``unexplained`` is Var e without any known noise.
     """
-    main, seen, main_error, on_size = np.array(effects) / np.fmax(unexplained, 1e-300)
+    main, raw_main, main_error, on_size = np.array(effects) / np.fmax(unexplained, 1e-300)
     at = anova.tables
     first, total = at["first_order"], at["total_order"]
     main = np.minimum(main, 1.0)
@@ -106,7 +106,7 @@ def shares_of_unexplained(
     found[2] += np.maximum(angles[2] - np.pi / 2, 0.0)
 
     # A main effect has a standard error. If it is clear, its finest part may still be in the rest.
-    high = np.maximum(np.maximum(seen, 0) + 2 * main_error, found[2, total] * (main > 0))
+    high = np.maximum(np.maximum(raw_main, 0) + 2 * main_error, found[2, total] * (main > 0))
     found[2, first] = np.where(np.isinf(main_error), found[2, first], np.minimum(high, 1.0))
     found[:, :VARIANCE], found[:, VARIANCE] = 0.0, 1.0
     return found

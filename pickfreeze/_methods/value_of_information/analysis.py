@@ -76,11 +76,11 @@ class Decision(SampleAnalysis):
         f = np.ldexp(f, -exponent)
         differences = f - f[best_of(f)]
         found = self._analyse(sample.only(ran).with_outputs(f))
-        doubts = diagnose(differences, np.zeros(len(f), dtype=bool))
+        of_differences = diagnose(differences, np.zeros(len(f), dtype=bool))
         few_rows, is_close = none.copy(), contenders(f)
-        few_rows[self._places] = doubts.few_rows & is_close
+        few_rows[self._places] = of_differences.few_rows & is_close
         diagnosis = replace(diagnosis, few_rows=few_rows)
-        if names := flagged(self.options, doubts.doubtful & is_close):
+        if names := flagged(self.options, of_differences.doubtful & is_close):
             found.caveats.append(
                 f"A few runs carry most of the difference between {self.options[best_of(f)]!r} and "
                 f"{listing(names, 5)} (a heavy tail, or a rare event). The intervals were widened "

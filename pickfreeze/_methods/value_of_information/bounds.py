@@ -20,11 +20,10 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from ..._inference.estimates import ANY, INTEGRATION, NOT_NEGATIVE, Bounds, Bracketed, Estimate
 from ..._inference.held_out_means import between_scrambles, ratio_of_sums, sums_by
-from ..._inference.intervals import half_widths
+from ..._inference.intervals import bonferroni_factor, half_widths
 from ..._inference.tails import size_of
 from ..._utils.types import Array
 
@@ -156,9 +155,7 @@ class Means:
         """
         floors = (low.value - half_widths(low, self.level)[0])[:, 0]
         ceilings = (high.value + half_widths(high, self.level)[1])[:, 0]
-        tail = (1 - self.level) / 2
-        n_rivals = max(int(np.sum(floors <= ceilings.min())), 1)
-        stretch = special.ndtri(tail / n_rivals) / special.ndtri(tail)
+        stretch = bonferroni_factor(max(int(np.sum(floors <= ceilings.min())), 1), self.level)
         lower = _of_option(low, int(floors.argmin()))
         upper = _of_option(high, int(ceilings.argmin())).widened(stretch)
         value = np.maximum(guess.min(keepdims=True), 0.0)[None]  # (1, 1)
