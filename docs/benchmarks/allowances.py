@@ -22,12 +22,11 @@ from scipy import stats
 import pickfreeze as pf
 from pickfreeze import problems
 from pickfreeze._inference import formula, intervals, tails, tally
-from pickfreeze._methods.control_variate import adjustment, rare_rows
 from pickfreeze._methods.control_variate import formula as control
+from pickfreeze._methods.control_variate import rare_rows
 from pickfreeze._methods.given_data import bins
 from pickfreeze._methods.given_data.analysis import GivenData
 from pickfreeze._methods.value_of_information import bounds, by_regression
-from pickfreeze._methods.value_of_information.analysis import Differences
 
 hidden_errors, least_gain = control.hidden_errors, bounds.Means.least_gain
 NEVER = (1e9, 2e9)
@@ -49,16 +48,13 @@ WITHOUT = {
     "A lone far row": [(bins, "ALONE_MAX", 0.0)],
     "Mirror images": [(rare_rows, "_with_mirror_images", lambda rare, _: np.tile(rare, 2))],
     "Ordinary partners": [(rare_rows.RareRows, "_with_ordinary_partners", lambda _, r, __: r)],
-    "Fieller": [(tally, "for_denominator", np.ones_like)],
-    "Flips": [(adjustment, "ControlErrors", lambda b, s, f: formula.ControlErrors(b, s, 0 * f))],
-    "Bonferroni": [(bounds, "bonferroni_factor", lambda *_: 1.0)],
-    "Extrapolation of a value": [(bounds.Means, "least_gain", lambda *a: least_gain(*a[:4]))],
     "Scarf": [(by_regression, "most_added", lambda *_: 0.0)],
 }
 
 
 def _from_slab(slab, own_formula, least_rows):
     slab.formula = own_formula
+    getattr(own_formula, "_errors", {}).clear()
     return tally._estimate_slab(slab, least_rows).estimates
 
 
@@ -93,19 +89,15 @@ def decision(model, seed, n_samples, batch_size):
 
 def decision_by_table(model, seed, n_samples, batch_size):
     x = model.inputs.sample(4 * n_samples, random_state=seed).to_numpy(dtype=float)
-    fits, calls, real_fit, real = [], [], Differences.fit, by_regression.by_regression
-    with (
-        mock.patch.object(Differences, "fit", lambda *a: fits.append(real_fit(*a)) or fits[-1]),
-        mock.patch.object(by_regression, "by_regression", lambda *a: calls.append(a) or real(*a)),
-    ):
-        pf.ValueOfInformation(random_state=seed).fit_data(x, f := model.func(x))
-
-    def again():
-        with mock.patch.object(Differences, "fit", side_effect=fits):
-            found = [real(*call)[0] for call in calls]
-        return _values(found, np.abs(f).max() / np.abs(calls[0][0].y).max())
-
-    return again
+    value, f = by_regression.Regression.value, model.func(x)
+    with mock.patch.object(by_regression.Regression, "value", autospec=True) as spy:
+        spy.side_effect = value
+        pf.ValueOfInformation(random_state=seed).fit_data(x, f)
+    regressions, unit = (
+        [call.args[0] for call in spy.call_args_list],
+        2.0 ** np.frexp(np.abs(f).max())[1],
+    )
+    return lambda: _values([each.value() for each in regressions], unit)
 
 
 def _values(found, unit):
@@ -173,15 +165,17 @@ def as_decision(make, cost, with_evpi):
     )
 
 
-def made_into(kind, *choices):
-    """Each of the functions with few inputs takes the next of the choices of arguments."""
-    turns = zip(FEW_INPUTS, itertools.cycle(choices), strict=False)
-    return {make.__name__: (partial(kind, make, *own), 256) for make, own in turns}
+def made_into(kind, *choices, more=None):
+    """Every second tuning function, and any ``more``, take the next of the choices of arguments."""
+    makers = {make.__name__: make for make in SMALL[::2]} | (more or {})
+    turns = zip(makers.items(), itertools.cycle(choices), strict=False)
+    return {name: (partial(kind, make, *own), 256) for (name, make), own in turns}
 
 
 real_estimates = GivenData.estimates
 SMALL = [make for make in sets.TUNING if "y_inputs" not in make.__name__]
-FEW_INPUTS = SMALL[::2]
+RARE = ["1% failure", "Excess, 4%", "Loss, 3%", "Lognormal, 1.25", "Switch on a slope"]
+LOSSES = {name: hostile.TUNING[name][0] for name in RARE}
 INDICES = {make.__name__: (make, 256) for make in SMALL + sets.TUNING_CORNERS} | hostile.TUNING
 EXAMPLES = [problems.example_1, problems.example_2, problems.example_3]
 GIVEN_Y = hostile.TUNING_GIVEN_Y | {make.__name__: (make, 8000) for make in EXAMPLES}
@@ -199,10 +193,20 @@ STUDIES = {
         [*BOTH, *(f"{name}_of_mean" for name in BOTH)],
         10,
     ),
-    "Threshold": (made_into(as_event, [0.1], [0.02]), partial(sampled, pf.SobolIndices), BOTH, 6),
-    "Decision": (made_into(as_decision, (0, True), (0.4, True)), decision, None, 8),
+    "Threshold": (
+        made_into(as_event, [0.1], [0.02], [0.003]),
+        partial(sampled, pf.SobolIndices),
+        BOTH,
+        6,
+    ),
+    "Decision": (
+        made_into(as_decision, (0, True), (0.4, True), (2.2, True), more=LOSSES),
+        decision,
+        None,
+        8,
+    ),
     "Decision by table": (
-        made_into(as_decision, (0, False), (0.4, False)),
+        made_into(as_decision, (0, False), (0.4, False), (2.2, False), more=LOSSES),
         decision_by_table,
         None,
         8,

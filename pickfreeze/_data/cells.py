@@ -5,7 +5,8 @@ from __future__ import annotations
 import numbers
 import re
 import unicodedata
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -74,6 +75,26 @@ def as_label(cell: Any) -> str:
     """A category's value, in a form that a trip through a file does not change."""
     number = as_number(cell)
     return trimmed(cell).casefold() if number is None else repr(number)
+
+
+def places_among(labels: Sequence[Any], cells: pd.Series) -> Array:
+    """Each cell's position among an input's distinct ``labels``, or −1.
+
+    A cell counts as it is, then as its text, and last by `as_label`. So another spelling is taken
+    only if it fits one label alone: "aa" stands for "AA", unless there is an "Aa" too.
+    """
+    codes, seen = pd.factorize(cells.astype(object), use_na_sentinel=False)
+    places = np.full(len(seen), -1)
+    for spelling in (lambda cell: cell, trimmed, as_label):
+        known = defaultdict(list)
+        for place, label in enumerate(labels):
+            known[spelling(label)].append(place)
+        for k in np.flatnonzero(places < 0).tolist():
+            # A float has lost its spelling: 1.1 may have been "1.10".
+            is_misread = spelling is trimmed and isinstance(seen[k], float)
+            if len(found := known.get(spelling(seen[k]), [])) == 1 and not is_misread:
+                places[k] = found[0]
+    return places[codes]
 
 
 def could_be_rounded(seen: Array, exact: Array) -> Array:

@@ -7,23 +7,34 @@ names give away an old code page. Cells stay as they were written: see `notation
 
 from __future__ import annotations
 
+import bz2
 import codecs
 import csv
 import gzip
 import io
+import lzma
 import os
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from .._utils.checks import listing
 from .cells import KEYS, STAMPED, folded, trimmed
 
 WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # how .xlsx or .ods, and .xls files begin
+COMPRESSED: dict[bytes, Callable[[bytes], bytes]] = {
+    b"\x1f\x8b": gzip.decompress,
+    b"BZh9": bz2.decompress,
+    b"\xfd7zXZ": lzma.decompress,
+}
+NO_TABLE = re.compile(r"/$|(^|/)(\.|__MACOSX/)")  # in an archive: a folder, or a hidden file
 MARKS = {  # UTF-32 first, since its little-endian mark begins with that of UTF-16
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
@@ -35,6 +46,8 @@ CODE_PAGES = (
 )
 SEPARATORS = (",", ";", "\t", "|", " ")
 LINE = re.compile(r"[^\r\n]*(?:\r\n|\r|\n|$)")
+BLOCK_CELL = re.compile(r"(\s|^)(\w+ pf\d+-[\w.-]+)(?=\s|$)")
+CELL = re.compile(r'"[^"]*"|\w+ pf\d+-[\w.-]+|\S+')  # between blanks
 NO_HEADER = "has no header with the columns 'run_id', 'row' and 'block' that design() wrote"
 
 
@@ -53,11 +66,34 @@ def read_table(source: Any, known_texts: Sequence[str], n_inputs: int) -> Found:
     name = "The file" if is_open else repr(os.fspath(source))
     data = source.read() if is_open else Path(source).expanduser().read_bytes()
     if isinstance(data, bytes):
-        data = gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data
+        data = _unpacked(data, name)
         if data.startswith(WORKBOOKS):
             return Found(_from_workbook(data, name, n_inputs), None)
         data = _decoded(data, known_texts)
-    return _from_text(data, name)
+    return _from_text(data, name, n_inputs)
+
+
+def _unpacked(data: bytes, name: str) -> bytes:
+    """The one file in an archive. A workbook is a zip file too, and stays as it is."""
+    try:
+        for start, decompress in COMPRESSED.items():
+            if data.startswith(start):
+                return decompress(data)
+        if not data.startswith(WORKBOOKS[0]):
+            return data
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
+                return data
+            files = [each for each in archive.namelist() if not NO_TABLE.search(each)]
+            only = archive.read(files[0]) if len(files) == 1 else None
+    except (EOFError, OSError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+        raise ValueError(
+            f"{name} is a compressed file or a workbook that is truncated or damaged ({error}). "
+            f"Copy it or write it again."
+        ) from error
+    if only is None:
+        raise ValueError(f"{name} must hold one table of runs, got the files [{listing(files)}].")
+    return only
 
 
 def _decoded(data: bytes, known_texts: Sequence[str]) -> str:
@@ -85,7 +121,7 @@ def _is_header(cells: Sequence[Any]) -> bool:
     return set(KEYS) <= {folded(cell) for cell in cells if isinstance(cell, str)}
 
 
-def _from_text(text: str, name: str) -> Found:
+def _from_text(text: str, name: str, n_inputs: int) -> Found:
     lines = LINE.findall(text.lstrip("\ufeff").rstrip("\x1a\x00"))
     declared = re.match(r'"?sep=(.)', lines[0], re.IGNORECASE)
     separators = (declared[1], *SEPARATORS) if declared else SEPARATORS
@@ -94,6 +130,8 @@ def _from_text(text: str, name: str) -> Found:
             for separator in separators:
                 if _is_header(next(_split([line], separator, name))):
                     rows = list(_split(lines[first:], separator, name))
+                    if separator == " ":
+                        rows = _with_empty_cells(rows, lines[first:], n_inputs, name)
                     _refuse_split_numbers(rows, separator, first, name)
                     return Found(_as_frame(rows), separator)
     raise ValueError(f"{name} {NO_HEADER}. It begins with {text[:80]!r}.")
@@ -101,11 +139,45 @@ def _from_text(text: str, name: str) -> Found:
 
 def _split(lines: list[str], separator: str, name: str) -> Iterator[list[str]]:
     if separator == " ":  # any run of blanks, but not the one within a block's cell
-        lines = [re.sub(r"(\s|^)(\w+ pf\d+-[\w.-]+)(?=\s|$)", r'\1"\2"', s.strip()) for s in lines]
+        lines = [BLOCK_CELL.sub(r'\1"\2"', s.strip()) for s in lines]
     try:
         yield from csv.reader(lines, delimiter=separator, skipinitialspace=True)
     except csv.Error as error:
         raise ValueError(f"{name} cannot be split into cells: {error}. Is a quote open?") from None
+
+
+def _with_empty_cells(
+    rows: list[list[str]], lines: list[str], n_inputs: int, name: str
+) -> list[list[str]]:
+    """Between blanks, an empty cell shows only by one more blank, or by where the others stand."""
+    width, n_known = len(rows[0]), len(KEYS) + n_inputs
+    short = [i for i, row in enumerate(rows) if n_known < len(row) < width]
+    if not short:
+        return rows
+    if len(rows) == len(lines):
+        quoted = (BLOCK_CELL.sub(r'\1"\2"', line.rstrip("\r\n")) for line in lines)
+        by_single_blanks = list(csv.reader(quoted, delimiter=" "))
+        if all(len(row) == width for row in by_single_blanks if row):
+            return by_single_blanks[: len(rows)]
+        spans = [[cell.span() for cell in CELL.finditer(line)] for line in lines]
+        whole = np.reshape([own for own in spans if len(own) == width], (-1, width, 2))
+        starts, ends = (
+            whole[..., 0].min(axis=0, initial=10**9),
+            whole[..., 1].max(axis=0, initial=0),
+        )
+        places = {
+            i: np.searchsorted(ends, [start for start, _ in spans[i]], "right") for i in short
+        }
+        is_aligned = len(whole) > 1 and np.all(starts[1:] > ends[:-1])
+        if is_aligned and all(len(set(at[at < width])) == len(rows[i]) for i, at in places.items()):
+            cells = {i: dict(zip(at.tolist(), rows[i], strict=True)) for i, at in places.items()}
+            filled = {i: [own.get(j, "") for j in range(width)] for i, own in cells.items()}
+            return [filled.get(i, row) for i, row in enumerate(rows)]
+    raise ValueError(
+        f"{name} has spaces between its cells, and {len(short):,} lines with fewer cells than its "
+        f"{width} headers, such as {lines[short[0]].strip()[:200]!r}. Which one is empty cannot "
+        f"be told. Write NaN for a failed run, or use another separator."
+    )
 
 
 def _refuse_split_numbers(rows: list[list[str]], separator: str, first: int, name: str) -> None:

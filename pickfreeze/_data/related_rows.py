@@ -21,11 +21,10 @@ from scipy.sparse import csgraph
 from .._models.marginals import Marginal
 from .._utils.checks import listing
 from .._utils.types import Array
-from .sample import Sample
+from .clusters import CROWDED, FEWEST_GROUPS, MANY_VALUES, clusterings_in, is_fine
+from .sample import Clustering, Sample
 
-FEWEST_GROUPS, FEWEST_COPIES = 4, 5
-MANY_VALUES = 16  # from here on, a shared value is a sign of kinship rather than chance
-CROWDED = 0.25  # values that fill more of their grid than this tie by chance, as rounded ones do
+FEWEST_COPIES = 5
 PROBES = 12  # rows, for a quick look at a long table
 MOST_TRIED = 3  # columns, those with the most values
 MOST_SEARCHED = 200_000  # rows, for neighbours on a grid
@@ -37,15 +36,16 @@ class Relations(NamedTuple):
     independent: Array
     are_copies: bool = False  # whether related rows agree in every input
     caveats: tuple[str, ...] = ()
+    clusterings: tuple[Clustering, ...] = ()
 
 
 def related_rows(sample: Sample) -> Relations:
     """Find the groups of a sample that has none yet.
 
-    Blocks that still stand in SALib's order are the groups. Otherwise rows are linked by ties that
-    are no chance; see `_telling_ties`. A design without independent rows, such as Morris', is
-    refused. If the inputs' distributions are known, it can still train a surrogate, and gets a
-    caveat.
+    Blocks that still stand in SALib's order are the groups. So are the `clusters` of a crossed or
+    repeated design. Otherwise rows are linked by ties that are no chance; see `_telling_ties`. A
+    design without independent rows, such as Morris', is refused. If the inputs' distributions are
+    known, it can still train a surrogate, and gets a caveat.
     """
     varying, each_alone = sample.varying, Relations(sample.groups, sample.independent)
     columns = [sample.x[:, j] for j in varying]
@@ -63,21 +63,41 @@ def related_rows(sample: Sample) -> Relations:
     if fault and sample.law is None:
         raise ValueError(f"{fault} {OTHER_WAYS}")
 
+    clusterings, too_few = clusterings_in(codes, [varying[j] for j in repeating], sample)
+    caveats: tuple[str, ...] = (
+        (f"{fault} So the intervals may not hold. {OTHER_WAYS}",) if fault else ()
+    )
+    if too_few and sample.law is None:
+        caveats += (
+            f"The columns {listing(sample.names[j] for j in too_few)} repeat together, in too few "
+            f"combinations to tell their effects apart. So each gets the credit for them all. Give "
+            f"them as one group.",
+        )
+    if clusterings and len(columns) > 1 and not _is_left_to_ties(clusterings, columns, sample):
+        ways = np.array([each.labels for each in clusterings if not each.is_nested])
+        independent = _without_shared_values(ways, _random_ranks(columns))
+        return Relations(min(ways, key=max), independent, False, caveats, clusterings)
+
     marginals = None if sample.law is None else [sample.marginals[j] for j in varying]
     rules = _telling_ties(columns, repeating, codes, marginals)
     found = _linked(columns, rules) if rules else each_alone
-    if fault:
-        return found._replace(caveats=(f"{fault} So the intervals may not hold. {OTHER_WAYS}",))
-    used = [column[found.independent] for column in columns] if rules else columns
-    if sample.law is None and (together := _columns_that_repeat_together(used)):
-        caveat = (
-            f"The columns {listing(sample.names[varying[j]] for j in together)} repeat together, "
-            f"as a site's coordinates or a nested sample's outer inputs do. So each gets the "
-            f"credit for all that sets those clusters of rows apart. To avoid that, use one row of "
-            f"each."
-        )
-        return found._replace(caveats=(caveat,))
-    return found
+    return found._replace(caveats=caveats)
+
+
+def _is_left_to_ties(
+    clusterings: Sequence[Clustering], columns: Sequence[Array], sample: Sample
+) -> bool:
+    """Whether clusters are just the draws of a pick-freeze sample, or exact copies of some rows.
+
+    Those draws link a few rows each, where a crossed design links them all.
+    """
+    ways = np.array([each.labels for each in clusterings if not each.is_nested])
+    if len(ways) > 1:
+        return bool(np.bincount(_connected(ways)).max() <= len(sample) / FEWEST_GROUPS)
+    first = clusterings[0].first_runs[clusterings[0].codes]  # for each row, that of its cluster
+    if len(clusterings[0].columns) == len(columns):
+        return len(clusterings) == 1 and np.array_equal(sample.y, sample.y[:, first], True)
+    return False
 
 
 # Linking rows by their ties.
@@ -105,7 +125,7 @@ def _telling_ties(
     many_valued = fine
     if marginals is not None:
         many_valued = [j for j in every if _seldom_ties(marginals[j], len(columns[j]))]
-        fine = [j for j in many_valued if _is_fine(columns[j])] or fine
+        fine = [j for j in many_valued if is_fine(columns[j])] or fine
     rules = [[[j] for j in fine]] if fine else []
     if len(many_valued) > 2:
         rules.append([[k for k in every if k != j] for j in every])
@@ -131,15 +151,21 @@ def _linked(columns: Sequence[Array], rules: list[Rule]) -> Relations:
         return Relations(groups, np.ones(n, dtype=bool))
     for rule in rules:
         codes = loosest if rule is rules[0] else codes_of(rule)
-        first_alike = [np.unique(own, return_index=True)[1][own] for own in codes]
-        ends = np.tile(np.arange(n), len(codes)), np.concatenate(first_alike)
-        links = sparse.csr_matrix((np.ones(len(ends[0])), ends), shape=(n, n))
-        connected = csgraph.connected_components(links, directed=False)[1]
+        connected = _connected(codes)
         if np.bincount(connected).max() <= n / FEWEST_GROUPS:
             groups = connected
             break
     independent = _without_shared_values(loosest, _random_ranks(columns))
     return Relations(groups, independent, are_copies=len(rules) == 1)
+
+
+def _connected(codes: Array) -> Array:
+    """The number of each row's set, if rows are linked by a tie in any of the codes."""
+    n = codes.shape[1]
+    first_alike = [np.unique(own, return_index=True)[1][own] for own in codes]
+    ends = np.tile(np.arange(n), len(codes)), np.concatenate(first_alike)
+    links = sparse.csr_matrix((np.ones(len(ends[0])), ends), shape=(n, n))
+    return csgraph.connected_components(links, directed=False)[1]
 
 
 def _without_shared_values(codes: Array, ranks: Array) -> Array:
@@ -170,8 +196,8 @@ def _random_ranks(columns: Sequence[Array]) -> Array:
 def _block_size(codes: Array) -> int | None:
     """The size of blocks that mix their first and last row in one fixed way, as SALib's do.
 
-    That shows even for discrete inputs. A factorial table's blocks differ in their first rows only
-    in columns that are constant within them.
+    That shows even for discrete inputs. In a factorial or a crossed table, some column is
+    constant within the blocks, or is the same in all of them.
     """
     d, n = codes.shape
     for size in range(2 * d + 2, 2, -1):
@@ -179,7 +205,8 @@ def _block_size(codes: Array) -> int | None:
             blocks = codes.reshape(d, -1, size)
             first, last = blocks[..., :1], blocks[..., -1:]
             from_either = (blocks == first).all(axis=1) | (blocks == last).all(axis=1)
-            are_draws = (first != last).any(axis=1).all() and np.ptp(first, axis=1).any()
+            are_new = np.ptp(first, axis=1) + np.ptp(last, axis=1) > 0  # from block to block
+            are_draws = (first != last).any(axis=1).all() and are_new.all()
             if from_either.all() and are_draws and (first != last).mean() > 0.2:
                 return size
     return None
@@ -194,13 +221,6 @@ def _seldom_ties(marginal: Marginal, n_rows: int) -> bool:
         return True
     low, high = marginal.cell(marginal.quantile((np.arange(64) + 0.5) / 64))
     return bool(n_rows * np.mean(high - low) < CROWDED)
-
-
-def _is_fine(column: Array) -> bool:
-    """Whether the middle half of its values fills little of the grid that they lie on."""
-    values = np.unique(column)
-    middle_half = np.ptp(np.quantile(values, [0.25, 0.75]))
-    return bool(np.diff(values).min() * len(values) / 2 < CROWDED * middle_half)
 
 
 def _mostly_repeats(column: Array) -> bool:
@@ -301,45 +321,6 @@ def one_row_for_each_value(columns: Sequence[Array]) -> Array | None:
     if len(counts) < 2 * MANY_VALUES or with_usual_counts < 0.75 * len(counts):
         return None
     return _without_shared_values(codes[None], _random_ranks(columns))
-
-
-# Nested samples.
-
-
-def _columns_that_repeat_together(columns: Sequence[Array]) -> list[int]:
-    """Continuous columns whose values each go with just one value of the other, in a cluster.
-
-    That is so for a site's coordinates, and for the outer inputs of a nested sample. With them come
-    any other columns that have one value in each cluster.
-    """
-    codes = {
-        j: pd.factorize(column, sort=True)[0]
-        for j, column in enumerate(columns)
-        if _mostly_repeats(column) and (column % 1).any()
-    }
-    by_clusters: dict[bytes, list[int]] = {}
-    for j, column in codes.items():
-        if column.max() >= MANY_VALUES and np.median(np.bincount(column)) >= 2:
-            by_clusters.setdefault(pd.factorize(column)[0].tobytes(), []).append(j)
-    leaders = [
-        codes[same[0]]
-        for same in by_clusters.values()
-        if any(not _follows(codes[k], codes[same[0]]) for k in same[1:])
-    ]
-    return [j for j, column in enumerate(columns) if any(_is_set_by(column, by) for by in leaders)]
-
-
-def _is_set_by(column: Array, clusters: Array) -> bool:
-    """Whether a column varies, but not within any of the clusters, which count from 0."""
-    first_rows = np.unique(clusters, return_index=True)[1]
-    return bool(np.ptp(column) > 0 and np.array_equal(column, column[first_rows][clusters]))
-
-
-def _follows(column: Array, by: Array) -> bool:
-    """Whether a column moves in small steps as another one grows, as a function of it would."""
-    first_rows = np.unique(by, return_index=True)[1]  # one for each value of ``by``, in order
-    steps = np.abs(np.diff(column[first_rows]))
-    return bool(np.median(steps) <= 2)
 
 
 # Designs without independent rows. Each function says what it has found, or nothing.

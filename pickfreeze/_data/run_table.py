@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -21,43 +20,14 @@ from .cells import (
     POINT,
     TIMES,
     NumberReader,
-    as_label,
     comma_hint,
     could_be_rounded,
+    places_among,
     trimmed,
 )
 from .design_table import Stamp, design_table
 from .files import is_file, read_table
 from .headers import find, output_headers, tidy
-
-# Numbers such as -9999, which simulators write in place of a failed run's output.
-
-FAILURE_CODES = (99, 999, 999.9, 999.25, 9999, 9999.9, 99999, 999999, 1e20, 1e30, 1e99)
-FEWEST_VALUES = 10  # of the other runs, to tell what is far from them
-
-
-def failure_code_caveats(values: Array, names: Sequence[Any]) -> list[str]:
-    """For the first output that has any, of ``(runs, outputs)`` in the order of ``run_id``."""
-    for k in np.flatnonzero(np.isin(np.abs(values), FAILURE_CODES).any(axis=0)).tolist():
-        if len(ids := np.flatnonzero(_failure_codes(values[:, k]))):
-            return [
-                f"Output {names[k]!r} is {values[ids[0], k]:g} at run_id {listing(ids, 5)}, far "
-                f"from its other values. If that marks a failed run, empty those cells."
-            ]
-    return []
-
-
-def _failure_codes(values: Array) -> Array:
-    """Where an output is a number such as -9999, far from all the others."""
-    coded = np.isin(np.abs(values), FAILURE_CODES)
-    rest = values[~coded & np.isfinite(values)]
-    if not coded.any() or len(np.unique(rest)) < FEWEST_VALUES:
-        return np.zeros(len(values), dtype=bool)
-    far = (values < rest.min() - np.ptp(rest)) | (values > rest.max() + np.ptp(rest))
-    return coded & (far | ((values < 0) & (rest.min() >= 0)))
-
-
-# The table.
 
 COARSE, TOO_COARSE = 0.02, 0.5  # rounding errors, in standard deviations of the input
 
@@ -148,7 +118,6 @@ class RunTable:
         repeated = np.unique(self.ids[order][again & (n_failed[order] == 0)])
         _refuse_ids({"repeated": repeated}, int(np.sum(~again)))
         values = values[order[~again]]
-        self.caveats += failure_code_caveats(values, headers)
         return values, self._names(headers)
 
     def _names(self, headers: list[Any]) -> tuple[Any, ...]:
@@ -169,8 +138,8 @@ class RunTable:
             apart = pd.to_timedelta(spans, errors="coerce") - pd.TimedeltaIndex(expected)
             wrong = ~(abs(apart) < pd.Timedelta(milliseconds=1))
         elif expected.dtype.kind not in "biuf":
-            pairs = zip(column, expected, strict=True)
-            wrong = np.array([as_label(seen) != as_label(label) for seen, label in pairs])
+            places, labels = pd.factorize(expected)
+            wrong = places_among(list(labels), column) != places
         else:
             exact = expected.to_numpy(dtype=float)
             wrong = self._beyond_rounding(name, self._numbers.input(name, column, exact), exact)

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,43 @@ from scipy import spatial
 from .._designs.pick_freeze import PickFreezeDesign
 from .._models.law import Law
 from .._models.marginals import Atoms, Marginal, observed
+from .._utils.frames import without_row_labels
 from .._utils.types import Array
+
+
+class Clustering(NamedTuple):
+    """Columns that were drawn together, and then repeated: scenarios, policies, parameter sets."""
+
+    labels: Array  # (runs,): the number of each one's cluster
+    columns: tuple[int, ...]
+    is_nested: bool = False  # within the clusters of another clustering
+
+    @property
+    def codes(self) -> Array:
+        """The labels in their order, numbered from 0 without gaps."""
+        return _without_gaps(self.labels)
+
+    @property
+    def n_clusters(self) -> int:
+        return int(self.codes.max()) + 1
+
+    @property
+    def first_runs(self) -> Array:
+        return np.unique(self.labels, return_index=True)[1]
+
+    def means(self, values: Array) -> Array:
+        """From ``(..., runs)`` to ``(..., clusters)``, without any NaN among the values."""
+        order, ran = np.argsort(self.labels, kind="stable"), ~np.isnan(values)
+        starts = np.flatnonzero(np.diff(self.labels[order], prepend=-1))
+        sums, counts = (
+            np.add.reduceat(each[..., order], starts, axis=-1)
+            for each in (np.where(ran, values, 0.0), ran.astype(float))
+        )
+        return sums / np.where(counts > 0, counts, np.nan)
+
+
+def _without_gaps(labels: Array) -> Array:
+    return np.cumsum(np.bincount(labels) > 0)[labels] - 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +59,9 @@ class Sample:
 
     A *group* holds runs that were made from one another, such as a pick-freeze row or the
     replications of one point. It is held out as a whole, and counts once in a standard error.
+
+    In a *crossed* design, such as every scenario with every policy, a run belongs to a group in
+    each of several *ways*. ``groups`` is then the way that has the fewest.
     """
 
     columns: Law | ObservedColumns  # what x holds
@@ -31,6 +70,7 @@ class Sample:
     groups: Array  # (runs,): each one's number
     independent: Array  # a mask of runs that share no draw with one another
     rows: Array  # (runs,): each one's position in its table or design
+    clusterings: tuple[Clustering, ...] = ()
 
     @classmethod
     def of(
@@ -80,7 +120,28 @@ class Sample:
     @cached_property
     def group_codes(self) -> Array:
         """The groups in their order, numbered from 0 without gaps."""
-        return np.cumsum(np.bincount(self.groups) > 0)[self.groups] - 1
+        return _without_gaps(self.groups)
+
+    @cached_property
+    def ways(self) -> Array:
+        """``(ways, runs)``: each run's groups, with the numbers going on from way to way."""
+        crossed = [each.codes for each in self.clusterings if not each.is_nested]
+        codes = np.array(crossed if len(crossed) > 1 else [self.group_codes])
+        counts = codes.max(axis=1, keepdims=True) + 1
+        return codes + counts.cumsum(axis=0) - counts
+
+    def clustering_of(self, columns: Iterable[int]) -> Clustering | None:
+        """The coarsest one within whose clusters all those columns are constant."""
+        having = [each for each in self.clusterings if set(columns) <= set(each.columns)]
+        return min(having, key=lambda each: each.n_clusters, default=None)
+
+    def by_cluster(self, clustering: Clustering) -> Sample:
+        """A run for each cluster, with its mean outputs. Only its own columns mean anything."""
+        first = clustering.first_runs
+        is_in_groups = clustering.is_nested and len(self.ways) == 1
+        groups = self.groups[first] if is_in_groups else np.arange(len(first))
+        sample = Sample.of(self.columns, self.x[first], clustering.means(self.y), groups)
+        return replace(sample, rows=self.rows[first])
 
     @property
     def n_groups(self) -> int:
@@ -91,13 +152,21 @@ class Sample:
         """The columns that are no constants."""
         return np.flatnonzero(np.ptp(self.x, axis=0) > 0).tolist()
 
+    def is_categorical(self, j: int) -> bool:
+        """Whether the values of that column have no order."""
+        if isinstance(self.columns, ObservedColumns):
+            return self.columns.categorical[j]
+        return self.marginals[j].is_text
+
     def only(self, runs: Array) -> Sample:
         """Those at some positions, or in a mask."""
         keeps_all = runs.all() if runs.dtype == bool else np.array_equal(runs, np.arange(len(self)))
         if keeps_all:
             return self
-        by_run = (each[runs] for each in (self.groups, self.independent, self.rows))
-        return Sample(self.columns, self.x[runs], self.y[:, runs], *by_run)
+        groups, independent, rows = self.groups[runs], self.independent[runs], self.rows[runs]
+        clusterings = tuple(each._replace(labels=each.labels[runs]) for each in self.clusterings)
+        x, y = self.x[runs], self.y[:, runs]
+        return Sample(self.columns, x, y, groups, independent, rows, clusterings)
 
     def with_outputs(self, y: Array) -> Sample:
         return replace(self, y=y)
@@ -106,13 +175,26 @@ class Sample:
         """With some of a table's columns."""
         assert isinstance(self.columns, ObservedColumns)
         columns = ObservedColumns(self.columns.table.iloc[:, at])
-        return replace(self, columns=columns, x=self.x[:, at])
+        clusterings = tuple(
+            each._replace(columns=tuple(np.flatnonzero(np.isin(at, each.columns)).tolist()))
+            for each in self.clusterings
+        )
+        return replace(self, columns=columns, x=self.x[:, at], clusterings=clusterings)
 
     def shuffled(self, seed: int) -> Sample:
         """A table may be sorted in any way. Then the first runs, and groups, are a fair sample."""
         rng = np.random.default_rng(seed)
-        order, numbers = rng.permutation(len(self)), rng.permutation(self.n_groups)
-        return replace(self, groups=numbers[self.group_codes]).only(order)
+        order = rng.permutation(len(self))
+        return self.renumbered(rng).only(order)
+
+    def renumbered(self, rng: np.random.Generator) -> Sample:
+        """With its groups and its clusters in a random order."""
+        groups = rng.permutation(self.n_groups)[self.group_codes]
+        clusterings = tuple(
+            each._replace(labels=rng.permutation(each.n_clusters)[each.codes])
+            for each in self.clusterings
+        )
+        return replace(self, groups=groups, clusterings=clusterings)
 
     def shown(self, j: int, values: Array) -> Array:
         """Values of column j as the user knows them: text as text."""
@@ -157,7 +239,7 @@ class ObservedColumns:
                 x[:, j] = atoms.values[codes]
         return x
 
-    @property
+    @cached_property
     def categorical(self) -> list[bool]:
         """For each column, whether its values have no order."""
         return [
@@ -189,7 +271,7 @@ class ObservedColumns:
 def table_of_draws(draws: Any, name: str) -> pd.DataFrame:
     """An array's columns are called ``name``, with a number if there are several."""
     if isinstance(draws, pd.DataFrame):
-        return draws.infer_objects()
+        return without_row_labels(draws).infer_objects()
     array = np.asarray(draws).reshape(len(draws), -1)
     names = [name] if array.shape[1] == 1 else [f"{name}[{j}]" for j in range(array.shape[1])]
     return pd.DataFrame(array, columns=names).infer_objects()
@@ -206,3 +288,17 @@ def nearest_other(places: Array) -> Array:
     """For each of the ``(rows, features)`` places, a row that is about the nearest other one."""
     first, second = spatial.KDTree(places).query(places, k=2, eps=0.2)[1].T
     return np.where(first == np.arange(len(places)), second, first)
+
+
+def nearest_unrelated(places: Array, ways: Array) -> Array:
+    """The same among rows that share no group with it; or itself, if there is none.
+
+    An odd group is never an even one. So it looks among those of the other parity in every way.
+    """
+    parities = np.array([np.unique(way, return_inverse=True)[1] % 2 for way in ways]).T
+    nearest = np.arange(len(places))
+    for parity in np.unique(parities, axis=0):
+        own, others = (parities == parity).all(axis=1), np.flatnonzero((parities != parity).all(1))
+        if len(others):
+            nearest[own] = others[spatial.KDTree(places[others]).query(places[own], eps=0.2)[1]]
+    return nearest

@@ -10,18 +10,20 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .._models.inputs import Inputs, law_of
 from .._models.law import Column, Law
 from .._models.marginals import Atoms
 from .._utils.checks import as_floats, listing
-from .._utils.frames import OPTIONS, as_pandas
+from .._utils.frames import OPTIONS, as_pandas, with_decimals_as_floats
 from .._utils.types import Array
-from .cells import KEYS, OUTPUTS, as_label
+from .cells import KEYS, OUTPUTS, places_among
 from .design_table import as_output
 from .headers import find
 from .related_rows import Relations, related_rows
-from .sample import Sample
+from .sample import ObservedColumns, Sample
 
 MIN_ROWS = 10
+MOST_SWITCHED = 50  # values of a column that are each looked at, as those of a switch
 
 
 class GivenRuns(NamedTuple):
@@ -37,22 +39,44 @@ def read_sample(X: Any, y: Any, law: Law | None = None, y_name: str = "y") -> Gi
 
     With the inputs' ``law``, X's columns are matched to its own.
     """
-    X = pd.DataFrame(X) if isinstance(X, Mapping) else as_pandas(X)
+    X = as_named(X)
     table = as_table(X)
     outputs = np.ascontiguousarray(outputs_beside(X, y, len(table), y_name).T)
     if law is None:
         sample = Sample.of_table(_checked(table), outputs)
     else:
-        is_named = isinstance(X, pd.DataFrame) and any(isinstance(name, str) for name in X.columns)
+        is_named = isinstance(X, pd.DataFrame) and X.columns.inferred_type != "integer"
         sample = Sample.of(law, _in_order_of(law, table, is_named), outputs)
     found = related_rows(sample)
-    sample = replace(sample, groups=found.groups, independent=found.independent)
+    groups, independent, clusterings = found.groups, found.independent, found.clusterings
+    sample = replace(sample, groups=groups, independent=independent, clusterings=clusterings)
     return GivenRuns(sample, table.index, found)
 
 
+def as_named(table: Any) -> Any:
+    """A mapping of names to columns as a DataFrame, as any other table with named columns."""
+    if not isinstance(table, Mapping):
+        return as_pandas(table)
+    return pd.DataFrame({name: as_pandas(column) for name, column in table.items()})
+
+
+def with_own_distributions(sample: Sample) -> tuple[Inputs, Sample]:
+    """Inputs that resample each column of a table on its own, and the sample under their law."""
+    assert isinstance(sample.columns, ObservedColumns)
+    columns = {}
+    for j, name in enumerate(sample.names):
+        is_text = sample.marginals[j].is_text
+        columns[str(name)] = sample.shown(j, sample.x[:, j]) if is_text else sample.x[:, j].copy()
+    inputs = Inputs(columns, as_frame=any(each.is_text for each in sample.marginals))
+    law, table = law_of(inputs), pd.DataFrame(columns)
+    return inputs, replace(sample, columns=law, x=_in_order_of(law, table, is_named=True))
+
+
 def _checked(table: pd.DataFrame) -> pd.DataFrame:
-    if (table.dtypes == np.dtype(object)).any():
+    if any(dtype.kind == "O" for dtype in table.dtypes):
         table = table.infer_objects()
+        for name in table.columns[[dtype.kind == "O" for dtype in table.dtypes]]:
+            table[name] = with_decimals_as_floats(table[name])
     for name, column in table.items():
         if column.dtype.kind == "c":
             raise TypeError(
@@ -61,7 +85,7 @@ def _checked(table: pd.DataFrame) -> pd.DataFrame:
         is_bad = column.isna().to_numpy()
         if column.dtype.kind == "f":
             is_bad = ~np.isfinite(column.to_numpy(dtype=float, na_value=np.nan))
-        refuse_missing(f"X's column {name!r}", is_bad, table.index)
+        _refuse_missing(table, name, is_bad)
     return table
 
 
@@ -71,7 +95,7 @@ def _in_order_of(law: Law, table: pd.DataFrame, is_named: bool) -> Array:
     x = np.empty((len(table), len(law.columns)))
     for j, column in enumerate(law.columns):
         if column.name in given:
-            x[:, j] = _numbers(column, table[given[column.name]])
+            x[:, j] = _numbers(column, table, given[column.name])
         else:  # a constant
             x[:, j] = column.marginal.quantile(np.array([0.5]))
     return x
@@ -118,12 +142,36 @@ def as_table(X: Any) -> pd.DataFrame:
     return X
 
 
-def refuse_missing(what: str, missing: Array, index: pd.Index) -> None:
-    if missing.any():
-        raise ValueError(
-            f"{what} must have no missing (NaN) or infinite values, got {missing.sum():,}, first "
-            f"in the rows {listing(index[missing], 5)}. Drop those rows or fill them in."
+def _refuse_missing(table: pd.DataFrame, name: Any, missing: Array) -> None:
+    if not missing.any():
+        return
+    advice = "Drop those rows or fill them in."
+    if switch := _switch_for(table.drop(columns=[name]), missing):
+        advice = (
+            f"They follow {listing(switch)}, so dropping them would cut off a part of the study. "
+            f"If the input has no effect there, fill them in with random draws of it, as by "
+            f"column[column.isna()] = rng.choice(column.dropna(), column.isna().sum())."
         )
+    raise ValueError(
+        f"X's column {name!r} must have no missing (NaN) or infinite values, got "
+        f"{missing.sum():,}, first in the rows {listing(table.index[missing], 5)}. {advice}"
+    )
+
+
+def _switch_for(others: pd.DataFrame, missing: Array) -> list[Any]:
+    """The columns of which some values, or some stretch, go only with ``missing`` cells."""
+    found = []
+    for name, column in others.items():
+        codes, values = pd.factorize(column, sort=column.dtype.kind in "biuf")
+        if len(values) <= MOST_SWITCHED:
+            n_rows, n_missing = (np.bincount(codes + 1, w)[1:] for w in (None, missing))
+            count = n_rows[n_rows == n_missing].sum()
+        else:
+            in_order = missing[codes >= 0][np.argsort(codes[codes >= 0], kind="stable")]
+            count = np.diff(np.flatnonzero(np.r_[True, ~in_order, True])).max() - 1
+        if missing.sum() > 2 and not missing.all() and count >= 0.9 * missing.sum():
+            found.append(name)
+    return found
 
 
 # Matching a table to known inputs.
@@ -150,23 +198,23 @@ def _by_position(law: Law, table: pd.DataFrame) -> dict[str, Any]:
     )
 
 
-def _numbers(column: Column, cells: pd.Series) -> Array:
+def _numbers(column: Column, table: pd.DataFrame, header: Any) -> Array:
     """The cells as floats. Text stands as its position among the input's values."""
-    where = f"X's column {column.name!r}"
-    refuse_missing(where, cells.isna().to_numpy(), cells.index)
-    atoms = column.marginal
+    where, cells, atoms = f"X's column {column.name!r}", table[header], column.marginal
     if not (isinstance(atoms, Atoms) and atoms.is_text):
         x = as_floats(where, cells.astype(object).infer_objects())
-        refuse_missing(where, ~np.isfinite(x), cells.index)
+        _refuse_missing(table, header, ~np.isfinite(x))
         return x
+    _refuse_missing(table, header, cells.isna().to_numpy())
     labels: Any = atoms.labels
-    codes, seen = pd.factorize(cells)
-    known = dict(zip(map(as_label, labels), atoms.values, strict=True))
-    if unknown := [cell for cell in seen if as_label(cell) not in known]:
+    places = places_among(list(labels), cells)
+    if (places < 0).any():
         raise ValueError(
-            f"{where} must hold the input's values {listing(labels)}, got {listing(unknown, 5)}."
+            f"{where} must hold the input's values {listing(labels)}, got "
+            f"{listing(cells[places < 0].unique(), 5)}. If a file was read as numbers, read it "
+            f"again with dtype=str."
         )
-    return np.array([known[as_label(cell)] for cell in seen])[codes]
+    return atoms.values[places]
 
 
 # The table of a probabilistic analysis: a row for each run, with its inputs and net benefits.
@@ -177,11 +225,15 @@ def split_outputs(X: Any, net_benefits: Any, options: list[Any] | None) -> tuple
 
     Those columns are the net benefits themselves; and in a result's runs, its keys and outputs.
     """
-    X = pd.DataFrame(X) if isinstance(X, Mapping) else X
+    X, net_benefits = as_named(X), as_pandas(net_benefits)
     is_table = isinstance(X, pd.DataFrame)
     if isinstance(net_benefits, Mapping):
+        if all(map(np.isscalar, net_benefits.values())):
+            raise ValueError("net_benefits must have a column for some option, got only numbers.")
         has_index = any(isinstance(column, pd.Series) for column in net_benefits.values())
-        net_benefits = pd.DataFrame(net_benefits, X.index if is_table and not has_index else None)
+        net_benefits = pd.DataFrame(
+            dict(net_benefits), X.index if is_table and not has_index else None
+        )
     if net_benefits is None and is_table:
         net_benefits = options or X.attrs.get(OPTIONS) or X.attrs.get(OUTPUTS)
     if net_benefits is None:

@@ -7,11 +7,14 @@ matter. Related rows count once, and evenly spread ones pass the more easily.
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 from scipy import special, stats
 
+from .._data.sample import Sample
 from .._models.law import Law
 from .._models.marginals import Atoms, Marginal, atoms_of
 from .._models.quick_quantiles import rank_of
+from .._models.resampled import MOST_ROWS, dependent_pairs
 from .._utils.checks import listing
 from .._utils.types import Array
 
@@ -150,3 +153,19 @@ def _rank_correlations(law: Law, rng: np.random.Generator) -> Array:
     x = quick.combined(quick.joint_draws(u))  # (draws, columns)
     pairs = zip(law.marginals_for_surrogates, x.T, strict=True)
     return np.corrcoef([_ranks(marginal, own, rng) for marginal, own in pairs])
+
+
+def dependent_columns_caveats(sample: Sample) -> list[str]:
+    """For a table whose columns are taken to be independent, judged on its independent draws."""
+    table = pd.DataFrame(sample.x)
+    parts = [table[sample.independent]]
+    parts += [table.iloc[each.first_runs, list(each.columns)] for each in sample.clusterings]
+    pairs = [pair for part in parts for pair in dependent_pairs(part[:MOST_ROWS])]
+    if not pairs:
+        return []
+    return [
+        f"The columns {listing(sample.names[j] for j in np.unique(pairs))} depend on one another, "
+        f"but the indices are those of independent inputs. They do not describe this table, and "
+        f"rest on combinations that no run has had. Give inputs with a correlation or a Joint, or "
+        f"use GivenDataSobol."
+    ]

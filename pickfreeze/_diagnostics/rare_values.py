@@ -1,9 +1,12 @@
-"""Inputs that are a choice or a switch. Any of their values may matter, however rare it is."""
+"""Values of an input that the runs lack, or hardly have. Any of them may matter."""
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
+from .._data.sample import Sample
 from .._models.inputs import Inputs, law_of
 from .._models.joint import Joint
 from .._models.marginals import Categorical, atoms_of
@@ -12,6 +15,7 @@ from .._utils.types import Array
 
 LEAST_ROWS_TO_STOP = 128
 MOST_OPTIONS = 20  # a Joint's column with more texts than this holds names, not options
+FEW_VALUES = 16  # of a continuous input
 ENOUGH_DRAWS = 10  # of a value
 
 
@@ -56,6 +60,42 @@ def unrun_value_caveats(inputs: Inputs, x: Array) -> list[str]:
     return caveats
 
 
+def few_values_caveats(sample: Sample) -> list[str]:
+    """A caveat on the continuous inputs that a table has at only a few values.
+
+    Without distributions, those are a design's columns that are not round, as the points of a
+    quadrature rule and random draws are not.
+    """
+    counts: dict[Any, int] = {}
+    if sample.law is None and not (sample.clusterings or _is_a_grid(sample.x)):
+        return []
+    for j, column in enumerate(sample.x.T):
+        if len(np.unique(column[:256])) < FEW_VALUES:
+            values = np.unique(column)
+            if sample.law is not None:
+                is_continuous = not sample.marginals[j].discrete
+            else:
+                is_continuous = not all(map(_is_round, values.tolist()))
+            if is_continuous and 1 < len(values) < min(FEW_VALUES, len(column) / 2 + 1):
+                counts[sample.names[j]] = len(values)
+    if not counts:
+        return []
+    start = (
+        f"{listing(counts)} {'was' if len(counts) == 1 else 'were'} run at only "
+        f"{' or '.join(map(str, sorted(set(counts.values()))))} distinct values."
+    )
+    if sample.law is None:
+        return [
+            f"The input{'s' * (len(counts) > 1)} {start} If those stand for a continuous range, "
+            f"the rows cannot show what the output does between them, and the intervals may miss."
+        ]
+    return [
+        f"The continuous input{'s' * (len(counts) > 1)} {start} So few cannot check the surrogate "
+        f"between them, and the intervals may miss. Add runs at other values. If only those values "
+        f"matter, declare them as a Categorical."
+    ]
+
+
 def _least_probabilities(inputs: Inputs) -> dict[str, float]:
     """For each column that is a choice or a switch, the probability of its rarest value."""
     found = {}
@@ -70,3 +110,15 @@ def _least_probabilities(inputs: Inputs) -> dict[str, float]:
             if isinstance(given, Categorical) or is_option or len(atoms.values) == 2:
                 found[column.name] = float(atoms.probabilities.min())
     return found
+
+
+def _is_a_grid(x: Array) -> bool:
+    """Whether the rows have a good part of all the combinations of their columns' values."""
+    levels = [len(np.unique(column[:1024])) for column in x.T]
+    return bool(
+        sum(count > 1 for count in levels) > 1 and np.log(levels).sum() < np.log(8 * len(x))
+    )
+
+
+def _is_round(value: float) -> bool:
+    return value.is_integer() or abs(float(f"{value:.3g}") - value) <= 1e-7 * abs(value)

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import inspect
 import os
+from collections.abc import Mapping
 from typing import Any, Self
 
+import numpy as np
+import pandas as pd
 from sklearn.base import BaseEstimator
 
 from .._execution.calling import Caller, InputForm
@@ -16,6 +19,7 @@ from .._study.kept_runs import PackedInputs, Provenance
 from .._study.options import Options
 from .._study.plan import Plan
 from .._study.record import plain
+from .._study.stored_runs import runs_in
 from .._study.study import Study, WarmState, open_study
 from .._utils.pickles import Stored
 from .._utils.types import RandomStateLike, Record
@@ -41,7 +45,8 @@ SHARED_PARAMETERS = """n_samples : int, optional
     tol : float, optional
         Stop once the half-width of every main interval is at most this.
     warm_start : bool, default False
-        Keep the rows of the last fit or of the checkpoint, and run only those that are new.
+        Keep the rows of the last fit, even an unfinished one, or of the checkpoint. Run only those
+        that are new.
     checkpoint : path, optional
         A folder in which finished batches are stored, and from which the same call resumes.
     progress : bool or "auto", default "auto"
@@ -78,13 +83,32 @@ class Estimator(Stored, BaseEstimator):
 
     def _call(self, own: dict[str, Any]) -> str:
         """With the options that bear on the numbers, and are not at their defaults."""
-        defaults = inspect.signature(type(self)).parameters
-        shown = [
-            f"{name}={value!r}"
-            for name, value in (self.get_params(deep=False) | own).items()
-            if name not in NO_BEARING and repr(value) != repr(defaults[name].default)
-        ]
-        return f"{type(self).__name__}({', '.join(shown)})"
+        options = self.get_params(deep=False) | own
+        return _as_call(self, {name: options[name] for name in options if name not in NO_BEARING})
+
+
+def _as_call(estimator: Any, options: dict[str, Any]) -> str:
+    defaults = inspect.signature(type(estimator)).parameters
+    shown = [
+        f"{name}={_in_full(value)}"
+        for name, value in options.items()
+        if name not in defaults or _in_full(value) != _in_full(defaults[name].default)
+    ]
+    return f"{type(estimator).__name__}({', '.join(shown)})"
+
+
+def _in_full(value: Any) -> str:
+    """As ``repr``, which scikit-learn, NumPy and pandas cut short."""
+    if hasattr(value, "get_params") and not isinstance(value, type):
+        return _as_call(value, value.get_params(deep=False))
+    if isinstance(value, np.ndarray | np.generic | pd.Index | pd.Series):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{_in_full(k)}: {_in_full(v)}" for k, v in value.items()) + "}"
+    if isinstance(value, list | tuple):
+        items = ", ".join(map(_in_full, value))
+        return f"[{items}]" if isinstance(value, list) else f"({items}{',' * (len(value) == 1)})"
+    return repr(value)
 
 
 class SamplingEstimator(Estimator):
@@ -146,9 +170,30 @@ class SamplingEstimator(Estimator):
                 "pickled, unless it has a checkpoint. Set warm_start=False to start afresh."
             )
         with open_study(options, model, caller, self._records(model), warm_state) as study:
-            result = study.run(self._plan(study))
+            try:
+                result = study.run(self._plan(study))
+            except BaseException as error:
+                self._warm_state = study.after_error(error) or self._warm_state
+                raise
         self._warm_state = study.state
         return self._publish(result, study.state.seed, model)
+
+    def finished_runs(self) -> Any:
+        """Return the runs that are left of a fit which ended in an error, or was interrupted.
+
+        They come as from `read_checkpoint`. With ``warm_start=True``, the fit goes on from them.
+        """
+        state = self._warm_state
+        if state is None or state.unfinished is None:
+            raise ValueError(
+                "finished_runs needs a fit that has stopped half way, with keep_runs on. The runs "
+                "of a whole fit are in result_, and read_checkpoint gives those of a checkpoint."
+            )
+        batches = state.collector.kept.as_batches() if state.collector else []
+        batches += state.unfinished.batches.batches("rows")
+        if not batches:
+            raise ValueError("Only runs of the pilot have finished. Go on with warm_start=True.")
+        return runs_in(batches, state.unfinished.rows, state.unfinished.inputs())
 
     def _options_without_runs(self, method: str) -> Options:
         """The options for a method that calls no ``func``, and so cannot stop, resume or extend."""

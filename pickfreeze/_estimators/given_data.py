@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from .._data.tables import read_sample, refuse_missing
+from .._data.tables import as_named, read_sample
 from .._execution.outputs import output_names
 from .._execution.seeds import resolve_seed
 from .._methods.given_data.analysis import GivenData
@@ -18,9 +18,8 @@ from .._results.findings import index_result
 from .._results.indices import IndexResult
 from .._study.existing_runs import caveats_of_rows, findings_of_sample
 from .._study.kept_runs import FromTable
-from .._study.options import Options
-from .._utils.checks import check_between, is_regressor
-from .._utils.frames import as_pandas
+from .._study.options import ON_INVALID, Options
+from .._utils.checks import check_between, check_choice, is_regressor, listing
 from .._utils.types import RandomStateLike
 from .base import Estimator
 
@@ -30,7 +29,7 @@ class GivenDataSobol(Estimator):
 
     Each index is Var E[y | X_j] / Var y under the data's own joint distribution, so correlated
     inputs share credit. The rows may be a random, Latin hypercube, quasi-random or pick-freeze
-    sample, or a full factorial table, in any order.
+    sample, a full factorial table, or a crossed or repeated design, in any order.
 
     Parameters
     ----------
@@ -43,6 +42,9 @@ class GivenDataSobol(Estimator):
         That of every interval.
     random_state : None, int, SeedSequence, Generator or RandomState
         Decides the folds for groups. Single inputs need no randomness.
+    on_invalid : {"raise", "drop"}, default "raise"
+        What a NaN or infinite output does: stop the fit, or cost that output the row, with a
+        warning.
 
     Attributes
     ----------
@@ -64,6 +66,7 @@ class GivenDataSobol(Estimator):
     """
 
     result_: IndexResult
+    on_invalid: str = "raise"  # also for an estimator that 0.3.0 has pickled
 
     def __init__(
         self,
@@ -72,11 +75,13 @@ class GivenDataSobol(Estimator):
         regressor: Any = None,
         confidence_level: float = 0.95,
         random_state: RandomStateLike = None,
+        on_invalid: str = "raise",
     ) -> None:
         self.groups = groups
         self.regressor = regressor
         self.confidence_level = confidence_level
         self.random_state = random_state
+        self.on_invalid = on_invalid
 
     def fit(self, X: Any, y: Any) -> Self:
         """Set ``result_``.
@@ -90,24 +95,29 @@ class GivenDataSobol(Estimator):
         """
         self._forget()
         level = check_between("confidence_level", self.confidence_level, 0, 1)
+        options = Options(level, on_invalid=check_choice("on_invalid", self.on_invalid, ON_INVALID))
         if self.regressor is not None and not is_regressor(self.regressor):
             raise TypeError(f"regressor must be a scikit-learn regressor, got {self.regressor!r}.")
-        X, y, seed = as_pandas(X), as_pandas(y), resolve_seed(self.random_state)
+        X, y, seed = as_named(X), as_named(y), resolve_seed(self.random_state)
         given = read_sample(X, y)
-        refuse_missing("y", np.isnan(given.sample.y).max(axis=0), given.labels)
+        if options.on_invalid == "raise" and (failed := np.isnan(given.sample.y).max(axis=0)).any():
+            raise ValueError(
+                f"y must have no missing (NaN) or infinite values, got {failed.sum():,}, first in "
+                f"the rows {listing(given.labels[failed], 5)}. If those runs have failed, set "
+                f"on_invalid='drop'."
+            )
         factors = factors_of(given.sample.names, self.groups)
         analysis = GivenData(given, factors, self.regressor, seed)
         used, outputs = analysis.sample, output_names(y, len(given.sample.y))
-        findings = findings_of_sample(used, given.labels, outputs, analysis, Options(level))
-        findings = replace(findings, n_dropped=len(given.sample) - len(used))
+        findings = findings_of_sample(used, given.labels, outputs, analysis, options)
+        findings = replace(findings, n_dropped=findings.n_dropped + len(given.sample) - len(used))
         self._describe_features(X, len(given.sample.names))
+        shown = used if used.clusterings else replace(used, groups=used.rows)
         result = index_result(
             findings.with_caveats(*caveats_of_rows(given, None)),
             "First-order indices from given data",
             factors.names,
-            MainEffects(
-                FromTable.of(replace(used, groups=used.rows), None, seed), seed, level, None
-            ),
+            MainEffects(FromTable.of(shown, None, seed), seed, level, None),
         )
         return self._publish(result, seed)
 

@@ -84,7 +84,7 @@ class ShapleyEffects(IndexEstimator):
         build = self._builder("Shapley effects", inputs, design)
         return Plan(
             design,
-            controlled(self.control, formula, design),
+            controlled(self.control, formula, design, n_rows),
             n_rows,
             build,
             least_rows_to_stop(inputs),

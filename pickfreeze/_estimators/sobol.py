@@ -195,7 +195,7 @@ class SobolIndices(IndexEstimator):
             title += f" of the event f > {threshold:g}"
         return Plan(
             design,
-            controlled(self.control, plain, design, threshold),
+            controlled(self.control, plain, design, n_rows, threshold),
             n_rows,
             self._builder(title, inputs, design),
             least_rows_to_stop(inputs),

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
-import pandas as pd
+import numpy as np
 
 from .._data.design_table import Stamp
 from .._data.sample import Sample
-from .._data.tables import read_sample
+from .._data.tables import as_named, read_sample, with_own_distributions
 from .._designs.single import PAIRED_BLOCKS, SingleRunDesign
+from .._diagnostics.conformity import dependent_columns_caveats
 from .._diagnostics.rare_values import least_rows_to_stop, unrun_value_caveats
 from .._execution.outputs import output_names
 from .._execution.seeds import resolve_seed
@@ -31,11 +33,14 @@ from .._study.plan import Plan
 from .._study.record import plain
 from .._surrogates.catalogue import catalogue_for
 from .._utils.checks import check_flag
-from .._utils.frames import as_pandas
 from .._utils.types import RandomStateLike, Record
 from .indices import IndexEstimator
 
 TITLE = "Indices by a surrogate"
+OWN_DISTRIBUTIONS = (
+    "The inputs are taken to be independent, each with the distribution of its column. The "
+    "intervals allow for that being estimated from the rows."
+)
 FEWEST_DEFAULT_ROWS, ROWS_AN_INPUT = 128, 16
 LEAST_ROWS_TO_STOP = 32
 
@@ -109,30 +114,41 @@ class SurrogateIndices(IndexEstimator):
     ) -> None:
         self._store(locals())
 
-    def fit_data(self, inputs: Inputs | Mapping[str, Any], X: Any, y: Any) -> Self:
-        """Set ``result_`` from runs that exist, at any rows that were drawn from ``inputs``.
+    def fit_data(self, inputs: Any = None, X: Any = None, y: Any = None) -> Self:
+        """Set ``result_`` from runs that exist: ``fit_data(inputs, X, y)`` or ``fit_data(X, y)``.
 
-        They may be random, a Latin hypercube, quasi-random or a pick-freeze sample, such as
-        SALib's. Rows that plainly do not follow ``inputs`` get a caveat.
+        The rows may be random, a Latin hypercube, quasi-random, a pick-freeze sample such as
+        SALib's, or a crossed or repeated design. Rows that plainly do not follow ``inputs`` get a
+        caveat.
 
         Parameters
         ----------
-        inputs : Inputs or mapping
-            What the rows were drawn from.
+        inputs : Inputs or mapping, optional
+            What the rows were drawn from. Without it, each column of X is an input with the
+            distribution of its own values. The columns are taken to be independent, and get a
+            caveat if they plainly are not.
         X : DataFrame or array of shape (n, d)
-            The inputs of each run. A table is matched by name, and may have other columns.
+            The inputs of each run. A table is matched to ``inputs`` by name, and may have other
+            columns.
         y : array, Series or DataFrame of shape (n,) or (n, k)
             The outputs.
         """
         self._forget()
-        options, inputs = self._options_without_runs("fit_data"), as_inputs(inputs)
-        self._warm_state, seed = None, resolve_seed(options.random_state)
-        y = pd.DataFrame(y) if isinstance(y, Mapping) else as_pandas(y)
-        given = read_sample(X, y, law_of(inputs))
-        sample, outputs = given.sample.shuffled(seed), output_names(y, len(given.sample.y))
-        analysis = self._analysis(inputs, lambda n_rows: sample, seed)
+        options = self._options_without_runs("fit_data")
+        if X is None or y is None:
+            inputs, X, y = None, *_table_and_outputs(inputs, X, y)
+        self._warm_state, seed, y = None, resolve_seed(options.random_state), as_named(y)
+        is_bare = inputs is None
+        given = read_sample(X, y, None if is_bare else law_of(inputs := as_inputs(inputs)))
+        sample, caveats = given.sample, caveats_of_rows(given, inputs)
+        if is_bare:
+            caveats += dependent_columns_caveats(sample)
+            inputs, sample = with_own_distributions(sample)
+        sample, outputs = sample.shuffled(seed), output_names(y, len(sample.y))
+        analysis = self._analysis(inputs, lambda n_rows: sample, 0, seed, is_bare)
         findings = findings_of_sample(sample, given.labels, outputs, analysis, options)
-        findings = findings.with_caveats(*caveats_of_rows(given, inputs))
+        notes = (*findings.notes, OWN_DISTRIBUTIONS) if is_bare else findings.notes
+        findings = replace(findings, notes=notes).with_caveats(*caveats)
         made = FromTable.of(sample, inputs, seed) if options.keep_runs else NotKept()
         return self._publish(self._index_result(TITLE, inputs, findings, made, seed), seed, inputs)
 
@@ -156,7 +172,7 @@ class SurrogateIndices(IndexEstimator):
         return options.single_runs(runs_a_point * MIN_ROWS, default)
 
     def _plan_for(self, inputs: Inputs, design: SingleRunDesign, n_rows: int) -> Plan:
-        analysis = self._analysis(inputs, partial(Sample.of_design, design), design.seed)
+        analysis = self._analysis(inputs, partial(Sample.of_design, design), n_rows, design.seed)
         analysis.draws_per_row = 0.5 if design.paired else 1
         least = least_rows_to_stop(inputs, analysis.draws_per_row, LEAST_ROWS_TO_STOP)
         with_runs = self._builder(TITLE, inputs, design)
@@ -168,10 +184,26 @@ class SurrogateIndices(IndexEstimator):
         return Plan(design, analysis, n_rows, build, least, balanced=True)
 
     def _analysis(
-        self, inputs: Inputs, sample_of: Callable[[int], Sample], seed: int
+        self,
+        inputs: Inputs,
+        sample_of: Callable[[int], Sample],
+        n_runs: int,
+        seed: int,
+        is_bare: bool = False,
     ) -> BracketedIndices:
         law, factors = law_of(inputs), self._factors(inputs)
         pairs = ["second_order"] if self._has_pairs(inputs, self.second_order) else []
         anova = Anova(law.of_columns(factors.members), [*BY_INPUT, *pairs])
-        catalogue = catalogue_for("surrogate", self.surrogate, law, seed)
-        return BracketedIndices(sample_of, law, anova, catalogue, self._is_stochastic(), seed)
+        catalogue = catalogue_for("surrogate", self.surrogate, law, seed, n_runs)
+        stochastic = self._is_stochastic()
+        return BracketedIndices(sample_of, law, anova, catalogue, stochastic, seed, is_bare)
+
+
+def _table_and_outputs(*arguments: Any) -> list[Any]:
+    """The two that are given, of the three of `SurrogateIndices.fit_data`."""
+    given = [each for each in arguments if each is not None]
+    first = given[0] if given else None
+    values = first.values() if isinstance(first, Mapping) else ()
+    if len(given) < 2 or isinstance(first, Inputs) or any(np.ndim(each) != 1 for each in values):
+        raise ValueError("fit_data needs the outputs y as well as X: (inputs, X, y), or (X, y).")
+    return given

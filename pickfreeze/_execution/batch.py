@@ -9,7 +9,6 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
-import sklearn
 
 from .._utils.threads import running_user_code
 from .._utils.types import Array
@@ -18,6 +17,7 @@ from .calling import Caller, show_draws
 from .outputs import OutputNames, read_outputs
 from .per_row import PerRow
 from .seeds import batch_generator, position
+from .settings import Settings
 
 # The draws of a user's samplers as plain numbers, to find out where runs fail.
 
@@ -89,11 +89,15 @@ class Batch:
     sizes: Array | None = None  # of the rows. With it, runs go row by row; else column by column.
 
     def in_order_of(self, names: OutputNames) -> Batch:
-        """With its outputs in that order, if they are those."""
-        if self.names == names or len(self.names) != len(names) or set(self.names) != set(names):
+        """With its outputs in that order, if they are those. A stored one may have them as text."""
+        if self.names == names or len(self.names) != len(names):
             return self
-        place = {name: k for k, name in enumerate(self.names)}
-        return replace(self, outputs=self.outputs[:, [place[name] for name in names]], names=names)
+        for key in (lambda name: name, str):
+            place = {key(name): k for k, name in enumerate(self.names)}
+            if len(place) == len(names) and place.keys() == set(map(key, names)):
+                outputs = self.outputs[:, [place[key(name)] for name in names]]
+                return replace(self, outputs=outputs, names=names)
+        return self
 
     def row_of_runs(self) -> Array:
         rows = np.arange(self.start, self.stop)
@@ -111,7 +115,7 @@ class Job:
     seed: int
     stage: str = "rows"
     token: str = field(default_factory=lambda: uuid.uuid4().hex)  # the same in every copy
-    sklearn_config: dict[str, Any] = field(default_factory=sklearn.get_config)
+    settings: Settings = field(default_factory=Settings)
 
     def run(self, start: int, stop: int) -> Batch:
         with running_user_code():
@@ -157,9 +161,9 @@ class Job:
         return Batch(start, stop, outputs, names, invalid, frozenset(unseeded), draws, sizes)
 
     def run_in_worker(self, start: int, stop: int) -> Batch:
-        """`run` beside other threads, with the scikit-learn settings of the fit's own thread."""
+        """`run` beside other threads, with the settings of the fit's own thread."""
         with (
-            sklearn.config_context(**self.sklearn_config),
+            self.settings.applied(),
             turn_of(self.token, stop - start) as returns,
             running_user_code(),
         ):

@@ -13,7 +13,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from .._utils.checks import in_draw_order, is_regressor, labelled, listing
+from .._utils.checks import in_draw_order, is_number, is_regressor, labelled, listing
 from .._utils.types import Array
 from .per_row import PerRow, binds
 
@@ -135,6 +135,8 @@ class InputForm(NamedTuple):
 class Caller:
     """``func`` in one form: a batch of draws in, ``(runs, outputs)`` floats and their names out."""
 
+    takes_constants = False  # whether a number in a returned dict stands for all the runs
+
     def __init__(
         self,
         func: Any,
@@ -231,6 +233,10 @@ class Caller:
         returned = self.func(given, rng) if self.stochastic else self.func(given)
         returns.append(returned)
         if isinstance(returned, Mapping):
+            if self.takes_constants and not all(map(is_number, returned.values())):
+                returned = {
+                    k: np.full(len(x), v) if is_number(v) else v for k, v in returned.items()
+                }
             return {key: in_draw_order("func", item, given) for key, item in returned.items()}
         return in_draw_order("func", returned, given)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import bisect
 import contextlib
 import io
@@ -13,7 +14,9 @@ import sys
 import time
 import uuid
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable
+from decimal import Decimal
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +27,7 @@ from .._utils.labels import names_with, time_dtype
 from .._utils.types import Record
 from .._utils.warnings import warn
 from .batch import Batch, Draws
+from .store import Store
 
 # One fit at a time in a folder. The system frees the lock if its process dies.
 
@@ -85,6 +89,19 @@ if hasattr(os, "register_at_fork"):
 # One batch as the bytes of an ``.npz`` file, with a copy of its study's record.
 
 
+# The outputs' names that JSON holds only as text.
+FROM_TEXT: dict[str, Callable[[str], Any]] = {
+    "Decimal": Decimal,
+    "Fraction": Fraction,
+    "complex": complex,
+    "bytes": ast.literal_eval,
+}
+
+
+def _kind_of(name: Any) -> str:
+    return type(name).__name__ if type(name).__name__ in FROM_TEXT else ""
+
+
 class Damaged(Exception):
     """A file is not as it was written."""
 
@@ -101,6 +118,8 @@ def to_bytes(batch: Batch, study: Record) -> bytes:
         arrays["draws"], header["draws"] = batch.draws
     if (dtype := time_dtype(batch.names)) is not None:
         header["times"] = dtype
+    if any(kinds := [_kind_of(name) for name in batch.names]):
+        header["kinds"] = kinds
     if batch.sizes is not None:
         header["sizes"] = batch.sizes.tolist()
     buffer, text = io.BytesIO(), json.dumps(header, default=str).encode()
@@ -115,11 +134,15 @@ def from_bytes(data: bytes, start: int, stop: int) -> tuple[Batch, Record]:
             members = {name: archive.read(name) for name in archive.namelist()}
         arrays = {name: np.load(io.BytesIO(m), allow_pickle=False) for name, m in members.items()}
         header = json.loads(arrays["header.npy"].tobytes())
+        names = header["outputs"]
+        if "kinds" in header:
+            pairs = zip(header["kinds"], names, strict=True)
+            names = [FROM_TEXT[kind](name) if kind else name for kind, name in pairs]
         batch = Batch(
             start,
             stop,
             arrays["outputs.npy"],
-            names_with(header.get("times"), header["outputs"]),
+            names_with(header.get("times"), names),
             header["invalid"],
             frozenset(header["unseeded"]),
             Draws(arrays["draws.npy"], tuple(header["draws"])) if "draws" in header else None,
@@ -140,14 +163,14 @@ SYNC_SECONDS = 2.0  # waiting for the disk more often costs more than a power cu
 BATCH_FILE = re.compile(r"(rows|pilot)-(\d+)-(\d+)\.npz")
 
 
-class Folder:
+class Folder(Store):
     """What a checkpoint holds. Reading it takes no lock, and changes nothing."""
 
     def __init__(self, path: Path) -> None:
+        super().__init__()
         self.path = path
         self.damaged: list[str] = []
         self.copies: dict[str, Record] = {}  # each distinct copy of the study, by a file with it
-        self._spans: dict[str, list[tuple[int, int]]] = {"rows": [], "pilot": []}
         manifest = self._read_manifest()
         for name in sorted(file.name for file in path.iterdir()):
             if match := BATCH_FILE.fullmatch(name):
@@ -199,40 +222,20 @@ class Folder:
         """Tells the study from an equal one that is later begun in the same place."""
         return None if self.study is None else self.study.get("id")
 
-    def rows_stored(self, stage: str) -> int:
-        """Where the last stored batch ends."""
-        return max((stop for _, stop in self._spans[stage]), default=0)
-
-    def runs_per_row(self) -> int | None:
-        """That of the first stored batch, if there is one."""
-        batch = next(self.batches("rows"), None)
-        return None if batch is None else len(batch.outputs) // (batch.stop - batch.start)
-
-    def align(self, stage: str, start: int, stop: int) -> int:
-        """The end of the stored batch at ``start``; else ``stop``, or the next stored start."""
-        spans = self._spans[stage]
-        at = bisect.bisect_left(spans, (start, 0))
-        if at == len(spans):
-            return stop
-        return spans[at][1] if spans[at][0] == start else min(stop, spans[at][0])
-
-    def has(self, stage: str, start: int, stop: int) -> bool:
-        spans = self._spans[stage]
-        at = bisect.bisect_left(spans, (start, stop))
-        return spans[at : at + 1] == [(start, stop)]
-
     def load(self, stage: str, start: int, stop: int) -> Batch:
         return from_bytes((self.path / _file_name(stage, start, stop)).read_bytes(), start, stop)[0]
 
-    def batches(self, stage: str, before: float = math.inf) -> Iterator[Batch]:
-        return (self.load(stage, *span) for span in self._spans[stage] if span[0] < before)
+
+def folder_at(path: str | os.PathLike[str]) -> Path:
+    """With ``~`` for the home folder, unless an earlier release has made a folder of that name."""
+    return Path(path) if Path(path, MANIFEST).is_file() else Path(path).expanduser()
 
 
 class Checkpoint(Folder):
     """A folder that a fit writes to. It holds the lock until `close`."""
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
-        path = Path(folder).absolute()  # func may change the working directory
+        path = folder_at(folder).absolute()  # func may change the working directory
         path.mkdir(parents=True, exist_ok=True)
         self.claimed, self._synced = False, -math.inf
         self._lock = Lock(path)
@@ -273,6 +276,11 @@ class Checkpoint(Folder):
     def save(self, stage: str, batch: Batch) -> None:
         assert self.study is not None
         self._write(_file_name(stage, batch.start, batch.stop), to_bytes(batch, self.study))
+
+    def adopt(self, stage: str, batch: Batch) -> None:
+        """Save a batch that was run before there was a checkpoint, to be read from it."""
+        self.save(stage, batch)
+        bisect.insort(self._spans[stage], (batch.start, batch.stop))
 
     def _write_manifest(self) -> None:
         self._write(MANIFEST, json.dumps(self.study, indent=1).encode())

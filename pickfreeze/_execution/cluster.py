@@ -6,18 +6,19 @@ at the start, when a cluster's jobs may still be queuing.
 
 from __future__ import annotations
 
-import contextlib
 import itertools
+import threading
 import time
 import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from distributed import KilledWorker, wait
+from distributed import KilledWorker
 
 from .._utils.warnings import warn
 from .batch import Batch, Job
-from .workers import Arrivals, Failure, Span, Workers, packed, run_in_process
+from .settings import packed
+from .workers import Arrivals, Failure, Span, Workers, run_in_process
 
 BATCHES_A_THREAD = 2  # that are submitted at a time
 POLL_SECONDS = 1.0
@@ -33,6 +34,7 @@ class DaskWorkers(Workers):
         super().__init__(job)
         self.client, self.options = client, {**submit_options, "pure": False}
         self._parcel: Any = None
+        self._any_done = threading.Event()  # Dask's own `wait` needs a default client
         self._fetch_seconds = FETCH_SECONDS
         self._had_workers, self._warned, self._last_seen = False, False, time.monotonic()
         self.count = 2
@@ -58,9 +60,11 @@ class DaskWorkers(Workers):
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Sending large graph")
                 self._parcel = self.client.submit(bytes, packed(self.job), pure=False)
-        return self.client.submit(
+        future = self.client.submit(
             run_in_process, self.job.token, self._parcel, *span, **self.options
         )
+        future.add_done_callback(lambda _: self._any_done.set())
+        return future
 
     def run(self, spans: Iterator[Span]) -> Arrivals:
         running: dict[Any, Span] = {}
@@ -71,8 +75,9 @@ class DaskWorkers(Workers):
                 running |= {self._submit(span): span for span in itertools.islice(spans, room)}
                 if not running:
                     return
-                with contextlib.suppress(TimeoutError):
-                    wait(list(running), POLL_SECONDS, return_when="FIRST_COMPLETED")
+                if not any(future.done() for future in running):
+                    self._any_done.wait(POLL_SECONDS)
+                self._any_done.clear()
                 for future in [future for future in running if future.done()]:
                     if (outcome := self._outcome(future, running[future])) is not None:
                         del running[future]

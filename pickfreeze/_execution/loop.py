@@ -11,9 +11,9 @@ import numpy as np
 
 from .._utils.types import Array
 from .batch import Batch, Job
-from .checkpoint import Checkpoint
 from .outputs import OutputNames
 from .progress import Progress
+from .store import Store
 from .workers import Failure, JoblibWorkers, Span, Workers
 
 # How rows are cut into batches. Neither the workers nor the clock have a say.
@@ -68,19 +68,20 @@ class Loop:
         self,
         workers: Workers,
         schedule: Schedule,
-        checkpoint: Checkpoint | None,
+        store: Store,
         progress: Progress,
     ) -> None:
         self.workers, self.schedule = workers, schedule
-        self.checkpoint, self.progress = checkpoint, progress
+        self.store, self.progress = store, progress
         self.job: Job = workers.job
         self.names: OutputNames = ()  # of the first batch with a success, which sets their order
+        self._has_checked = False
 
     def run(self, start: int, stop: int, check: Check, take: Take) -> None:
         """Go through the rows from ``start`` to ``stop``, or on to the end of a stored batch."""
         # A batch that ends during a long `take` would not be stored, and one that runs in a thread
         # would keep BLAS from being limited. So in those cases the sums wait for the wave's end.
-        waits = self.workers.count > 1 and (bool(self.checkpoint) or self.workers.shares_process)
+        waits = self.workers.count > 1 and (self.store.is_open or self.workers.shares_process)
         while start < stop:
             wave, checked = self._next_wave(start, stop), []
             for values, batch in self._checked(wave, check):
@@ -98,17 +99,18 @@ class Loop:
         values = 0
         least = WAVE_BATCHES_A_WORKER * self.workers.count
         while start < stop and (len(wave) < least or values < WAVE_VALUES):
-            end = self.schedule.stop_after(start, stop)
-            if self.checkpoint is not None:
-                end = self.checkpoint.align(self.job.stage, start, end)
+            end = self.store.align(self.job.stage, start, self.schedule.stop_after(start, stop))
             wave.append((start, end))
             values += self.job.design.n_runs(start, end) * (len(self.names) or 256)
             start = end
+            if not self._has_checked and len(wave) == self.workers.count:
+                break  # no worker takes a second batch before the outputs have been seen
+        self._has_checked = True
         return wave
 
     def _checked(self, wave: list[Span], check: Check) -> Iterator[tuple[Array, Batch]]:
         """A wave's batches in order. After an error, those that workers have begun are stored."""
-        stored = {s for s in wave if self.checkpoint and self.checkpoint.has(self.job.stage, *s)}
+        stored = {s for s in wave if self.store.has(self.job.stage, *s)}
         halted = False
         arrivals = self.workers.run(span for span in wave if span not in stored and not halted)
         early: dict[int, Batch] = {}
@@ -132,19 +134,17 @@ class Loop:
     def _store(self, arrival: Batch | Failure) -> Batch:
         if isinstance(arrival, Failure):
             raise arrival.as_error()
-        if self.checkpoint is not None:
-            self.checkpoint.save(self.job.stage, arrival)
+        self.store.save(self.job.stage, arrival)
         self.progress.ran(len(arrival.outputs))
         return arrival
 
     def _load(self, span: Span) -> Batch:
-        assert self.checkpoint is not None
-        batch = self.checkpoint.load(self.job.stage, *span)
+        batch = self.store.load(self.job.stage, *span)
         self.progress.found(len(batch.outputs))
         return replace(batch, sizes=self.job.design.row_sizes(*span))
 
     def _store_running(self, arrivals: Iterator[Batch | Failure]) -> None:
-        if self.checkpoint is not None:
+        if self.store.is_open:
             with contextlib.suppress(Exception):  # the first error is the one to report
                 for arrival in arrivals:
                     if isinstance(arrival, Batch):

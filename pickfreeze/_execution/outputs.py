@@ -30,7 +30,8 @@ def element_names(key: Any, axes: Sequence[Any]) -> list[Any]:
 
 def read_outputs(returned: Any, x: Any, source: str) -> tuple[Array, OutputNames]:
     """Check what came back for the draws ``x``, and copy it."""
-    returned = as_pandas(returned)
+    if not (isinstance(returned, list | tuple) or hasattr(returned, "dims")):  # these are arrays
+        returned = as_pandas(returned)
     if isinstance(returned, Mapping) and returned:
         return _of_mapping(returned, x, source)
     outputs = _checked(returned, x, source)

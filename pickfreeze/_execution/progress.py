@@ -37,6 +37,7 @@ class Progress:
 
     def __init__(self, setting: bool | str, total: int | None = None, done: int = 0) -> None:
         self._bar: Any = None
+        self.source = "the checkpoint"  # of the runs that are found
         self.n_ran = self.n_found = 0
         automatic = setting == "auto"
         if _someone_is_watching() if automatic else setting:
@@ -64,7 +65,7 @@ class Progress:
             self._bar.set_postfix_str("", refresh=False)
             self._bar.close()
             if self.n_found:
-                print(self.on_resuming(self.n_found, self.n_ran), file=sys.stderr)
+                print(self.on_resuming(self.n_found, self.n_ran, self.source), file=sys.stderr)
 
     def show(self, step: str) -> None:
         if self._bar is not None:
@@ -72,8 +73,8 @@ class Progress:
             self._bar.update(0)
 
     @staticmethod
-    def on_resuming(n_found: int, n_ran: int) -> str:
-        return f"Resumed: {n_found:,} runs were read from the checkpoint, and {n_ran:,} were new."
+    def on_resuming(n_found: int, n_ran: int, source: str) -> str:
+        return f"Resumed: {n_found:,} runs were read from {source}, and {n_ran:,} were new."
 
     def ran(self, runs: int) -> None:
         self.n_ran += runs

@@ -17,6 +17,7 @@ from typing import Any
 import joblib
 
 from .batch import Batch, Job
+from .settings import packed
 
 # A job on its way to a worker, and an error on its way back.
 
@@ -39,11 +40,6 @@ class Failure:
         if self.traceback:
             self.error.__cause__ = WorkerTraceback(f"\n{self.traceback}")
         return self.error
-
-
-def packed(job: Job) -> bytes:
-    """With lambdas and a notebook's functions."""
-    return pickle.dumps(joblib.wrap_non_picklable_objects(job, keep_wrapper=False))
 
 
 def run_in_thread(job: Job, start: int, stop: int) -> Batch | Failure:

@@ -24,8 +24,9 @@ INTEGRATION = "integration"  # of a surrogate, by quadrature or by sampling; and
 EXTRAPOLATION = "extrapolation"  # a surrogate is integrated beyond the range of the runs
 SURROGATE = "surrogate"  # the variance that it leaves unexplained may belong to any input
 BINNING = "binning"  # rows that only nearly agree in an input are taken to agree
+DISTRIBUTIONS = "distributions"  # those of the inputs are estimated from the rows
 RARE_ROWS = "rare_rows"  # no standard error, but a source of width: see `intervals`
-SOURCES = [SAMPLING, RARE_ROWS, SURROGATE, EXTRAPOLATION, INTEGRATION, BINNING]
+SOURCES = [SAMPLING, RARE_ROWS, SURROGATE, EXTRAPOLATION, INTEGRATION, BINNING, DISTRIBUTIONS]
 
 Errors = Mapping[str, Array | float]
 """Standard errors by their source. They are independent, so their squares add up."""
@@ -53,12 +54,6 @@ class Estimate:
         """With further errors."""
         joined = {name: np.hypot(self.errors.get(name, 0.0), e) for name, e in errors.items()}
         return replace(self, errors={**self.errors, **joined})
-
-    def widened(self, factor: Array | float, most: Array | float = np.inf) -> Estimate:
-        """With all its errors times a factor, but with a standard error of at most ``most``."""
-        with np.errstate(divide="ignore", invalid="ignore"):
-            factor = np.fmin(factor, most / self.std_error)
-        return replace(self, errors={name: e * factor for name, e in self.errors.items()})
 
     @classmethod
     def combined(cls, parts: Sequence[Estimate], how: Callable[[list[Array]], Array]) -> Estimate:
@@ -246,6 +241,21 @@ class Estimates:
                 for each in part.fold_surrogates
             ),
         )
+
+    def in_order(self, outputs: Array) -> Estimates:
+        """Those of the outputs at these positions, each on its own."""
+        found = {
+            name: Estimate.combined([each], partial(at_places, outputs))
+            for name, each in self.quantities.items()
+        }
+        flags = Diagnosis(*(each[outputs] for each in vars(self.diagnosis).values()))
+        return Estimates(found, flags, self.rows[outputs])
+
+    def for_too_few_rows(self) -> Estimates:
+        """With NaN for all."""
+        found, none = self.in_order(np.full(len(self.rows), -1)), np.zeros(len(self.rows), bool)
+        flags = replace(self.diagnosis, constant=none, too_few_rows=~none)
+        return replace(found, diagnosis=flags, rows=0 * self.rows, pooled=self.pooled)
 
     def with_plain(self, plain: Estimates, outputs: Array) -> Estimates:
         """With the estimates of ``plain`` for the flagged outputs, and for all outputs together."""

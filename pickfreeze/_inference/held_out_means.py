@@ -13,11 +13,14 @@ CHANCE = 2.0  # a correction counts as far as its square exceeds so many times i
 FEWEST_DEGREES = 2.0  # of freedom
 
 
-def ratio_of_sums(top: Array, bottom: Array, count: Array, fold_of_group: Array) -> Estimate:
+def ratio_of_sums(
+    top: Array, bottom: Array, count: Array, fold_of_group: Array, n_ways: int = 1
+) -> Estimate:
     """Σ top / Σ bottom over the groups, with its standard error by the delta method.
 
     ``top`` is ``(..., outputs, groups)``. ``bottom`` and the ``count`` of each group's runs are
-    ``(outputs, groups)``. A group's *influence* is how far it moves the ratio.
+    ``(outputs, groups)``. A group's *influence* is how far it moves the ratio. In a crossed design,
+    the sums have each run in ``n_ways`` groups, and the variances of the ways add up.
 
     A good surrogate leaves its error in a few runs, so the degrees of freedom are Satterthwaite's,
     from the influences' own kurtosis. An error that no run has shown may yet make the folds'
@@ -25,7 +28,7 @@ def ratio_of_sums(top: Array, bottom: Array, count: Array, fold_of_group: Array)
     """
     total = bottom.sum(axis=-1)
     value = top.sum(axis=-1) / total
-    influences = (top - value[..., None] * bottom) / total[:, None]  # (..., outputs, groups)
+    influences = (top - value[..., None] * bottom) * (n_ways / total[:, None])
     by_fold = sums_by(fold_of_group, influences)  # (..., outputs, folds)
     n_groups, n_folds = np.maximum(np.count_nonzero(count, axis=-1), 3), by_fold.shape[-1]
 
@@ -51,8 +54,28 @@ def between_scrambles(deviations: Array) -> Array:
 
 
 def sums_by(labels: Array, values: Array) -> Array:
-    """Sum ``(..., runs)`` values by the runs' labels, which count from 0: ``(..., labels)``."""
-    n_runs = len(labels)
-    members = sparse.csr_matrix((np.ones(n_runs), (labels, np.arange(n_runs))))  # (labels, runs)
+    """Sum ``(..., runs)`` values by the runs' labels, which count from 0: ``(..., labels)``.
+
+    With ``(ways, runs)`` labels, a run is shared equally among its own.
+    """
+    n_ways, n_runs = np.atleast_2d(labels).shape
+    places = labels.ravel(), np.tile(np.arange(n_runs), n_ways)
+    members = sparse.csr_matrix((np.full(labels.size, 1 / n_ways), places))  # (labels, runs)
     sums = members @ values.reshape(-1, n_runs).T  # (labels, cells)
     return sums.T.reshape(*values.shape[:-1], -1)
+
+
+def folds_of_groups(ways: Array, fold_of_run: Array) -> Array:
+    """A group of a crossed design lies in several folds, and counts as a fold of its own."""
+    folds = np.arange(ways.max() + 1)
+    if len(ways) == 1:
+        folds[ways[0]] = fold_of_run
+    return folds
+
+
+def mean_over(ways: Array, values: Array, fold_of_run: Array | None = None) -> Estimate:
+    """The means of ``(..., outputs, runs)`` values, for runs in the ``(ways, runs)`` groups."""
+    count = sums_by(ways, np.ones((1, ways.shape[1])))
+    folds = folds_of_groups(ways, ways[0] if fold_of_run is None else fold_of_run)
+    with np.errstate(all="ignore"):  # the values may all be 0
+        return ratio_of_sums(sums_by(ways, values), count, count, folds, len(ways))

@@ -49,11 +49,6 @@ def for_denominator(relative_error: Array) -> Array:
     return 1 / np.sqrt(np.maximum(1 - relative_error**2, 1e-24))
 
 
-def bonferroni_factor(count: int, level: float) -> float:
-    """On the half-widths of so many normal intervals, for all of them to hold at once."""
-    return float(special.ndtri((1 - level) / 2 / count) / special.ndtri((1 - level) / 2))
-
-
 def score_half_width(student: Array, steps: Array, level: float) -> Array:
     """The half-width of the score interval, from that of Student's and from the step M."""
     half_step = special.ndtri((1 + level) / 2) ** 2 * steps / 2

@@ -29,7 +29,7 @@ from .estimates import (
     unscale,
 )
 from .formula import Formula, Quantities, Quantity, SampleSummary, Share
-from .intervals import for_denominator, on_a_share, steps_that_matter
+from .intervals import on_a_share, steps_that_matter
 from .scale import Scale
 from .sums import Linearized, Sums, Terms, join_terms, map_terms, merge
 from .tails import Sizes, Tail, judge_tail, widest_jump
@@ -364,7 +364,7 @@ class _Estimation:
         out_of_range = np.zeros_like(self.scale.varies)
         for name, quantity in self.quantities.items():
             if isinstance(quantity, Share):
-                found[name] = self._share(quantity)
+                found[name] = replace(self._estimate(quantity), bounds=SHARE)
             else:
                 exponent = quantity.degree * self.scale.exponent
                 found[name], lost = unscale(self._quantity(quantity), exponent)
@@ -379,15 +379,6 @@ class _Estimation:
             control=self.formula.control_report,
             fold_surrogates=self.formula.fold_surrogates(self.scale),
         )
-
-    def _share(self, share: Share) -> Estimate:
-        estimate = self._estimate(share)
-        if share.is_main:
-            return replace(estimate, bounds=SHARE)
-        factor = for_denominator(
-            2 * self.summary.sums[share.table].std_error(share.whole) / share.whole.value
-        )
-        return replace(estimate.widened(factor, most=1 + np.abs(estimate.value)), bounds=SHARE)
 
     def _quantity(self, quantity: Quantity) -> Estimate:
         estimate = self._estimate(quantity).plus({SAMPLING: quantity.extra_error})

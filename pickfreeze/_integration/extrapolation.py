@@ -96,7 +96,18 @@ class IntegralErrors:
             flat, mirrored = (self._with_tails(x, counts, way) for way in (_flat, _mirrored))
             span = self._apart(self.usual, flat) + self._apart(flat, mirrored)
             error = np.maximum(error, np.minimum(COUNT_MARGIN * span, 1.0))
+        if gridded := [j for j in sorted(self.anchor.inputs) if self._is_on_a_grid(j, x, n_draws)]:
+            span = self._apart(self.usual, self._with_tails(x, gridded, _nearest))
+            error = np.maximum(error, np.minimum(COUNT_MARGIN * span, 1.0))
         return error
+
+    def _is_on_a_grid(self, j: int, x: Array, n_draws: int) -> bool:
+        """Whether a continuous input has had a few values, each in several independent runs.
+
+        No held-out run then lies between them, where the model may as well move in steps.
+        """
+        most = min(MAX_DEGREE + 1, len(x) / 2, n_draws / 2)
+        return not self.marginals[j].discrete and len(np.unique(x[:, j])) <= most
 
     def _may_interpolate(self, j: int, seen: Array) -> bool:
         """Whether a count has had only some of its values, and enters by more than a square.
@@ -119,7 +130,7 @@ class IntegralErrors:
     def _with_tails(
         self, x: Array, inputs: list[int], way: Callable[[Array, Array], Array]
     ) -> Array:
-        """The variances if those inputs' nodes outside the range of x are moved into it."""
+        """The variances if those inputs' nodes are moved in that way to where x has been."""
         rules = list(self.rules)
         for j in inputs:
             nodes, weights = rules[j]
@@ -130,6 +141,11 @@ class IntegralErrors:
 
 def _flat(x: Array, seen: Array) -> Array:
     return np.clip(x, seen.min(), seen.max())
+
+
+def _nearest(x: Array, seen: Array) -> Array:
+    values = np.unique(seen)
+    return values[np.searchsorted((values[1:] + values[:-1]) / 2, x)]
 
 
 def _mirrored(x: Array, seen: Array) -> Array:

@@ -81,7 +81,8 @@ class Integrator:
             beside = sampled - self.sampling.variances(surrogate.anchor, None, centre, 0, n)
             if np.all(ANCHOR_GAIN * _worst_error(beside) <= _worst_error(sampled)):
                 sampled, less, known = beside, surrogate.anchor, exact.variances()
-        while 2 * n <= most and np.any(_worst_error(sampled) > wanted):
+        # An error of 0 is no reason to stop if none is wanted: a rare event may not have shown yet.
+        while 2 * n <= most and np.any(_worst_error(sampled) >= wanted):
             sampled = (sampled + self.sampling.variances(surrogate, less, centre, n, 2 * n)) / 2
             n *= 2
         return known + sampled, n * SCRAMBLES
@@ -116,6 +117,15 @@ class Integrator:
             return quadrature.at(x)
         most = np.clip(self.most_rows(RUNS_FOR_COMPONENTS) // n_runs, 1, MOST_REPEATS)
         return self.sampling.at(surrogate, x, n_outputs, 2 ** int(np.log2(most)), key)
+
+    def reweighted(self, surrogate: SumOfProducts, x: Array, weights: Array) -> Array:
+        """Its variances, if each input has the values of its column of x with these weights."""
+        rules = list(self._by_column)
+        for j in surrogate.inputs:
+            nodes = rules[j].nodes
+            by_value = np.bincount(np.searchsorted(nodes[j].x, x[:, j]), weights, nodes.size)
+            rules[j] = Rule(nodes, by_value / weights.sum())
+        return Quadrature(surrogate, rules, self.anova).variances()
 
     # Conditional means.
 

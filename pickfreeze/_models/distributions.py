@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+import pickle
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property, partial
@@ -64,6 +66,16 @@ class Distribution:
         with suppress(ValueError, RuntimeError, ArithmeticError), np.errstate(all="ignore"):
             return self.quantile(u)
         return np.full(np.shape(u), np.nan)
+
+    @cached_property
+    def survives_pickling(self) -> bool:
+        """SciPy's ``poisson_binom`` comes back as another distribution. A deep copy shows that."""
+        try:
+            twin = copy.deepcopy(self)
+        except (TypeError, pickle.PicklingError):  # a pickle will say why
+            return True
+        u = PROBES[4::31]
+        return np.allclose(twin.far_quantile(u), self.far_quantile(u), 1e-9, 0, equal_nan=True)
 
     def cell(self, x: Array) -> tuple[Array, Array]:
         """The range of u that `quantile` maps to x."""

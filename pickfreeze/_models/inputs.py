@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from .._utils.checks import check_count, check_flag, check_known, listing
-from .._utils.frames import as_pandas
+from .._utils.frames import as_pandas, keeping_text, without_row_labels
 from .._utils.pickles import Stored
 from .._utils.types import Array, RandomStateLike
 from .copula import Copula, check_correlation, to_unit
@@ -102,7 +102,9 @@ class Inputs(Stored):
         self._law = _with_correlation(law, self.correlation)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_law"}
+        self._law.check_pickling()
+        marginals = {name: without_row_labels(each) for name, each in self.marginals.items()}
+        return {k: v for k, v in vars(self).items() if k != "_law"} | {"marginals": marginals}
 
     @classmethod
     def from_salib(cls, problem: Mapping[str, Any] | str | os.PathLike[str]) -> Inputs:
@@ -129,7 +131,7 @@ class Inputs(Stored):
         if isinstance(random_state, np.random.RandomState):
             random_state = int(random_state.randint(2**31))
         u = _uniform(np.random.default_rng(random_state), check_count("n", n), len(self._law))
-        return self._law.frame(self._law.combined(self._law.joint_draws(u)))
+        return keeping_text(self._law.frame(self._law.combined(self._law.joint_draws(u))))
 
     def describe(self) -> pd.DataFrame:
         """Tabulate each column's mean, standard deviation, range and three quantiles."""
@@ -139,7 +141,8 @@ class Inputs(Stored):
             middle = marginal.quantile(np.array([0.05, 0.5, 0.95]))
             rows.append([mean, std, low, *(middle * np.nan if marginal.is_text else middle), high])
         columns = ["mean", "std", "min", "5%", "50%", "95%", "max"]
-        return pd.DataFrame(rows, pd.Index(self.names, name="input"), columns, dtype=float)
+        index = pd.Index(self.names, name="input")
+        return keeping_text(pd.DataFrame(rows, index, columns, dtype=float))
 
     def __len__(self) -> int:
         return len(self.names)

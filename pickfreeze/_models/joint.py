@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import stats
 
 from .._utils.checks import listing
-from .._utils.frames import as_pandas
+from .._utils.frames import as_pandas, without_row_labels
 from .._utils.pickles import Stored
 from .._utils.types import Array
 from .distributions import Distribution
@@ -53,6 +53,9 @@ class Joint(Stored):
                 f"names must have one name for each of the {count} columns, got "
                 f"{listing(self.names)}."
             )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"source": without_row_labels(self.source)}
 
     def __repr__(self) -> str:
         is_table = isinstance(self.source, pd.DataFrame)

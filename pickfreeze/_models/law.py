@@ -10,6 +10,7 @@ from __future__ import annotations
 import numbers
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from decimal import Decimal
 from functools import cached_property, partial
 from typing import Any
 
@@ -92,7 +93,7 @@ class Part:
     def of(cls, name: str, given: Any) -> Part:
         if isinstance(given, np.ndarray | np.generic) and np.ndim(given) == 0:
             given = given.item()
-        if isinstance(given, numbers.Real):
+        if isinstance(given, numbers.Real | Decimal):
             return cls._constant(name, given)
         marginal = as_marginal(name, given)
         return cls(name, (marginal,), (Column(name, marginal),))
@@ -126,6 +127,19 @@ class Law:
 
     def __len__(self) -> int:
         return len(self.marginals)
+
+    def __getstate__(self) -> dict[str, Any]:
+        self.check_pickling()
+        return vars(self)
+
+    def check_pickling(self) -> None:
+        for name, marginal in zip(self.owners, self.marginals, strict=True):
+            if not (isinstance(marginal, Atoms) or marginal.survives_pickling):
+                raise ValueError(
+                    f"Input {name!r} does not survive pickling, which worker processes need: it "
+                    f"comes back as another distribution. Give it in another form, such as "
+                    f"Categorical(values, distribution.pmf(values)), or leave n_jobs unset."
+                )
 
     @cached_property
     def owners(self) -> tuple[str, ...]:

@@ -12,6 +12,7 @@ import pandas as pd
 from scipy import stats
 
 from .._utils.checks import as_floats, listing
+from .._utils.frames import with_decimals_as_floats
 from .._utils.pickles import Stored
 from .._utils.types import Array
 from .distributions import BareQuantiles, Distribution, as_distribution
@@ -189,7 +190,7 @@ def observed(where: str, column: pd.Series) -> tuple[Atoms, Array]:
     """The distribution of a column's values, and the position of each among them."""
     if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.categories.dtype.kind in "biuf":
         column = column.astype(column.cat.categories.dtype)
-    codes, values = pd.factorize(column, sort=True)
+    codes, values = pd.factorize(with_decimals_as_floats(column), sort=True)
     labels = pd.Index(values.tolist(), tupleize_cols=False)
     atoms = tabulate(where, labels, np.bincount(codes) / len(codes))
     return (atoms if labels.dtype.kind not in "iuf" else replace(atoms, labels=None)), codes

@@ -177,8 +177,8 @@ class Result(Stored):
         """The width of each interval by its source. A row adds up to ``ci_high - ci_low``.
 
         It is indexed by (``quantity``, ``input``), after ``output`` if there are several. The
-        columns are ``sampling``, ``rare_rows``, ``surrogate``, ``extrapolation``, ``integration``
-        and ``binning``.
+        columns are ``sampling``, ``rare_rows``, ``surrogate``, ``extrapolation``, ``integration``,
+        ``binning`` and ``distributions``.
         """
         if self._budget is None:
             raise ValueError(
@@ -202,7 +202,7 @@ class Result(Stored):
             frame.insert(0, "n_samples", result.n_samples)
             frame.insert(0, "n_evaluations", result.n_evaluations)
             frames.append(frame[frame["quantity"].isin(self._headline)])
-        return pd.concat(frames, ignore_index=True)
+        return keeping_text(pd.concat(frames, ignore_index=True))
 
     def plot(
         self,
@@ -264,7 +264,7 @@ class Result(Stored):
         with self._showing_steps():
             page = page_of(sheet, title, self._findings(), pictures, self._provenance, made_runs)
         if path is not None:
-            Path(path).write_text(page, encoding="utf-8", errors="xmlcharrefreplace")
+            Path(path).expanduser().write_text(page, encoding="utf-8", errors="xmlcharrefreplace")
         return page
 
     def _showing_steps(self) -> AbstractContextManager[None]:
@@ -315,7 +315,9 @@ class Result(Stored):
     def _by_output(self, values: Array, name: str) -> float | pd.Series:
         if len(self.outputs) == 1:
             return float(values[0])
-        return pd.Series(values, pd.Index(self.outputs, name="output"), name=name, copy=True)
+        return keeping_text(pd.DataFrame({name: values}, pd.Index(self.outputs, name="output")))[
+            name
+        ]
 
     def _frame(self, numbers: Array, index: pd.Index) -> pd.DataFrame:
         """A table of ``(outputs, cells, COLUMNS)``, with an index level for several outputs."""

@@ -173,7 +173,7 @@ def value_result(
         inputs=inputs,
         _title="Value of information",
         _labels=labels | ({"evppi": list(inputs)} if inputs else {}),
-        _headline=("evppi" if inputs else "evsi", "evpi"),
+        _headline=tuple(name for name in ("evppi", "evsi", "evpi") if name in found),
         **_shared_fields(as_one),
     )
 

@@ -11,6 +11,7 @@ import pandas as pd
 
 from .._inference.estimates import (
     BINNING,
+    DISTRIBUTIONS,
     EXTRAPOLATION,
     INTEGRATION,
     OF_MEAN,
@@ -57,6 +58,9 @@ def _sentences(result: IndexData, view: View) -> Iterator[str]:
     if "first_order" in view.numbers and not (view.numbers[name][:, LOW] > 0).any():
         name = "first_order"  # under much noise, these are the surer ones
     numbers = view.numbers[name]
+    if np.isnan(numbers[:, ESTIMATE]).mean() >= 0.5:
+        yield "These runs cannot rank the inputs, since most of their indices are undefined."
+        return
     needed = list(_needed_together(result, view)) if name == "first_order" else []
     if (numbers[:, LOW] > 0).any():
         yield _on_the_largest(result, name, numbers)
@@ -159,6 +163,10 @@ REMEDIES = {
     INTEGRATION: (
         "the surrogate could be integrated only roughly",
         "Join inputs into groups, or use the default surrogate.",
+    ),
+    DISTRIBUTIONS: (
+        "the inputs' distributions are estimated from the rows",
+        "Give them to fit_data, if you know them.",
     ),
     BINNING: ("the output changes quickly within bins of an input", "Use more rows."),
 }

@@ -11,9 +11,8 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, special
 
-from .._inference.intervals import bonferroni_factor
 from .._utils.types import Array
 from .numbers import ESTIMATE, HIGH
 
@@ -56,9 +55,8 @@ class Screening(NamedTuple):
 def joint_upper_limits(numbers: Array, level: float) -> Array:
     """From ``(outputs, inputs, 4)`` intervals at that level, stretched by Bonferroni's rule."""
     estimate, high = numbers[..., ESTIMATE], numbers[..., HIGH]
-    return np.maximum(
-        estimate + (high - estimate) * bonferroni_factor(numbers.shape[1], level), 0.0
-    )
+    at_once, alone = special.ndtri([1 - (1 - level) / 2 / numbers.shape[1], (1 + level) / 2])
+    return np.maximum(estimate + (high - estimate) * at_once / alone, 0.0)
 
 
 def most_that_fit(limits: Array, room: Array) -> Array:

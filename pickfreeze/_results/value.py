@@ -63,7 +63,7 @@ class ValueResult(Result):
 
     @property
     def evppi(self) -> pd.DataFrame | None:
-        """The value of learning each input or group alone; None for a conditional model."""
+        """The value of learning each input or group alone; None if there are no inputs."""
         return self._table("evppi", "input") if "evppi" in self._numbers else None
 
     @property
@@ -87,7 +87,8 @@ class ValueResult(Result):
 
     def _values(self) -> tuple[list[Any], Array]:
         """What could be learnt, the most valuable first, and its ``(things, 4)`` numbers."""
-        name = "evppi" if "evppi" in self._numbers else "evsi"
+        if (name := self._headline[0]) == "evpi":
+            return [EVERYTHING], self._numbers["evpi"][0]
         labels, numbers = self._labels.get(name, [DATA]), self._numbers[name][0]
         order = largest_first(numbers[:, ESTIMATE])
         return [EVERYTHING, *(labels[i] for i in order)], np.vstack(
@@ -117,12 +118,14 @@ class ValueResult(Result):
         everything = with_interval_text(self._values()[1][0])
         return [
             self._choice(),
-            f"To know everything is worth {everything}. {self._best_to_learn()}",
+            f"To know everything is worth {everything}. {self._best_to_learn()}".strip(),
         ]
 
     def _best_to_learn(self) -> str:
         labels, numbers = self._values()
         labels, numbers = labels[1:], numbers[1:]  # without that of everything
+        if not labels:
+            return ""
         best = with_interval_text(numbers[0])
         if not self.inputs:
             return f"The study is worth {best}."

@@ -42,6 +42,7 @@ class BatchChecks:
 
     def __init__(self, options: Options) -> None:
         self.options = options
+        self.has_refused_a_run = False  # for its output being NaN or infinite
         self._probed: set[str] = set()
         self._square = True  # every batch so far had as many outputs as runs
         self._twins = True  # in every row so far, the first two runs were equal
@@ -52,6 +53,7 @@ class BatchChecks:
             self._probed |= unseeded
             check_unseeded(design, set(unseeded), self._replayed_by(workers))
         if batch.invalid and self.options.on_invalid == "raise":
+            self.has_refused_a_run = True
             refuse_invalid(
                 ~np.isfinite(batch.outputs),
                 batch.names,
@@ -157,10 +159,15 @@ class Collector(Stored):
     def _of_kept_runs(self, formula: Analysis, design: Design) -> Collector:
         anew = Collector(formula, True, self.tally.n_replicates, threshold=self.threshold)
         for batch in self.kept.as_batches():
+            anew.check(batch)
             anew.take(design.arrange(batch.outputs, batch.start, batch.stop), batch, design)
         return anew
 
-    def check_size(self, batch: Batch) -> None:
+    def check(self, batch: Batch) -> None:
+        """Refuse too many outputs, or the wrong ones. Failed runs may have any shape."""
+        if np.isfinite(batch.outputs).any():
+            self.names = same_outputs(self.names, batch.names)
+            self.tally.formula.check_outputs(self.names)
         n_outputs, plain = batch.outputs.shape[1], (self.plain or self.tally).formula
         if n_outputs > (limit := min(MAX_OUTPUTS, MAX_TERMS // plain.width)):
             raise ValueError(
@@ -169,14 +176,11 @@ class Collector(Stored):
             )
 
     def take(self, values: Array, batch: Batch, design: Design | None = None) -> None:
-        """Take the next batch, whose outputs ``values`` has as ``(columns, outputs, rows)``."""
+        """Take the next checked batch, with its outputs as ``(columns, outputs, rows)``."""
         rows, outputs = np.arange(self.n_rows, self.n_rows + values.shape[-1]), batch.outputs
         self.n_rows += len(rows)
         self.n_runs += len(outputs)
         succeeded = np.isfinite(outputs)
-        if succeeded.any():  # failed runs may have any shape
-            self.names = same_outputs(self.names, batch.names)
-            self.tally.formula.check_outputs(self.names)
         self.kept = self.kept.after(batch, self.names, self.keep_runs)
         if not succeeded.all():
             self.failures = self.failures.after(batch, design)

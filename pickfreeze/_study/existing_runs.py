@@ -19,7 +19,8 @@ from .._data.tables import GivenRuns
 from .._designs.pick_freeze import PickFreezeDesign
 from .._diagnostics.conformity import conformity_caveats
 from .._diagnostics.failed_runs import refuse_invalid
-from .._diagnostics.rare_values import unrun_value_caveats
+from .._diagnostics.failure_codes import failure_code_caveats
+from .._diagnostics.rare_values import few_values_caveats, unrun_value_caveats
 from .._diagnostics.samplers import column_caveats
 from .._execution.batch import Batch, Draws
 from .._execution.outputs import OutputNames
@@ -41,7 +42,7 @@ from .plan import Build, Plan
 def _as_one_batch(
     collector: Collector, values: Array, batch: Batch, options: Options, design: Any = None
 ) -> Findings:
-    collector.check_size(batch)
+    collector.check(batch)
     with showing_steps(options.progress):
         collector.take(values, batch, design)
         return collector.findings(options.confidence_level, design)
@@ -80,6 +81,8 @@ class Reading(NamedTuple):
         collector = Collector(self.formula, options.keep_runs)
         batch = Batch(0, len(sizes), runs, names, sizes=sizes)
         findings = _as_one_batch(collector, self.table, batch, options)
+        rows = np.arange(len(sizes)).repeat(sizes)
+        findings = findings.with_caveats(*failure_code_caveats(runs.T, names, rows))
         if np.ptp(sizes) > 0:
             return findings
         by_column = runs.reshape(len(sizes), sizes[0], -1).transpose(1, 2, 0)
@@ -151,7 +154,9 @@ def findings_of_table(
     arranged = design.arrange(batch.outputs, 0, n_rows)
     findings = _as_one_batch(collector, arranged, batch, options, design)
     findings = replace(findings, exact_cells=exact_cells)
-    return findings.with_caveats(*table.caveats, *caveats_of_inputs(inputs))
+    groups = design.groups_of_runs(n_rows)[0]
+    on_codes = failure_code_caveats(values.T, names, groups, "run_id")
+    return findings.with_caveats(*table.caveats, *on_codes, *caveats_of_inputs(inputs))
 
 
 # Any table of single runs.
@@ -170,7 +175,10 @@ def findings_of_sample(
     batch = Batch(0, n_rows, sample.y.T, outputs, draws=Draws(sample.x, tuple(sample.names)))
     findings = _as_one_batch(Collector(analysis, False), sample.y[None], batch, options)
     n_groups, notes = sample.n_groups, findings.notes
-    if n_groups < FEW_GROUPS * n_rows:
+    findings = findings.with_caveats(*failure_code_caveats(sample.y, outputs, sample.groups))
+    if sample.clusterings:
+        notes += (_on_clusters(sample),)
+    elif n_groups < FEW_GROUPS * n_rows:
         notes += (
             f"The rows share values, as those of a pick-freeze sample do. They were held out and "
             f"counted as {n_groups:,} independent sets.",
@@ -179,9 +187,18 @@ def findings_of_sample(
     return replace(findings, n_evaluations=0, n_draws=n_draws, runs=None, notes=notes)
 
 
+def _on_clusters(sample: Sample) -> str:
+    each = []
+    for own in sample.clusterings:
+        names = listing((sample.names[j] for j in own.columns), 3)
+        each.append(f"{own.n_clusters:,} independent sets of {names}")
+    return f"The rows repeat {' and '.join(each)}. The intervals count those, not the rows."
+
+
 def caveats_of_rows(given: GivenRuns, inputs: Inputs | None) -> list[str]:
     """On how the rows were drawn."""
     sample, caveats = given.sample, list(given.relations.caveats)
+    caveats += few_values_caveats(sample)
     if inputs is not None:
         caveats += conformity_caveats(law_of(inputs), sample.x, sample.n_groups)
         caveats += caveats_of_inputs(inputs) + unrun_value_caveats(inputs, sample.x)

@@ -25,7 +25,7 @@ from .._models.marginals import Atoms, Marginal, RowNumbers
 from .._models.protocol import Sampler
 from .._utils.pickles import Stored
 from .._utils.types import Array, Record
-from .record import differences, digest, equal, plain, settings
+from .record import differences, digest, equal, plain, settings, without_new_tables
 
 NAMES, TRIAL_DRAWS = "the inputs' names", "the model's sample_y"
 BLOCKS = "the blocks, which method and total_order decide,"
@@ -156,7 +156,7 @@ class Identity:
 def changes_since(stored: Record, now: Record) -> list[str]:
     """Release 0.1.0 kept no probabilities, so their absence is no change."""
     known = {k: v for k, v in now.items() if k in stored or not k.startswith(PROBABILITIES)}
-    return differences(stored, known)
+    return differences(stored, without_new_tables(known, stored))
 
 
 def _refuse(checkpoint: Checkpoint, changes: list[str], way_out: str = "") -> None:
@@ -240,7 +240,8 @@ class ChangeDetector(Stored):
     def before(self, model: Any, func: Any) -> list[str]:
         """Return what has changed since the last fit."""
         now = self._settings(model, func)
-        steady = [{k: v for k, v in s.items() if k not in self._moving} for s in (self._state, now)]
+        both = self._state, without_new_tables(now, self._state)
+        steady = [{k: v for k, v in each.items() if k not in self._moving} for each in both]
         if self._state and (changes := differences(*steady)):
             return changes
         self._state = now

@@ -22,12 +22,13 @@ from .._designs.pick_freeze import PickFreezeDesign
 from .._execution.batch import Batch
 from .._execution.checkpoint import Folder
 from .._execution.outputs import OutputNames
+from .._execution.store import MOST_VALUES, reason_not_to_keep
 from .._models.groups import Factors
 from .._models.inputs import Inputs, law_of
 from .._models.law import Law
 from .._models.marginals import Categorical
 from .._models.rounded_cells import with_rounded_cells
-from .._utils.frames import keeping_text
+from .._utils.frames import keeping_text, without_row_labels
 from .._utils.pickles import Stored
 from .._utils.types import Array
 from .._utils.warnings import RunsNotKept
@@ -42,7 +43,7 @@ def packed(inputs: Inputs) -> bytes | None:
     """None if they cannot be pickled."""
     try:
         return pickle.dumps(inputs)
-    except (pickle.PicklingError, AttributeError, TypeError):
+    except (pickle.PicklingError, AttributeError, TypeError, ValueError):
         return None
 
 
@@ -55,7 +56,6 @@ def unpacked(inputs: Inputs | bytes) -> Inputs:
 
 # The runs of a design.
 
-MOST_RUNS, MOST_VALUES = 2**18, 2**22  # that keep_runs="auto" keeps
 MOST_ROWS_SHOWN = 2**14  # in plots of the runs and of main effects
 
 
@@ -102,10 +102,8 @@ class Kept(Stored):
         if self.reason:
             return self
         n_runs, n_values = self.n_runs + len(batch.outputs), self.n_values + batch.outputs.size
-        if not keep_runs:
-            return Kept(reason="keep_runs=False")
-        if keep_runs == "auto" and (n_runs > MOST_RUNS or n_values > MOST_VALUES):
-            return Kept(reason=f"there are over {MOST_RUNS:,} runs or {MOST_VALUES:,} values")
+        if reason := reason_not_to_keep(n_runs, n_values, keep_runs):
+            return Kept(reason=reason)
         batches = (*self.batches, (batch.start, batch.stop, batch.outputs, batch.sizes))
         return Kept(batches, names, n_values, n_runs)
 
@@ -212,8 +210,6 @@ class Table(Stored):
 
 
 # For a report: the call, the inputs, and runs from a table.
-#
-#
 
 MOST_TEXT = 80
 
@@ -297,7 +293,8 @@ class FromTable(Stored):
         kept = sample.only(rng.choice(len(sample), min(len(sample), most), replace=False))
         if isinstance(columns := kept.columns, Law):
             return cls(columns.table(kept.x), kept.x, kept.y, kept.groups, PackedInputs(inputs))
-        return cls(columns.table.iloc[kept.rows], None, kept.y, kept.groups, PackedInputs(None))
+        table = without_row_labels(columns.table.iloc[kept.rows])
+        return cls(table, None, kept.y, kept.groups, PackedInputs(None))
 
     def __call__(self) -> Sample:
         if self.x is None or (inputs := self.inputs()) is None:

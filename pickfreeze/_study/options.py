@@ -5,14 +5,15 @@ from __future__ import annotations
 import math
 import os
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from .._execution.checkpoint import folder_at
 from .._utils.checks import check_between, check_choice, check_count, check_flag, is_auto
 
 MAX_ROWS, MAX_SINGLE_RUNS = 2**40, 2**20
+ON_INVALID = ["raise", "drop"]
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class Options:
             raise TypeError(
                 f"checkpoint must be a folder's path or None, got {given.checkpoint!r}."
             )
-        if given.checkpoint is not None and Path(given.checkpoint).is_file():
+        if given.checkpoint is not None and folder_at(given.checkpoint).is_file():
             raise ValueError(f"checkpoint must be a folder, got the file {given.checkpoint!r}.")
         for name in ("progress", "keep_runs"):
             value = getattr(given, name)
@@ -63,7 +64,7 @@ class Options:
             confidence_level=check_between("confidence_level", given.confidence_level, 0, 1),
             random_state=given.random_state,
             batch_size=None if is_auto(given.batch_size) else count("batch_size"),
-            on_invalid=check_choice("on_invalid", given.on_invalid, ["raise", "drop"]),
+            on_invalid=check_choice("on_invalid", given.on_invalid, ON_INVALID),
             n_jobs=count("n_jobs", low=-MAX_ROWS),
             tol=None if given.tol is None else check_between("tol", given.tol, 0, math.inf),
             warm_start=check_flag("warm_start", given.warm_start),

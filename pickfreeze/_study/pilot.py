@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import numpy as np
+
 from .._designs.conditional import ConditionalDesign
 from .._methods.inner_size import MAX_INNER, best_inner_size, pilot_shape, rows_for_interval
 from .options import Options
@@ -28,11 +30,10 @@ def rows_and_inner(study: Study, order: int, central: bool, least_rows: int) -> 
         state.pilot = _plan_pilot(options, order)
     rows, inner, most = state.pilot
     if state.n_inner is None:
-        state.n_inner = order
-        if rows:
-            pilot = study.pilot(ConditionalDesign(study.model, inner), rows)
-            if pilot.size:
-                state.n_inner = best_inner_size(pilot, order, central, most, options.tol)
+        pilot = study.pilot(ConditionalDesign(study.model, inner), rows) if rows else np.empty(0)
+        state.n_inner = (
+            best_inner_size(pilot, order, central, most, options.tol) if pilot.size else order
+        )
     return options.rows(state.n_inner, least_rows, DEFAULT_ROWS, rows * inner), state.n_inner
 
 

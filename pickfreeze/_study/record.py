@@ -18,9 +18,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._utils.frames import as_pandas
 from .._utils.types import Array, Record
 
 DEPTH = 4
+TABLE = "is a table"  # a key in the summary of one
 MOST_ITEMS = 200
 MOST_ELEMENTS = 2**16  # of an array that are looked at
 TOLERANCE = 1e-6  # of a list's spread; a numerical quantile is seldom better
@@ -102,15 +104,46 @@ def settings(thing: Any, label: str, depth: int = DEPTH) -> Record:
         thing = thing.item()
     if isinstance(thing, str | int | float):
         return {label: thing}
-    if isinstance(thing, np.ndarray | pd.Series | pd.DataFrame):
-        array = np.asarray(thing)
-        return {label: _summary(array)} if array.dtype.kind in "biuf" else {}
+    if isinstance(thing, np.ndarray):
+        return {label: _summary(np.asarray(thing))} if thing.dtype.kind in "biuf" else {}
+    if _is_table(thing):
+        return _of_table(pd.DataFrame(table := as_pandas(thing)), label, table.ndim)
     code, parts = _code_and_parts(thing)
     found: Record = {f"the code of {label}": code} if code else {}
     if depth:
         for name, part in list(parts.items())[:MOST_ITEMS]:
             found |= settings(part, f"{label}.{name}", depth - 1)
     return found
+
+
+def _is_table(thing: Any) -> bool:
+    library, kind = type(thing).__module__.partition(".")[0], type(thing).__name__
+    is_other = (library, kind) in (
+        ("polars", "DataFrame"),
+        ("polars", "Series"),
+        ("pyarrow", "Table"),
+    )
+    return is_other or isinstance(thing, pd.Series | pd.DataFrame)
+
+
+def _of_table(table: pd.DataFrame, label: str, n_axes: int) -> Record:
+    """Its numbers as an array's. Its labels and its other cells count by their text."""
+    is_number = np.array([dtype.kind in "biuf" for dtype in table.dtypes], dtype=bool)
+    numbers = table.loc[:, is_number].to_numpy()
+    if numbers.dtype == object:
+        numbers = table.loc[:, is_number].astype("Float64").to_numpy(float, na_value=np.nan)
+    others = table.loc[:, ~is_number].iloc[:: len(table) // MOST_ELEMENTS + 1]
+    text = f"{list(map(str, table.columns))} {others.astype(str).to_csv()}"
+    found = {
+        label: _summary(numbers if n_axes == 2 else numbers.ravel()),
+        f"{label}.labels": _summary(np.frombuffer(digest(text).encode(), np.uint8)),
+    }
+    return {name: summary | {TABLE: True} for name, summary in found.items()}
+
+
+def without_new_tables(now: Mapping[str, Any], stored: Mapping[str, Any]) -> Record:
+    """Releases before 0.4.0 overlooked most tables. One that a record lacks is no change."""
+    return {k: v for k, v in now.items() if k in stored or not (isinstance(v, dict) and TABLE in v)}
 
 
 def _summary(array: Array) -> Record:
@@ -156,7 +189,14 @@ def _variables(function: types.FunctionType) -> dict[str, Any]:
     scope = function.__globals__
     kinds = int | float | str | tuple | dict | np.ndarray
     data = {name: scope[name] for name in code.co_names if isinstance(scope.get(name), kinds)}
+    data |= {name: scope[name] for name in _names_in(code) if _is_table(scope.get(name))}
     return {**found, **data, **(function.__kwdefaults__ or {})}
+
+
+def _names_in(code: types.CodeType) -> list[str]:
+    """Also within its comprehensions and inner functions."""
+    inner = (each for each in code.co_consts if isinstance(each, types.CodeType))
+    return [*code.co_names, *(name for each in inner for name in _names_in(each))]
 
 
 def _code_digest(code: types.CodeType) -> str:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,8 @@ from .._data.design_table import Stamp, design_table, digest_of, key_columns, wi
 from .._designs.shapley import SHAPLEY_BLOCKS, shapley_labels
 from .._designs.single import PAIRED_BLOCKS, SINGLE_BLOCKS, SINGLE_LABELS
 from .._designs.sobol import sobol_labels
-from .._execution.checkpoint import Folder
+from .._execution.batch import Batch
+from .._execution.checkpoint import Folder, folder_at
 from .._models.groups import Factors
 from .._models.inputs import Inputs, as_inputs, law_of
 from .._models.rounded_cells import affected_inputs, with_rounded_cells
@@ -46,7 +46,7 @@ def read_checkpoint(
         the paper's estimators. Rows that were not finished are left out: the table is that of a
         study which ends with its last finished row.
     """
-    stored = Folder(Path(folder)) if Path(folder).is_dir() else None
+    stored = Folder(path) if (path := folder_at(folder)).is_dir() else None
     if stored is None or stored.study is None or not stored.rows_stored("rows"):
         raise ValueError(f"folder must be a checkpoint with finished runs, got {str(folder)!r}.")
     if stored.damaged:
@@ -56,10 +56,17 @@ def read_checkpoint(
         batches = [
             replace(batch, sizes=np.array(sizes[batch.start : batch.stop])) for batch in batches
         ]
+    return runs_in(batches, record, inputs, stored.exact_cells)
+
+
+def runs_in(
+    batches: list[Batch], record: Record, inputs: Any, exact_cells: bool = True
+) -> pd.DataFrame | Array | list[Array]:
+    """As `read_checkpoint` gives them. ``record`` has what the rows depend on."""
     outputs = Outputs.of(batches)
     if "groups" not in record:
         return outputs.by_row()
-    table = _table_of(record, outputs.rows, inputs, stored.exact_cells)
+    table = _table_of(record, outputs.rows, inputs, exact_cells)
     return keeping_text(with_outputs(table, outputs.values, outputs.names))
 
 

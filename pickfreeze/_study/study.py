@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -17,6 +18,7 @@ from .._execution.loop import Loop, Schedule, workers_for
 from .._execution.outputs import OutputNames
 from .._execution.progress import Progress
 from .._execution.seeds import is_fixed, resolve_seed
+from .._execution.store import InMemory
 from .._models.inputs import Given, Inputs, caveats_of_inputs, law_of
 from .._models.rounded_cells import rounding_caveats
 from .._results.base import Result
@@ -25,10 +27,22 @@ from .._utils.pickles import Stored
 from .._utils.types import Array, Record
 from .collector import BatchChecks, Collector, same_outputs
 from .identity import ChangeDetector, Identity, moved, record_of, settled_study, weak_signs_of
-from .kept_runs import InCheckpoint
+from .kept_runs import InCheckpoint, PackedInputs
 from .options import Options
 from .plan import Plan, is_met, shortfall, stopping_points
 from .record import differences, plain
+
+OF_FUNC = re.compile(r"(the code of )?func\b")  # how a change in func is worded
+
+
+@dataclass(frozen=True)
+class Unfinished(Stored):
+    """What a fit has left that ended in an error."""
+
+    batches: InMemory
+    rows: Record  # what they depend on
+    inputs: PackedInputs
+    func_failed: bool  # so that it may have to be mended before the fit can go on
 
 
 @dataclass
@@ -42,6 +56,8 @@ class WarmState(Stored):
     history: tuple[Result, ...] = ()
     pilot: tuple[int, int, int] | None = None  # its rows, its runs a row, its greatest choice
     n_inner: int | None = None  # the pilot's choice
+    unfinished: Unfinished | None = None
+    caveats: tuple[str, ...] = ()  # on the runs so far
 
 
 @contextlib.contextmanager
@@ -82,7 +98,14 @@ class Study:
         self.state = (
             WarmState(seed, {**analysis_options, **rows}) if state is None else replace(state)
         )
+        if self.state.collector is None:  # the runs have not been analysed, and serve any analysis
+            self.state.record = self.state.record | {
+                k: v for k, v in analysis_options.items() if k not in rows
+            }
         self._refuse_changes({**analysis_options, **rows})
+        self._at_start, unfinished = replace(self.state), self.state.unfinished
+        self._memory = unfinished.batches if unfinished else InMemory(options.keep_runs)
+        self._memory.keep_runs = options.keep_runs
         if checkpoint and stored and self.state.pilot is None:
             self.state.pilot = stored["rows"].get("the pilot")
             self.state.n_inner = checkpoint.runs_per_row()
@@ -103,11 +126,49 @@ class Study:
         # A model's own numbers are the change detector's to judge.
         changes = [c for c in differences(self.state.record, record) if not c.startswith("model")]
         changes = changes or self.state.change_detector.before(self.model, self.caller.func)
-        if changes:
+        unfinished = self.state.unfinished
+        if changes and unfinished and unfinished.func_failed and all(map(OF_FUNC.match, changes)):
+            self._go_on_with_mended_func(unfinished, changes)
+        elif changes:
             raise ValueError(
                 f"warm_start=True cannot go on from the earlier rows: {'; '.join(changes[:5])}. "
                 f"Undo the change to keep them, or start afresh with warm_start=False."
             )
+
+    def _go_on_with_mended_func(self, unfinished: Unfinished, changes: list[str]) -> None:
+        self.state.unfinished = replace(
+            unfinished, batches=unfinished.batches.without_failed_runs()
+        )
+        self.state.change_detector = ChangeDetector()
+        self.state.change_detector.before(self.model, self.caller.func)
+        self.state.caveats += (
+            f"func has changed since the fit that failed: {'; '.join(changes[:5])}. The runs from "
+            f"before were kept. If it would now give other outputs for them, this result is wrong: "
+            f"fit again with warm_start=False.",
+        )
+
+    def after_error(self, error: BaseException) -> WarmState | None:
+        """Note on the error where the finished runs are. Return the state, if they are in it."""
+        if self.checkpoint is not None:
+            if any(stage.n_ran or stage.n_found for stage in self._stages):
+                _add_to_note(
+                    error,
+                    "The finished runs are in the checkpoint. The same call goes on from them, and "
+                    "pickfreeze.read_checkpoint gives them.",
+                )
+            return None
+        if not self._memory.n_runs:
+            return None
+        _add_to_note(
+            error,
+            f"The estimator keeps {self._memory.n_runs:,} finished runs, which its finished_runs() "
+            f"gives. To go on from them, use set_params(warm_start=True) and make the same call.",
+        )
+        func_failed = hasattr(error, "batch_inputs") or self._checks.has_refused_a_run
+        inputs = PackedInputs(self._inputs)
+        unfinished = Unfinished(self._memory, self._identity.rows, inputs, func_failed)
+        pilot, n_inner = self.state.pilot, self.state.n_inner
+        return replace(self._at_start, pilot=pilot, n_inner=n_inner, unfinished=unfinished)
 
     def forget_counters(self) -> None:
         """What has moved during the fit is no setting, and is not compared next time."""
@@ -118,10 +179,8 @@ class Study:
                     moved(self._identity.weak_signs, weak_signs_of(self.model))
                 )
 
-    def _claim(self, checkpoint: Checkpoint, stage: str, n_rows: int) -> None:
+    def _claim(self, checkpoint: Checkpoint) -> None:
         """Just before the first run, when all options have passed their checks."""
-        if self.options.warm_start and (stored := checkpoint.rows_stored(stage)) > n_rows:
-            _refuse_fewer(n_rows, stored)
         if not checkpoint.claimed:
             rows = {**self._identity.rows, "the pilot": plain(self.state.pilot)}
             identity = replace(self._identity, rows=rows)
@@ -129,16 +188,23 @@ class Study:
 
     @contextlib.contextmanager
     def _loop(self, design: Design, stage: str, n_rows: int, start: int = 0) -> Iterator[Loop]:
+        store = self.checkpoint or self._memory
+        if self.options.warm_start and (stored := store.rows_stored(stage)) > n_rows:
+            _refuse_fewer(n_rows, stored)
         if self.checkpoint is not None:
-            self._claim(self.checkpoint, stage, n_rows)
+            self._claim(self.checkpoint)
+            for batch in self._memory.batches(stage):
+                if not self.checkpoint.rows_stored(stage) > batch.start:
+                    self.checkpoint.adopt(stage, batch)
         schedule = Schedule(n_rows, self.options.batch_size, design.min_batch, design.max_batch)
         workers = workers_for(Job(design, self.caller, self.state.seed, stage), self.options.n_jobs)
         progress = Progress(
             self.options.progress, design.n_runs(0, n_rows), design.n_runs(0, start)
         )
+        progress.source = "the checkpoint" if self.checkpoint else "the unfinished fit"
         self._stages.append(progress)
         with progress, contextlib.closing(workers):
-            yield Loop(workers, schedule, self.checkpoint, progress)
+            yield Loop(workers, schedule, store, progress)
 
     def pilot(self, design: Design, n_rows: int) -> Array:
         """Run rows that the estimate will not use, and return those with any success."""
@@ -164,8 +230,9 @@ class Study:
             loop.names = collector.names
 
             def check(batch: Batch) -> Array:
-                collector.check_size(batch)
-                return self._checks.values(batch, plan.design, loop.workers.count)
+                values = self._checks.values(batch, plan.design, loop.workers.count)
+                collector.check(batch)
+                return values
 
             take = partial(collector.take, design=plan.design)
             for stop in stops:
@@ -183,6 +250,7 @@ class Study:
             result = replace(result, converged=False, caveats=caveats)
         if is_fresh:
             self._checks.finish(plan.design)
+        self.state.unfinished = None
         return result
 
     def _collector(self, plan: Plan) -> Collector:
@@ -220,7 +288,11 @@ class Study:
 
     def _findings(self, collector: Collector, plan: Plan) -> Findings:
         findings = collector.findings(self.options.confidence_level, plan.design)
-        caveats, notes, runs = list(self.caller.caveats), list(self._notes), findings.runs
+        caveats, notes, runs = (
+            [*self.caller.caveats, *self.state.caveats],
+            list(self._notes),
+            findings.runs,
+        )
         if (inputs := self._inputs) is not None:
             on_rounding = self._on_rounding()
             caveats += caveats_of_inputs(inputs) + on_rounding
@@ -228,8 +300,16 @@ class Study:
         if self.checkpoint and collector.kept.reason:
             runs = InCheckpoint(self.checkpoint.path, self.checkpoint.id, collector.n_rows)
         if n_read := sum(stage.n_found for stage in self._stages):
-            notes.append(Progress.on_resuming(n_read, sum(stage.n_ran for stage in self._stages)))
+            n_new = sum(stage.n_ran for stage in self._stages)
+            notes.append(Progress.on_resuming(n_read, n_new, self._stages[-1].source))
         return replace(findings, notes=tuple(notes), runs=runs).with_caveats(*caveats)
+
+
+def _add_to_note(error: BaseException, text: str) -> None:
+    """An error in ``func`` has our note already, and keeps it as one."""
+    if hasattr(error, "batch_inputs"):
+        text = f"{error.__notes__.pop()}\n{text}"
+    error.add_note(text)
 
 
 def _seed(random_state: Any, state: WarmState | None, stored: Record | None) -> int:

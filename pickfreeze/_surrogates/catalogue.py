@@ -31,7 +31,7 @@ from .gaussian_process import (
 )
 from .logarithm import MainFactors, Scaled, has_logarithm
 from .product import fit_product
-from .regressors import Regressed, seeded, try_on_text
+from .regressors import MOST_TRIAL_RUNS, Regressed, seeded, try_out
 from .ridge import fit_ridge
 from .runs import Runs
 from .sparse import (
@@ -294,13 +294,19 @@ class Catalogue:
         return Basis.of(self.marginals)
 
 
-def catalogue_for(argument: str, given: Any, law: Law, seed: int, or_else: str = "") -> Catalogue:
-    """Check what the user gave as ``argument``. ``or_else`` names its further values."""
+def catalogue_for(
+    argument: str, given: Any, law: Law, seed: int, n_runs: int, or_else: str = ""
+) -> Catalogue:
+    """Check what the user gave as ``argument``, for a study that has so many runs to make.
+
+    ``or_else`` names its further values.
+    """
     if is_auto(given):
         return Catalogue(law.marginals_for_surrogates, seed)
     if not is_regressor(given):
         raise (ValueError if isinstance(given, str) else TypeError)(
             f"{argument} must be 'auto'{or_else} or a scikit-learn regressor, got {given!r}."
         )
-    try_on_text(argument, given, law)
+    if n_runs or law.text_columns:
+        try_out(argument, given, law, n_runs or MOST_TRIAL_RUNS)
     return Catalogue.of_regressor(argument, given, law.marginals_for_surrogates, law.present, seed)

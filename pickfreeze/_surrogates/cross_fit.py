@@ -23,6 +23,9 @@ Breiman (1996), "Stacked regressions", Machine Learning 24, 49–64.
 
 Chernozhukov and others (2018), "Double/debiased machine learning for treatment and structural
 parameters", The Econometrics Journal 21, C1–C68.
+
+Chiang, Kato, Ma and Sasaki (2022), "Multiway cluster robust double/debiased machine learning",
+Journal of Business & Economic Statistics 40, 1046–1056.
 """
 
 from __future__ import annotations
@@ -46,6 +49,7 @@ from .sparse import Process
 from .training import TrainingSet
 
 FOLDS = ((80, 12), (128, 8), (512, 6), (np.inf, 4))  # up to so many groups, so many folds
+MOST_CROSSED_FOLDS = 16
 GOOD_ENOUGH = 1e-6  # the residuals' spread over √groups; the indices' error is a fifth of that
 FEWEST_TO_SCREEN = 24  # held-out runs
 LEEWAY = 2.0  # standard errors, by which a learner may yet catch up with another
@@ -85,6 +89,31 @@ def equal_folds(groups: Array, n_folds: int | None = None) -> list[Fold]:
     return [Fold(fold_of_run != fold, fold_of_run == fold) for fold in range(n_folds)]
 
 
+def crossed_folds(ways: Array) -> list[Fold]:
+    """Each way is cut into parts. A fold holds out the runs that lie in one part of each.
+
+    It learns from those that lie in none of these parts, and so share no group with them. A way
+    with few groups gets more parts, since it can spare the fewest.
+    """
+    counts = np.array([len(np.unique(way)) for way in ways])
+    n_parts = np.full(len(ways), 2)
+    while True:
+        way = np.argmin(np.where(n_parts < counts, n_parts**2 * counts**0.5, np.inf))
+        if (
+            n_parts.prod() * (1 + 1 / n_parts[way]) > MOST_CROSSED_FOLDS
+            or n_parts[way] == counts[way]
+        ):
+            break
+        n_parts[way] += 1
+    parts = [equal_folds(way, int(n)) for way, n in zip(ways, n_parts, strict=True)]
+    # Along the diagonals, so that the first folds, which screen the learners, differ in every way.
+    cells = sorted(np.ndindex(*n_parts), key=lambda at: tuple(np.diff(at) % n_parts[1:]))
+    folds = [
+        Fold(*np.all([own[k] for own, k in zip(parts, at, strict=True)], axis=0)) for at in cells
+    ]
+    return [fold for fold in folds if fold.held_out.any()]
+
+
 def cross_fit(
     catalogue: Catalogue,
     data: TrainingSet,
@@ -97,7 +126,8 @@ def cross_fit(
     outputs calls for. Those are fitted to a few representative outputs. They come first,
     since they have already won once, and the search ends when one is as good as exact.
     """
-    folds = folds if isinstance(folds, Sequence) else equal_folds(data.groups, folds)
+    if not isinstance(folds, Sequence):
+        folds = crossed_folds(data.ways) if len(data.ways) > 1 else equal_folds(data.groups, folds)
     criterion, learners = criterion or Criterion(), list(catalogue.learners)
     if len(data.y) > 1 and not all(learner.shares_terms for learner in learners):
         typical = data.of_outputs([typical_output(data.y)])

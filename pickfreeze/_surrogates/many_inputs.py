@@ -74,7 +74,7 @@ def _split(training: Training) -> tuple[Polynomial, Training]:
     leading = np.sort(np.argsort(-sizes, kind="stable")[:LEADING]).tolist()
 
     first = rest_beside(lines_with(slopes if components is z else _slopes(features, z))).by_steps
-    terms = basis.terms_at(data.runs, first.terms)
+    terms = first.basis.terms_at(data.runs, first.terms)
     weak = ~np.isin(inputs, leading)
     features = np.vstack([features[weak], terms, np.ones(data.runs.size)])
     slopes = np.zeros((len(numbers), len(z)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -17,6 +18,7 @@ from .runs import Runs
 ZERO_TOLERANCE = 1e-12  # of an output's scale: how far below zero centring may leave a zero
 # A kernel method holds a number for each pair of a run that it predicts and one that it has learnt.
 MOST_PAIRS, FEWEST_AT_ONCE = 2**23, 1024
+TRIAL_RUNS, MOST_TRIAL_RUNS = 64, 2048
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,19 +74,24 @@ class Regressed(Surrogate):
         return z * self.scale.std + self.scale.centre
 
 
-def try_on_text(argument: str, regressor: Any, law: Law) -> None:
-    """Fail before any run of ``func``, not after them all."""
-    if not law.text_columns:
-        return
-    quick, rng = law.for_surrogates, np.random.default_rng(0)
-    x = law.present(quick.combined(quick.joint_draws(rng.random((256, len(law))))))
-    try:
-        seeded(regressor, 0).fit(x, np.arange(len(x)) % 2.0)
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"{argument} cannot be fitted to these inputs, some of which are text: {error}. Pass a "
-            f"Pipeline that encodes them."
-        ) from error
+def try_out(argument: str, regressor: Any, law: Law, n_runs: int) -> None:
+    """Fail before any run of ``func``, not after them all. It will learn from about so many."""
+    for n in sorted({min(n_runs, TRIAL_RUNS), min(n_runs, MOST_TRIAL_RUNS)}):  # few may not do
+        u, quick = np.random.default_rng(0).random((n, len(law))) + 2.0**-54, law.for_surrogates
+        runs = Runs.at(law.marginals_for_surrogates, quick.combined(quick.joint_draws(u)))
+        y = 1 + u.mean(axis=1)[None]
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                Regressed.fit(argument, seeded(regressor, 0), law.present, runs, y, 0 * y[:, 0])(
+                    runs
+                )
+            return
+        except Exception as error:  # each regressor has errors of its own
+            last = error
+    hint = " Some inputs are text: pass a Pipeline that encodes them." if law.text_columns else ""
+    raise ValueError(
+        f"{argument} cannot be fitted to {n:,} runs of these inputs: {last}{hint}"
+    ) from last
 
 
 def seeded(regressor: Any, seed: int) -> Any:

@@ -48,6 +48,11 @@ class TrainingSet(ABC):
     has_single_runs = True
 
     @property
+    def ways(self) -> Array:
+        """As a `Sample` has them."""
+        return self.groups[None]
+
+    @property
     def has_kernel(self) -> bool:
         """Whether a Gaussian process can take so many inputs."""
         return True
@@ -97,17 +102,24 @@ class TrainingSet(ABC):
 class SingleRuns(TrainingSet):
     marginals: Sequence[Marginal]
     x: Array  # (runs, inputs)
+    crossed: Array | None = None  # the `ways`, if there are several
 
     @classmethod
     def of(cls, sample: Sample) -> SingleRuns:
         offset = np.zeros(len(sample.y))
-        return cls(sample.y, offset, sample.groups, sample.independent, sample.marginals, sample.x)
+        crossed = sample.ways if len(sample.ways) > 1 else None
+        groups, independent = sample.groups, sample.independent
+        return cls(sample.y, offset, groups, independent, sample.marginals, sample.x, crossed)
+
+    @property
+    def ways(self) -> Array:
+        return self.groups[None] if self.crossed is None else self.crossed
 
     def only(self, runs: Array) -> Self:
         groups, independent = self.groups[runs], self.independent[runs]
-        return replace(
-            self, y=self.y[:, runs], groups=groups, independent=independent, x=self.x[runs]
-        )
+        x, y = self.x[runs], self.y[:, runs]
+        crossed = None if self.crossed is None else self.crossed[:, runs]
+        return replace(self, y=y, groups=groups, independent=independent, x=x, crossed=crossed)
 
     def predicted(self, surrogates: Sequence[Surrogate]) -> Array:
         return predicted(surrogates, self.marginals, self.x)
@@ -124,7 +136,8 @@ class SingleRuns(TrainingSet):
     def effort(self) -> Effort:
         n_runs = len(self.order)
         n_terms = int(np.clip(5 * n_runs, 300, 800))
-        return Effort(PROCESS_RUNS, n_terms, 2048, shares_kernel=n_runs > PROCESS_RUNS)
+        shares_kernel = n_runs > PROCESS_RUNS and self.crossed is None
+        return Effort(PROCESS_RUNS, n_terms, 2048, shares_kernel)
 
 
 def predicted(surrogates: Sequence[Surrogate], marginals: Sequence[Marginal], x: Array) -> Array:

@@ -3,6 +3,7 @@
 import difflib
 import numbers
 from collections.abc import Iterable, Sequence
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -88,7 +89,7 @@ def as_floats(name: str, values: Any) -> Array:
     if array.dtype == object:
         missing = pd.isna(array)
         for item in array[~missing]:
-            if not isinstance(item, numbers.Real | np.bool_):
+            if not isinstance(item, numbers.Real | np.bool_ | Decimal):
                 raise TypeError(f"{name} must be real numbers, got {type(item).__name__} {item!r}.")
         array = np.where(missing, np.nan, array)
     elif array.dtype.kind not in "biuf":

@@ -45,7 +45,7 @@ def names_with(dtype: str | None, names: Iterable[Any]) -> tuple[Any, ...]:
 
 def names_of(columns: pd.Index) -> tuple[Any, ...]:
     """Text and numbers stay as they are. Anything else becomes text."""
-    names = (name if np.isscalar(name) else str(name) for name in columns.tolist())
+    names = map(_as_name, columns.tolist())
     if not isinstance(columns, TIMES) and (make := INDEX_FOR.get(columns.inferred_type)):
         try:
             columns = make(columns)
@@ -53,6 +53,14 @@ def names_of(columns: pd.Index) -> tuple[Any, ...]:
             return tuple(names)
     is_time = isinstance(columns, TIMES) and not columns.hasnans
     return names_with(str(columns.dtype) if is_time else None, names)
+
+
+def _as_name(label: Any) -> Any:
+    if isinstance(label, np.datetime64 | np.timedelta64):
+        return str(pd.Index([label])[0])
+    if isinstance(label, np.generic):
+        return label.item()
+    return label if np.isscalar(label) else str(label)
 
 
 class TimeLabels(Stored, tuple[Any, ...]):

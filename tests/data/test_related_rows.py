@@ -88,18 +88,6 @@ def test_our_own_design():
     assert_near(indices(x, x @ SLOPES).first_order, SLOPES**2 / 14)
 
 
-def test_the_outer_inputs_of_a_nested_sample_share_their_credit_and_say_so():
-    rng = np.random.default_rng(0)
-    x = np.c_[np.repeat(rng.random((400, 2)), 10, axis=0), rng.random((4000, 3))]
-    with pytest.warns(pf.PickFreezeWarning, match="'x0', 'x1' repeat together"):
-        result = indices(x, x @ SLOPES)
-    assert result.n_samples == 4000
-    assert_near(result.first_order[2:], SLOPES[2:] ** 2 / 14)
-    x[:, 4] = np.repeat(rng.integers(3, size=400), 10)
-    with pytest.warns(pf.PickFreezeWarning, match="'x0', 'x1', 'x4' repeat together"):
-        indices(x, x @ SLOPES)
-
-
 @pytest.mark.parametrize("j", [0, 1])
 def test_one_column_of_a_saltelli_sample(j):
     u = sobol.sample(problem(5), 512, seed=1)

@@ -151,6 +151,8 @@ def test_every_finished_batch_is_stored_before_the_control_is_fitted(tmp_path):
 
     class Interrupted(LinearRegression):
         def fit(self, X, y):
+            if len(X) < 100:  # its trial, before any run
+                return super().fit(X, y)
             time.sleep(0.3)
             raise KeyboardInterrupt
 

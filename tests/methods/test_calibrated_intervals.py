@@ -4,6 +4,7 @@ import re
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import assert_coverage, covers, cube
 from hypothesis import given
@@ -12,6 +13,7 @@ from sklearn.dummy import DummyRegressor
 from sklearn.linear_model import LinearRegression
 
 import pickfreeze as pf
+from pickfreeze._data.sample import Sample
 from pickfreeze._inference.anova import Anova
 from pickfreeze._methods.surrogate_indices.unexplained import (
     residual_effects,
@@ -35,12 +37,18 @@ def with_jitter(x):
 jittery = cache(lambda: by_a_line(with_jitter))
 
 
+def effects_of(x, residuals):
+    return residual_effects(
+        Sample.of_table(pd.DataFrame(x), residuals[None]), residuals[None], ALONE
+    )
+
+
 @given(st.integers(0, 999))
 def test_neighbours_estimate_the_main_effect_of_residuals(seed):
     x = np.random.default_rng(seed).random((2000, 3))
     residuals = np.sin(4 * np.pi * x[:, 0]) + np.sign(x[:, 1] - 0.5) * np.sign(x[:, 2] - 0.5)
-    found = residual_effects(x, residuals[None], ALONE)
-    assert np.all(np.abs(found.seen[:, 0] - [0.5, 0, 0]) < 4.5 * found.main_error[:, 0])
+    found = effects_of(x, residuals)
+    assert np.all(np.abs(found.raw_main[:, 0] - [0.5, 0, 0]) < 4.5 * found.main_error[:, 0])
 
 
 @given(st.integers(0, 999))
@@ -48,7 +56,7 @@ def test_shares_are_in_order_and_those_of_shapley_add_up(seed):
     rng, anova = np.random.default_rng(seed), Anova(ALONE, [*TABLES, "second_order"])
     x = rng.random((200, 3))
     residuals = rng.normal(size=200) * x[:, 1] + rng.random() * np.cos(9 * x[:, 0])
-    effects, indices = residual_effects(x, residuals[None], ALONE), rng.random((anova.count, 1))
+    effects, indices = effects_of(x, residuals), rng.random((anova.count, 1))
     low, likely, high = shares_of_unexplained(anova, indices, effects, residuals.var(keepdims=True))
     assert np.all((low >= 0) & (low <= likely) & (likely <= np.minimum(high, 1)))
     assert likely[anova.tables["shapley"]].sum() == pytest.approx(1)

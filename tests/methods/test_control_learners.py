@@ -233,3 +233,18 @@ def test_quadrature_far_out_in_a_tail_is_quiet():
     mix = stats.dirichlet([0.3, 0.5, 2])
     result = indices({"mix": pf.Joint(mix), "z": stats.norm()}, lambda x: x[:, 1] + x[:, 3])
     assert_near(result.total_order, np.array([mix.var()[1], 1]) / (mix.var()[1] + 1))
+
+
+@pytest.mark.filterwarnings("ignore::pickfreeze.PickFreezeWarning")
+@pytest.mark.usefixtures("first_learner_only")
+@over_seeds(4, 40)
+def test_a_probability_is_never_falsely_small(n_seeds):
+    """The first points of the surrogate's sample, and the runs, mostly lack the event."""
+    for seed in range(n_seeds):
+        estimator = pf.SobolIndices(
+            n_samples=128, threshold=3 * len(NORMAL) ** 0.5, random_state=seed
+        )
+        result = estimator.fit(NORMAL, lambda x: x.sum(axis=1)).result_
+        assert_near(result.probability, stats.norm.sf(3))
+        if result.total_order["estimate"].isna().any():
+            assert "cannot rank the inputs" in " ".join(result._findings())

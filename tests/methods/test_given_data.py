@@ -43,9 +43,8 @@ def test_ishigami():
     assert table["std_error"].max() < 0.005
 
 
-@over_seeds(50, 150)
-def test_every_kind_of_column_has_honest_errors(n_seeds):
-    tables = [indices(*mixed(2000, seed)).first_order for seed in range(n_seeds)]
+def test_every_kind_of_column_has_honest_errors():
+    tables = [indices(*mixed(2000, seed)).first_order for seed in range(150)]
     assert_calibrated(
         [t["estimate"][:5] for t in tables], [t["std_error"][:5] for t in tables], MIXED[:5]
     )
@@ -78,9 +77,15 @@ def test_replications_of_a_noisy_model_do_not_make_an_idle_input_matter():
     x = np.repeat(
         np.c_[rng.random(400), rng.integers(3, size=400), rng.random(400).round(2)], 8, axis=0
     )
-    with pytest.warns(pf.PickFreezeWarning, match="replications"):
-        result = indices(x, (x[:, 1] + rng.normal(size=len(x))))
+    result = indices(x, (x[:, 1] + rng.normal(size=len(x))))
     assert_near(result.first_order, [0, 0.4, 0])
+    assert result.n_samples == len(x) and "400 independent sets" in repr(result)
+
+
+def test_copies_of_rows_are_left_out():
+    x = np.random.default_rng(0).random((200, 2)).repeat(3, axis=0)
+    with pytest.warns(pf.PickFreezeWarning, match="400 rows repeat the inputs"):
+        assert_near(indices(x, x[:, 0]).first_order, [1, 0], slack=1e-3)
 
 
 @pytest.mark.parametrize(

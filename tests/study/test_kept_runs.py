@@ -10,7 +10,7 @@ from helpers import ESTIMATORS, Counted, assert_same_numbers, cube, fit, jump
 from scipy import stats
 
 import pickfreeze as pf
-from pickfreeze._study import kept_runs
+from pickfreeze._execution import store
 
 NAMES = list(cube(3))
 INDICES, PAPER = ["Sobol", "Sobol-control", "Shapley"], ["V", "U", "W", "W-auto", "Z", "Z-auto"]
@@ -94,7 +94,7 @@ def test_changing_the_table_does_not_change_the_result():
 
 @pytest.mark.parametrize(("keep", "kept"), [("auto", False), (False, False), (True, True)])
 def test_a_large_study_keeps_its_runs_only_if_asked(keep, kept, monkeypatch):
-    monkeypatch.setattr(kept_runs, "MOST_RUNS", 1000)
+    monkeypatch.setattr(store, "MOST_RUNS", 1000)
     result = fit(pf.SobolIndices(n_samples=2048, control=None, keep_runs=keep))
     assert hasattr(result, "runs") == kept
     assert (len(pickle.dumps(result)) > 8 * result.n_evaluations) == kept

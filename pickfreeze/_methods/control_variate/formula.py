@@ -85,6 +85,7 @@ def hidden_errors(
 HEAD_VALUES = 2**20  # wide rows get a shorter head, down to a quarter
 KEPT_VALUES = 2**22  # up to this size, the head's adjusted terms are kept between passes
 MIN_ROWS = 16
+SELDOM = 0.25  # runs on the wrong side of a threshold, for each event
 SURROGATE_WIDTH = 128  # about how many numbers a surrogate holds for a row, to size chunks by
 
 
@@ -152,7 +153,8 @@ class FittedControl(ControlToFit):
         with np.errstate(all="ignore"):  # failed runs may leave an estimate no rows
             self._mostly_noise = self._are_mostly_noise(values, rows)
             sums, squares = self._compare_on_head(values, rows)
-            self.weights = choose_weights(plain, sums, offset, design.balanced, self._mostly_noise)
+            certain = self._mostly_noise | self._seldom_flip(values)
+            self.weights = choose_weights(plain, sums, offset, design.balanced, certain)
         total = np.nansum(values**2, axis=(0, 2))
         r2 = 1 - squares / np.where(total > 0, total, np.nan)
         self.control_report = ControlReport(r2, self.weights.gain, self.weights.mean)
@@ -164,6 +166,16 @@ class FittedControl(ControlToFit):
         residuals = self.control.adjust(values[..., :256], rows[:256]).residuals
         once, again = (residuals[self.plain.columns[block]][0] for block in ("A", "A2"))
         return np.nansum((once - again) ** 2, axis=-1) > np.nansum(once**2 + again**2, axis=-1) / 2
+
+    def _seldom_flip(self, values: Array) -> Array:
+        """For each output, whether its event is far likelier than a run on the wrong side.
+
+        A few events cannot show what the control gains, but the surrogate's residuals do.
+        """
+        errors = self.control.errors(1, with_bounds=False)
+        if self.learner.threshold is None or errors is None:
+            return np.zeros(values.shape[1], dtype=bool)
+        return errors.flips < SELDOM * np.nanvar(values, axis=(0, 2))
 
     def _adjust(self, values: Array, rows: Array) -> Adjusted:
         terms, residuals = self.control.adjust(values, rows)
@@ -209,12 +221,8 @@ class FittedControl(ControlToFit):
     def rare_rows(self, summary: SampleSummary) -> dict[str, Terms]:
         if not self.weights.any():
             return self.plain.rare_rows(summary)
-        errors = self.control.errors(1, with_bounds=False)
         rows = RareRows(self.plain, summary, self.design.law.bounded)
         missed = rows.missed_in_tails(self.learner.follows_tails)
-        if errors is not None:  # as often as it is expected to put a run on the wrong side
-            n_draws = summary.output.powers[0]
-            missed = np.maximum(missed, np.minimum(errors.flips * n_draws, 1.0))
         return self.weights.for_rare_rows().blend(
             *rows.adjusted_and_plain(missed, self._mostly_noise)
         )
@@ -237,10 +245,15 @@ class FittedControl(ControlToFit):
 
 
 def controlled(
-    control: Any, plain: Plain, design: PickFreezeDesign, threshold: float | None = None
+    control: Any,
+    plain: Plain,
+    design: PickFreezeDesign,
+    n_rows: int,
+    threshold: float | None = None,
 ) -> Formula:
     """The formula for the option ``control``."""
     if control is None:
         return plain
-    catalogue = catalogue_for("control", control, design.law, design.seed, or_else=", None")
+    n_runs = design.n_runs(0, max(n_rows, MIN_ROWS))
+    catalogue = catalogue_for("control", control, design.law, design.seed, n_runs, or_else=", None")
     return ControlToFit(plain, ControlLearner(catalogue, design, plain, threshold), design)

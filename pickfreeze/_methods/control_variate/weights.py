@@ -105,7 +105,9 @@ def choose_weights(
     blends = {share.table: _Blend(sums[share.table], share.value, certain) for share in shares}
     indices = list(blends.values())
     blends["all"] = _Blend(sums["all"], quantities["total_variance"].value, certain)
-    shrinkage = np.where(certain, 1.0, _shrinkage(indices, sums["all"].n, balanced))
+    # If the draws never varied, a blend would be a fraction of the truth, with no error to show it.
+    earned = _shrinkage(indices, sums["all"].n, balanced) * ~blends["all"].is_idle
+    shrinkage = np.where(certain, 1.0, earned)
     return Weights(
         by_table={table: blend.best_weight * shrinkage for table, blend in blends.items()},
         mean=_mean_weight(indices, shrinkage),

@@ -15,6 +15,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,7 @@ from threadpoolctl import threadpool_limits
 
 from ..._data.evenness import is_even, is_full_factorial
 from ..._data.related_rows import one_row_for_each_value
-from ..._data.sample import ObservedColumns, Sample, nearest_other
+from ..._data.sample import ObservedColumns, Sample, nearest_other, nearest_unrelated
 from ..._data.tables import MIN_ROWS, GivenRuns
 from ..._execution.progress import working_on
 from ..._inference.analysis import SampleAnalysis
@@ -34,6 +35,7 @@ from ..._surrogates.cross_fit import cross_fit
 from ..._surrogates.training import SingleRuns
 from ..._utils.types import Array
 from .bins import FirstOrder, Residual, beside_neighbours, within_bins, within_values
+from .clustered import ClusteredFirstOrder
 from .even_rows import EvenRows
 
 FOLDS = 5
@@ -43,7 +45,7 @@ MOST_MISSED = 0.1  # the share of the variance that a regressor may visibly miss
 
 
 class GivenData(SampleAnalysis):
-    """It uses only the independent rows, which are its ``sample``."""
+    """Its ``sample`` has all the rows of a crossed or repeated design, and else the independent."""
 
     width, min_rows, draws_per_row = 1, 2, 0
 
@@ -51,11 +53,12 @@ class GivenData(SampleAnalysis):
         self.factors, self.regressor, self.seed = factors, regressor, seed
         self.caveats: list[str] = []
         self.notes: list[str] = []
-        columns, keep = given.sample.columns, given.sample.independent
-        assert isinstance(columns, ObservedColumns)
-        self.categorical = columns.categorical
+        keep = given.sample.independent | bool(given.sample.clusterings)
         self.is_design = not keep.all() and not given.relations.are_copies
-        if not self.categorical[0] and (lone := _lone_column_of_a_design(given.sample)) is not None:
+        if (
+            not given.sample.is_categorical(0)
+            and (lone := _lone_column_of_a_design(given.sample)) is not None
+        ):
             self.is_design, keep = True, lone
         self._on_rows_left_out(keep)
         self.sample = given.sample.only(keep)
@@ -76,19 +79,68 @@ class GivenData(SampleAnalysis):
             )
 
     def estimates(self, sample: Sample) -> Estimates:
-        indices = FirstOrder(sample.y)
+        """Outputs that have failed in the same rows are analysed together."""
+        failed = np.isnan(sample.y)
+        if not failed.any():
+            found = self._of_successes(sample)
+        else:
+            found = self._with_failures(sample, failed)
+        return replace(
+            found,
+            caveats=tuple(dict.fromkeys(self.caveats)),
+            notes=tuple(dict.fromkeys(self.notes)),
+        )
+
+    def _with_failures(self, sample: Sample, failed: Array) -> Estimates:
+        """All outputs together are judged on the rows in which none has failed."""
+        patterns, pattern_of = np.unique(failed, axis=0, return_inverse=True)
+        sets = [np.flatnonzero(pattern_of.ravel() == i) for i in range(len(patterns))]
+        parts = [
+            self._of_successes(sample.with_outputs(sample.y[outputs]).only(~pattern))
+            for outputs, pattern in zip(sets, patterns, strict=True)
+        ]
+        found = Estimates.joined(parts).in_order(np.argsort(np.concatenate(sets)))
+        if len(parts) == 1:
+            return replace(found, pooled=parts[0].pooled)
+        usable = found.rows > 0
+        every = sample.with_outputs(np.where(usable[:, None], sample.y, 0.0))
+        return replace(
+            found, pooled=self._of_successes(every.only(failed[usable].sum(0) == 0)).pooled
+        )
+
+    def _of_successes(self, sample: Sample) -> Estimates:
+        if len(sample) < MIN_ROWS:  # a constant has no indices either
+            nothing = self._of_successes(
+                self.sample.with_outputs(np.zeros((len(sample.y), len(self.sample))))
+            )
+            return nothing.for_too_few_rows()
+        indices = ClusteredFirstOrder(sample) if sample.clusterings else FirstOrder(sample.y)
         sample = sample.with_outputs(indices.y)
-        even = self._even_rows(sample)
+        even = None if sample.clusterings else self._even_rows(sample)
         for name, members in zip(self.factors.names, self.factors.members, strict=True):
             working_on("computing indices")
-            indices.add(self._residual(name, np.flatnonzero(members), sample, even))
-        return replace(indices.estimates(), caveats=tuple(self.caveats), notes=tuple(self.notes))
+            at = np.flatnonzero(members)
+            if isinstance(indices, ClusteredFirstOrder):
+                indices.add_columns(at, partial(self._of_draws, name, at))
+            else:
+                indices.add(self._residual(name, at, sample, even))
+        return indices.estimates()
+
+    def _of_draws(self, name: Any, at: Array, draws: Sample, are_clusters: bool) -> Residual:
+        """Clusters may be spread evenly in their own columns."""
+        clustering = self.sample.clustering_of(at.tolist())
+        if not are_clusters or clustering is None:
+            return self._residual(name, at, draws, None)
+        own = np.array(clustering.columns)
+        draws = draws.of_columns(own)
+        return self._residual(name, np.searchsorted(own, at), draws, self._even_rows(draws))
 
     def _even_rows(self, sample: Sample) -> EvenRows | None:
         """None for random rows. Those of a design may be even in part, and are read so anyway."""
         columns, y = list(sample.x.T), sample.y
+        categorical = [sample.is_categorical(j) for j in range(len(columns))]
         if self.is_design:
-            return EvenRows(columns, self.categorical, y)
+            return EvenRows(columns, categorical, y)
         if is_full_factorial(columns):
             self.notes.append(
                 "The rows are a full factorial table: each input's levels count alike."
@@ -99,14 +151,14 @@ class GivenData(SampleAnalysis):
             self.notes.append(
                 "The rows are spread evenly, as quasi-random points are, and were read so."
             )
-            return EvenRows(columns, self.categorical, y)
+            return EvenRows(columns, categorical, y)
         return None
 
     def _residual(self, name: Any, at: Array, sample: Sample, even: EvenRows | None) -> Residual:
         """What the columns ``at`` leave unexplained."""
         if len(at) > 1:
             return (even and even.residual(at)) or self._by_regressor(name, at, sample, even)
-        column, is_categorical = sample.x[:, at[0]], self.categorical[at[0]]
+        column, is_categorical = sample.x[:, at[0]], sample.is_categorical(at[0])
         codes = np.unique(column, return_inverse=True)[1] if is_categorical else None
         has_lone_rows = codes is not None and 1 in np.bincount(codes)
         if even is not None and not has_lone_rows and (residual := even.residual(at)):
@@ -139,7 +191,12 @@ class GivenData(SampleAnalysis):
         """
         y, n, rng = sample.y, len(sample), np.random.default_rng(self.seed)
         target = y if even is None else even.without_others(at)
-        own = replace(sample.of_columns(at), y=target, groups=rng.permutation(n))
+        own = sample.of_columns(at).with_outputs(target)
+        if not own.clusterings:
+            own = replace(own, groups=rng.permutation(n))
+        else:
+            own = own.renumbered(rng)
+        n_folds = min(FOLDS, own.n_groups // 2)
         assert isinstance(own.columns, ObservedColumns)
         encode = _encoder(own.x, own.columns.categorical)
         regressor = _default_regressor(n) if self.regressor is None else self.regressor
@@ -149,22 +206,25 @@ class GivenData(SampleAnalysis):
         )
         # The default trees' threads wait for one another if the cores are shared.
         with threadpool_limits(1 if self.regressor is None else None, "openmp"):
-            fit = cross_fit(catalogue, SingleRuns.of(own), FOLDS)
+            fit = cross_fit(catalogue, SingleRuns.of(own), n_folds)
             residuals = fit.residuals
 
         places = encode(np.where(own.columns.categorical, own.x, stats.rankdata(own.x, axis=0) / n))
         places += rng.random(places.shape) * (1e-3 / n)  # ties are broken at random
         neighbours = np.empty(n, dtype=int)
-        for fold in range(FOLDS):
-            rows = np.flatnonzero(fit.fold_of_run == fold)
-            neighbours[rows] = rows[nearest_other(places[rows])]
+        for fold in fit.folds:
+            rows = np.flatnonzero(fold.held_out)
+            if own.clusterings:
+                neighbours[rows] = rows[nearest_unrelated(places[rows], own.ways[:, rows])]
+            else:
+                neighbours[rows] = rows[nearest_other(places[rows])]
         residual, missed = beside_neighbours(y, residuals, neighbours)
         if np.any(missed > MOST_MISSED * y.var(axis=-1)):
             self.caveats.append(
                 f"The regressor misses much of the effect of group {name!r}, so its index may be "
                 f"too low. Use more rows, a smaller group or another regressor."
             )
-        return residual if even is None else even.of_regression(residual, target, FOLDS)
+        return residual if even is None else even.of_regression(residual, target, n_folds)
 
 
 def _lone_column_of_a_design(sample: Sample) -> Array | None:
@@ -174,6 +234,7 @@ def _lone_column_of_a_design(sample: Sample) -> Array | None:
     """
     if (keep := one_row_for_each_value(list(sample.x.T))) is None:
         return None
+    sample = sample.with_outputs(np.where(np.isnan(sample.y), np.nanmedian(sample.y), sample.y))
     found = []
     for rows in (sample, sample.only(keep)):
         indices = FirstOrder(rows.y)

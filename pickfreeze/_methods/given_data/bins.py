@@ -7,6 +7,7 @@ among them estimates E Var[y | X_j], and the index is one less its share of Var 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -52,6 +53,8 @@ class Residual:
     bias: Array
     bin_size: float = np.inf  # the usual one
     value_means: Array | None = None  # (outputs, bins), if each bin is one value
+    fitted: Array | None = None  # E[y | X] at each row, if they are still in their own order
+    rare_weight: Array | float = 1.0  # how many rows one far-out draw of X counts for
 
 
 def within_values(x: Array, y: Array) -> Residual:
@@ -137,14 +140,15 @@ def beside_neighbours(y: Array, residuals: Array, neighbour: Array) -> tuple[Res
     missed but not the noise, so their product takes it out again. The second result is the variance
     that the regressor has missed for sure.
     """
-    shared = residuals * residuals[:, neighbour]
     n = y.shape[-1]
+    shared = residuals * residuals[:, neighbour] * (neighbour != np.arange(n))  # it may have none
     mutual = neighbour[neighbour] == np.arange(n)
     uncounted = (shared**2 @ mutual) / n**2
     seen = np.sqrt((shared**2).sum(axis=-1) / n**2 + uncounted)
     bias = np.maximum(np.abs(shared.mean(axis=-1)) - seen / 2, 0.0)
     missed = shared.mean(axis=-1) - SURE * seen
-    return Residual(y, residuals**2 - shared, uncounted, 0 * uncounted, bias, 2), missed
+    terms = residuals**2 - shared
+    return Residual(y, terms, uncounted, 0 * uncounted, bias, 2, fitted=y - residuals), missed
 
 
 class FirstOrder:
@@ -152,13 +156,14 @@ class FirstOrder:
 
     def __init__(self, outputs: Array) -> None:
         """``outputs`` is ``(outputs, rows)``. ``y`` is that, centred and scaled."""
-        self.n = n = outputs.shape[-1]
+        self.n = outputs.shape[-1]
         self._centre = centre_of(outputs[None])
         centred = outputs - self._centre[:, None]
         self._spread = np.abs(centred).max(axis=-1)
         self._exponent = exponent_of(self._spread)
         self.y = np.ldexp(centred, -self._exponent[:, None])
-        self._squares = self.y**2 * (n / (n - 1))
+        self._bessel = self._bessel_factor()
+        self._squares = self.y**2 * self._bessel
         self._variance = self._squares.mean(axis=-1)
         self._whole = np.where(self._spread > 0, self._variance, np.nan)
         relative = np.minimum(self._exponent - self._exponent[self._spread.argmax()], 0)
@@ -170,10 +175,18 @@ class FirstOrder:
         self._far_square = (self._far**2).max(axis=-1)
         self._found: dict[str, list[Estimate]] = {"share": [], "variance": [], "pooled": []}
 
+    def _bessel_factor(self) -> Array | float:
+        return self.n / (self.n - 1)
+
+    def _mean_of(self, values: Array) -> Estimate:
+        """With its sampling error."""
+        error = values.std(axis=-1, ddof=1) / np.sqrt(self.n)
+        return Estimate(values.mean(axis=-1), {SAMPLING: error}, self.n - 1, np.zeros(1))
+
     def add(self, r: Residual) -> None:
         squares, w = r.y * r.y, self._weights
-        squares *= self.n / (self.n - 1)
-        rare = self._rare_squares(r)
+        squares *= self._bessel
+        rare = self._rare_squares(r) * r.rare_weight
         share, variance = self._estimate(squares, r, self._whole, rare)
         self._found["share"].append(share)
         self._found["variance"].append(variance)
@@ -202,33 +215,25 @@ class FirstOrder:
         self, squares: Array, r: Residual, whole: Array, rare: Array
     ) -> tuple[Estimate, Estimate]:
         """The share and the variance that an input explains."""
-        n, total, left = self.n, squares.mean(axis=-1), r.terms.mean(axis=-1)
-        pairs = [(squares, squares), (squares, r.terms), (r.terms, r.terms)]
-        ss, st, tt = (np.einsum("kn,kn->k", a, b) / n for a, b in pairs)
-
-        def error(slope: Array | float) -> Array:
-            """That of the mean of slope·squares − terms."""
-            spread = slope**2 * ss - 2 * slope * st + tt - (slope * total - left) ** 2
-            variance = spread / (n - 1) + r.paired - slope * r.doubled
-            return np.sqrt(np.maximum(variance, r.paired / 2))
-
+        total, left = squares.mean(axis=-1), r.terms.mean(axis=-1)
         rest = left / whole
-        influences = on_a_share(rare * np.array([1 - rest, rest]) / whole, rare / whole / n)
-        share = self._with_steps(1 - rest, error(rest) / whole, influences, SHARE, r.bias / whole)
-        return share, self._with_steps(
-            total - left, error(1.0), rare * UP_ONLY, NOT_NEGATIVE, r.bias
+
+        def estimate(value: Array, slope: Any, unit: Any, moves: Array, bounds: Bounds) -> Estimate:
+            """Its error is that of the mean of slope·squares − terms."""
+            mean = self._mean_of(np.reshape(slope, (-1, 1)) * squares - r.terms)
+            variance = np.maximum(mean.std_error**2 + r.paired - slope * r.doubled, r.paired / 2)
+            errors = {SAMPLING: np.sqrt(variance) / unit, BINNING: r.bias / unit}
+            return self._with_steps(replace(mean, value=value, errors=errors), moves, bounds)
+
+        moves = on_a_share(rare * np.array([1 - rest, rest]) / whole, rare / whole / self.n)
+        return (
+            estimate(1 - rest, rest, whole, moves, SHARE),
+            estimate(total - left, 1.0, 1.0, rare * UP_ONLY, NOT_NEGATIVE),
         )
 
-    def _with_steps(
-        self,
-        value: Array,
-        error: Array,
-        influences: Array,
-        bounds: Bounds,
-        bias: Array | float = 0.0,
-    ) -> Estimate:
-        steps = steps_that_matter(influences / self.n, np.hypot(error, bias))
-        return Estimate(value, {SAMPLING: error, BINNING: bias}, self.n - 1, steps, bounds)
+    def _with_steps(self, estimate: Estimate, influences: Array, bounds: Bounds) -> Estimate:
+        steps = steps_that_matter(influences / self.n, estimate.std_error)
+        return replace(estimate, steps=steps, bounds=bounds)
 
     def estimates(self) -> Estimates:
         found = {
@@ -236,13 +241,13 @@ class FirstOrder:
             for kind, each in self._found.items()
             if each
         }
-        root, varies = np.sqrt(self.n), self._spread > 0
+        varies = self._spread > 0
         parts, lost = unscale(found["variance"], 2 * self._exponent)
-        error, influences = self._squares.std(axis=-1, ddof=1) / root, self._far_square
-        total = self._with_steps(self._variance, error, influences * UP_ONLY, NOT_NEGATIVE)
+        total = self._mean_of(self._squares)
+        total = self._with_steps(total, self._far_square * UP_ONLY, NOT_NEGATIVE)
         total, lost_too = unscale(total, 2 * self._exponent)
         shift = self._with_steps(
-            0 * error, np.sqrt(self._variance) / root, np.abs(self._far.T), ANY
+            replace(self._mean_of(self.y), value=0 * self._centre), np.abs(self._far.T), ANY
         )
         few_rows, doubtful = judge_tail(self._sizes, {"f": self._tail}, 2, self.n)
         diagnosis = Diagnosis(

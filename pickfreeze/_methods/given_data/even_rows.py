@@ -187,4 +187,5 @@ class EvenRows:
         if len(at) == 1 and n < ROWS_FOR_PAIRS * len(self.axes) ** 2:
             borrowed = (effect.values**2 - self.effects[at[0]] ** 2).mean(axis=-1)
             error_bound = np.hypot(error_bound, borrowed / 2)
-        return Residual(self.y, terms * (n / (n - 1)), further, 0 * error_bound, error_bound)
+        terms *= n / (n - 1)
+        return Residual(self.y, terms, further, 0 * error_bound, error_bound, fitted=effect.values)

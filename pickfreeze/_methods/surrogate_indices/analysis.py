@@ -16,9 +16,9 @@ from ..._inference.held_out_means import sums_by
 from ..._inference.tails import widest_jump
 from ..._integration.integrator import Integrator
 from ..._models.law import Law
-from ..._surrogates.catalogue import Catalogue
+from ..._surrogates.catalogue import LEARNERS, Catalogue
 from ..._surrogates.cross_fit import CrossFit, cross_fit
-from ..._surrogates.forms import SumOfProducts
+from ..._surrogates.forms import SumOfProducts, Surrogate
 from ..._surrogates.outputs import output_sets
 from ..._surrogates.training import SingleRuns
 from ..._utils.threads import one_blas_thread
@@ -29,6 +29,7 @@ from .unexplained import residual_effects
 MIN_ROWS = 8
 MOST_SHARING, MOST_TERMS = 512, 2**24  # outputs that share their surrogates; numbers held for them
 MOST_SUMS, FEWEST_GROUPS = 2**22, 512  # for one output, over the components and the groups
+REPLICATES = 64  # of a bootstrap
 SAMPLING_SHARE = 0.3  # of the error that the runs leave, which sampling a surrogate may add
 CHEAP_ROWS_A_RUN, MOST_CHEAP_ROWS = 2, 8192  # to compare the folds' surrogates with the final one
 
@@ -44,9 +45,12 @@ class BracketedIndices(SampleAnalysis):
         catalogue: Catalogue,
         stochastic: bool,
         seed: int,
+        has_estimated_law: bool = False,
     ) -> None:
+        """The law may be that of the sample's own columns, whose error then counts too."""
         super().__init__(sample_of)
         self.catalogue, self.stochastic, self.width = catalogue, stochastic, anova.count
+        self.has_estimated_law = has_estimated_law
         self.integrator = Integrator(law, seed, anova)
 
     def estimates(self, sample: Sample) -> Estimates:
@@ -62,7 +66,8 @@ class BracketedIndices(SampleAnalysis):
                 own = sample.with_outputs(y[outputs])
                 criterion = integrator.criterion(own.y, own.n_groups, _most_cheap_runs(len(own)))
                 fit = cross_fit(self.catalogue, SingleRuns.of(own), criterion=criterion)
-                kept.append(fit.kept(outputs).rescaled(0 * exponents, np.ldexp(1.0, exponents)))
+                if len(sample.ways) == 1:
+                    kept.append(fit.kept(outputs).rescaled(0 * exponents, np.ldexp(1.0, exponents)))
                 yield outputs, self._evidence(fit, own)
 
         with contextlib.nullcontext() if is_users else one_blas_thread():
@@ -96,7 +101,7 @@ class BracketedIndices(SampleAnalysis):
         wanted = output_variance * (SAMPLING_SHARE * usual_error + 1e-9)
         wanted[~varies] += 1.0  # a constant output asks for no precision
         own, _ = integrator.variances(surrogate, centre, wanted, _most_cheap_runs(len(sample)))
-        groups = self._groups(sample.group_codes, fit.fold_of_run)
+        groups = self._groups(sample.ways, fit.fold_of_run)
         terms, by_scramble = self._terms(fit, own, sample.x, residuals, centre, groups)
         for each in (own.swapaxes(0, 1), by_scramble.swapaxes(0, 1), np.moveaxis(terms, -1, 1)):
             each[VARIANCE:] *= varies  # rounding would give a constant output some variance
@@ -104,11 +109,9 @@ class BracketedIndices(SampleAnalysis):
         ran = sample.only(~np.isnan(y).max(axis=0))
         errors = integrator.errors(surrogate, ran.x, ran.n_groups, unexplained)
         quadrature, extrapolation = sizes_of(own.mean(axis=0)) * errors
-        may_jump = not isinstance(surrogate, SumOfProducts) and not all(
-            m.discrete for m in sample.marginals
-        )
-        draws = sample.independent
-        effects = residual_effects(sample.x[draws], residuals[:, draws], integrator.anova.members)
+        is_discrete = all(m.discrete for m in sample.marginals) and not self.has_estimated_law
+        may_jump = not (is_discrete or isinstance(surrogate, SumOfProducts))
+        effects = residual_effects(sample, residuals, integrator.anova.members)
         return Evidence.of(
             terms,
             residuals,
@@ -117,6 +120,7 @@ class BracketedIndices(SampleAnalysis):
             fit.fold_of_run,
             own=own.mean(axis=0),
             sampling=by_scramble - by_scramble.mean(axis=0),
+            bootstrap=self._bootstrap(surrogate, sample) if self.has_estimated_law else 0 * own[:1],
             quadrature=quadrature,
             extrapolation=extrapolation,
             jump=widest_jump(y) ** 2 if may_jump else np.zeros(len(y)),
@@ -126,9 +130,27 @@ class BracketedIndices(SampleAnalysis):
         )
 
     def _groups(self, groups: Array, folds: Array) -> Array:
-        """If the components are very many, neighbouring groups of a fold are joined."""
+        """``(ways, runs)``. With very many components, a fold's neighbours are joined."""
+        if len(groups) > 1:
+            return groups
         count = min(max(MOST_SUMS // self.width, FEWEST_GROUPS), groups.max() + 1)
-        return np.unique(groups * count // (groups.max() + 1) + folds, return_inverse=True)[1]
+        return np.unique(groups * count // (groups.max() + 1) + folds, return_inverse=True)[
+            1
+        ].reshape(1, -1)
+
+    def _bootstrap(self, surrogate: Surrogate, sample: Sample) -> Array:
+        """The surrogate's variances if the groups get random weights: the Bayesian bootstrap."""
+        quickest = replace(self.catalogue, learners=LEARNERS[:1], runs_user_code=False)
+        anchor = surrogate.anchor or cross_fit(quickest, SingleRuns.of(sample)).final[0].anchor
+        assert anchor is not None
+        rng = np.random.default_rng(self.integrator.seed)
+        draws = rng.exponential(size=(REPLICATES, sample.ways.max() + 1))
+        return np.array(
+            [
+                self.integrator.reweighted(anchor, sample.x, each[sample.ways].prod(axis=0))
+                for each in draws
+            ]
+        )
 
     def _terms(
         self, fit: CrossFit, own: Array, x: Array, residuals: Array, centre: Array, groups: Array
@@ -149,8 +171,9 @@ class BracketedIndices(SampleAnalysis):
             by_run *= 2 * residuals[:, at]
             by_run[MEAN] = fit.residuals[:, at]
             by_run += variances.mean(axis=0)[..., None]
-            own_groups, labels = np.unique(groups[at], return_inverse=True)
-            terms[..., own_groups] = sums_by(labels, np.nan_to_num(by_run, copy=False))
+            own_groups, labels = np.unique(groups[:, at], return_inverse=True)
+            sums = sums_by(labels.reshape(len(groups), -1), np.nan_to_num(by_run, copy=False))
+            terms[..., own_groups] += sums
             by_scramble += variances * at.mean()
         return terms, by_scramble
 

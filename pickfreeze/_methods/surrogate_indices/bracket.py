@@ -31,6 +31,7 @@ from scipy import special
 from ..._inference.anova import MEAN, ROUNDING, VARIANCE, Anova
 from ..._inference.estimates import (
     ANY,
+    DISTRIBUTIONS,
     EXTRAPOLATION,
     INTEGRATION,
     NOT_NEGATIVE,
@@ -45,7 +46,13 @@ from ..._inference.estimates import (
     SurrogateReport,
     at_places,
 )
-from ..._inference.held_out_means import CHANCE, between_scrambles, ratio_of_sums, sums_by
+from ..._inference.held_out_means import (
+    CHANCE,
+    between_scrambles,
+    folds_of_groups,
+    ratio_of_sums,
+    sums_by,
+)
 from ..._inference.intervals import for_denominator, half_widths
 from ..._utils.types import Array
 from .unexplained import ResidualEffects, shares_of_unexplained
@@ -53,23 +60,32 @@ from .unexplained import ResidualEffects, shares_of_unexplained
 # What single runs say of a surrogate s and of its residuals e.
 
 BY_GROUP = ("terms", "residual", "noise", "unpaired")
-BY_OUTPUT = ("own", "sampling", "quadrature", "extrapolation", "jump", "output_variance", "effects")
+BY_OUTPUT = (
+    "own",
+    "sampling",
+    "bootstrap",
+    "quadrature",
+    "extrapolation",
+    "jump",
+    "output_variance",
+    "effects",
+)
 
 
 @dataclass(frozen=True)
 class Evidence:
     """For some outputs. A *group* is a set of runs that were made from one another."""
 
-    terms: (
-        Array  # (components, outputs, groups): sums of Var P s + 2 (P s) e, and of the mean's term
-    )
+    terms: Array  # (components, outputs, groups): sums of Var P s + 2 (P s) e, and the mean's term
     residual: Array  # (outputs, groups): of e²
     noise: Array  # of the noise's variance, where runs with the same inputs show it
     unpaired: Array  # of e², where they do not
     count: Array  # of the runs that succeeded
     fold_of_group: Array
+    n_ways: int  # in which the groups cross
     own: Array  # (components, outputs): those of the surrogate that has seen all the runs
     sampling: Array  # (scrambles, components, outputs): how far each is off in Var P s
+    bootstrap: Array  # (replicates, components, outputs): Var P s, for other likely marginals
     quadrature: Array  # (components, outputs): what the rule may get wrong
     extrapolation: Array  # (components, outputs): what may be wrong where no run has been
     jump: Array  # (outputs,): the square of a jump that the surrogate may have misplaced
@@ -79,7 +95,7 @@ class Evidence:
 
     @classmethod
     def of(
-        cls, terms: Array, residuals: Array, noise: Array, groups: Array, folds: Array, **rest: Any
+        cls, terms: Array, residuals: Array, noise: Array, ways: Array, folds: Array, **rest: Any
     ) -> Evidence:
         """The ``terms`` are by group. The next four have an entry for each run, or NaN."""
         ran, squares = ~np.isnan(residuals), residuals**2
@@ -89,11 +105,12 @@ class Evidence:
             "unpaired": np.where(np.isnan(noise), squares, 0.0),
             "count": ran.astype(float),
         }
-        fold_of_group = np.zeros(groups.max() + 1, dtype=int)
-        fold_of_group[groups] = folds
-        sums = {name: sums_by(groups, np.nan_to_num(v, copy=False)) for name, v in by_run.items()}
-        rest |= sums
-        return cls(terms, fold_of_group=fold_of_group, **rest)
+        sums = {name: sums_by(ways, np.nan_to_num(v, copy=False)) for name, v in by_run.items()}
+        rest |= sums | {"fold_of_group": folds_of_groups(ways, folds), "n_ways": len(ways)}
+        return cls(terms, **rest)
+
+    def ratio(self, top: Array, bottom: Array) -> Estimate:
+        return ratio_of_sums(top, bottom, self.count, self.fold_of_group, self.n_ways)
 
     def pooled(self, weights: Array, before: Evidence | None) -> Evidence:
         """The weighted sum of its outputs, and of those ``before``, as one output."""
@@ -168,6 +185,7 @@ class _Bracket:
         """
         squares = self.evidence.residual.sum(axis=-1)
         size = np.nan_to_num(np.sum(self.evidence.residual**2, axis=-1) / squares)
+        size *= self.evidence.n_ways**2
         not_noise = np.clip(np.nan_to_num(self.missed.sum(axis=-1) / squares), 0, 1)
         return np.maximum(size * not_noise, self.evidence.jump)
 
@@ -241,9 +259,7 @@ class _Bracket:
 
     def _mean(self, sums: Array, at: Cells) -> Estimate:
         """The mean over the runs, with the error of integrating the components ``at``."""
-        found = ratio_of_sums(
-            sums, self.evidence.count, self.evidence.count, self.evidence.fold_of_group
-        )
+        found = self.evidence.ratio(sums, self.evidence.count)
         extra = ROUNDING * (
             np.sqrt(self.evidence.output_variance) if at == MEAN else self.evidence.output_variance
         )
@@ -253,18 +269,21 @@ class _Bracket:
                 + self.evidence.quadrature[at]
                 + between_scrambles(self.evidence.sampling[:, at])
             )
+            found = found.plus({DISTRIBUTIONS: self.evidence.bootstrap[:, at].std(axis=0)})
         return found.plus({INTEGRATION: extra})
 
     def _share(self, sums: Array, at: slice | None, by_fieller: bool = True) -> Estimate:
         """As `_mean`, over the whole variance. Errors of integrating count above and below."""
-        found = ratio_of_sums(sums, self.whole, self.evidence.count, self.evidence.fold_of_group)
+        found = self.evidence.ratio(sums, self.whole)
         sampling, quadrature = self.evidence.sampling, self.evidence.quadrature
         if at is None:
             deviations = found.value * sampling[:, VARIANCE]  # (scrambles, outputs)
             rule_error = np.zeros(1)
         else:
             deviations = sampling[:, at] - found.value * sampling[:, VARIANCE, None]
-            rule_error = quadrature[at]
+            rule_error, bootstrap = quadrature[at], self.evidence.bootstrap
+            moves = bootstrap[:, at] - found.value * bootstrap[:, VARIANCE, None]
+            found = found.plus({DISTRIBUTIONS: moves.std(axis=0) / self.guess[VARIANCE]})
         extra = (
             between_scrambles(deviations) + rule_error + np.abs(found.value) * quadrature[VARIANCE]
         )
@@ -349,9 +368,10 @@ class _Bracket:
         for name in ("terms", "own", "quadrature", "extrapolation"):
             fields[name] = getattr(evidence, name).copy()
             fields[name][at] = summed(fields[name][at])
-        sampling = evidence.sampling.copy()
-        sampling[:, at] = summed(sampling[:, at], axis=1)
-        sets = replace(evidence, sampling=sampling, effects=summed(evidence.effects, 1), **fields)
+        for name in ("sampling", "bootstrap"):
+            fields[name] = getattr(evidence, name).copy()
+            fields[name][:, at] = summed(fields[name][:, at], axis=1)
+        sets = replace(evidence, effects=summed(evidence.effects, 1), **fields)
         whole = _Bracket(sets, self.anova, self.stochastic).index(at, as_share=True)
         if not self.stochastic:
             return [whole, whole]

@@ -29,6 +29,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._data.sample import Sample
 from ..._inference.anova import VARIANCE, Anova
 from ..._utils.types import Array
 
@@ -46,16 +47,24 @@ class ResidualEffects(NamedTuple):
     on_size: Array  # that variance, times the main effect's share in the variance of their sizes
 
 
-def residual_effects(x: Array, residuals: Array, members: Array) -> ResidualEffects:
-    """From independent runs in a random order. A factor has the most that any of its columns has.
+def residual_effects(sample: Sample, residuals: Array, members: Array) -> ResidualEffects:
+    """From the sample's runs in a random order. A factor has the most that any of its columns has.
 
-    ``residuals`` is ``(outputs, runs)``, with NaN for a failed run.
+    ``residuals`` is ``(outputs, runs)``, with NaN for a failed run. A column is judged on its
+    independent draws: on the means of its clusters, if it has any.
     """
-    sizes = np.abs(residuals)
-    both = np.array([residuals, sizes])
+    draws = np.ones(len(sample), dtype=bool) if sample.clusterings else sample.independent
+    both = np.array([residuals, np.abs(residuals)])[..., draws]
     both -= np.nanmean(both, axis=-1, keepdims=True)
     variances = np.nanmean(both**2, axis=-1)
-    found = np.array([[_by_neighbours(column, both, k) for column in x.T] for k in NEIGHBOURS])
+
+    def of_column(j: int) -> list[tuple[Array, Array]]:
+        x, values = sample.x[draws, j], both
+        if (clustering := sample.clustering_of([j])) is not None:
+            x, values = x[clustering.first_runs], clustering.means(both)
+        return [_by_neighbours(x, values, k) for k in NEIGHBOURS]
+
+    found = np.array([of_column(j) for j in range(sample.x.shape[1])]).swapaxes(0, 1)
     effects, errors = found[:, :, 0], found[:, :, 1]  # (NEIGHBOURS, columns, both, outputs)
     raw_main, raw_errors = np.array([effects[0, own, 0].max(axis=0) for own in members]), errors[0]
     effects = np.where(effects > CLEAR * errors, effects, 0.0).max(axis=0)

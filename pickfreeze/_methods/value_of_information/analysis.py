@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,20 +33,21 @@ class Found:
     caveats: list[str] = field(default_factory=list)
 
 
-class Decision(SampleAnalysis):
-    """``wanted`` names the outputs that are options. By default all are."""
+class Settings(NamedTuple):
+    """The estimator's options that every analysis of a decision needs."""
 
+    wanted: Sequence[Any] | None  # the outputs that are options; by default all
+    stochastic: bool
+    level: float
+    seed: int
+
+
+class Decision(SampleAnalysis):
     min_rows, width = MIN_ROWS, 8
 
-    def __init__(
-        self,
-        sample_of: Callable[[int], Sample],
-        wanted: Sequence[Any] | None,
-        level: float,
-        seed: int,
-    ) -> None:
+    def __init__(self, sample_of: Callable[[int], Sample], settings: Settings) -> None:
         super().__init__(sample_of)
-        self.wanted, self.level, self.seed = wanted, level, seed
+        self.wanted, self.stochastic, self.level, self.seed = settings
         self.options: list[Any] = []
         self._places: list[int] = []
 
@@ -138,10 +139,11 @@ class Differences:
         cls,
         catalogue: Catalogue,
         sample: Sample,
+        best: int,
         criterion_for: Callable[[Array], Criterion | None] = lambda y: None,
     ) -> Differences:
         f = sample.y
-        differences, others = f - f[best_of(f)], np.delete(np.arange(len(f)), best_of(f))
+        differences, others = f - f[best], np.delete(np.arange(len(f)), best)
         sets, fits = [others[at] for at in output_sets(differences[others])], []
         residuals = np.zeros_like(f)
         for options in sets:
@@ -189,5 +191,5 @@ class Differences:
         return [
             f"The differences between the options are poorly predicted by the surrogate: its "
             f"held-out R² is {1 - self.unexplained:z.2f}. The intervals allow for that, and are "
-            f"wide. Use more runs."
+            f"wide. Use more runs. If the model is noisy, set stochastic=True."
         ]

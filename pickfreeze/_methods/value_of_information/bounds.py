@@ -22,8 +22,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._inference.estimates import ANY, INTEGRATION, NOT_NEGATIVE, Bounds, Bracketed, Estimate
-from ..._inference.held_out_means import between_scrambles, ratio_of_sums, sums_by
-from ..._inference.intervals import bonferroni_factor, half_widths
+from ..._inference.held_out_means import between_scrambles, mean_over
+from ..._inference.intervals import half_widths
 from ..._inference.tails import size_of
 from ..._utils.types import Array
 
@@ -57,7 +57,7 @@ def most_added(guess: Array, spread: Array) -> Array:
 
 
 class Gains(NamedTuple):
-    """Terms whose means lie below and above each option's gain."""
+    """Settings whose means lie below and above each option's gain."""
 
     low: Array
     high: Array
@@ -71,11 +71,14 @@ class Gains(NamedTuple):
         return cls(low, high)
 
     @classmethod
-    def of_residuals(cls, halves: Array, residuals: Array) -> Gains:
-        """What runs add to `of_guess`, if the guesses are a surrogate's means given Y."""
+    def of_residuals(cls, halves: Array, residuals: Array, knowable: Array) -> Gains:
+        """What runs add to `of_guess`, if the guesses are a surrogate's means given Y.
+
+        ``knowable`` is as much of the residuals as Y may tell: all of them, unless they are noisy.
+        """
         guess = halves.mean(axis=0)
         low = np.mean([gains(half, residuals) for half in halves], axis=0)
-        high = (guess + residuals).max(axis=0) - guess.max(axis=0) - residuals
+        high = gains(guess + knowable, guess + residuals) - gains(guess, guess)
         return cls(low, high)
 
 
@@ -121,8 +124,8 @@ def stake_of(f: Array) -> float:
 class Means:
     """Takes means over the runs. Those of one group count once."""
 
-    groups: Array
-    fold_of_run: Array
+    ways: Array  # as a `Sample` has them
+    fold_of_run: Array | None  # None if the spread between folds says nothing new
     level: float  # of the intervals
 
     def of(self, terms: Array, scatter: Array | None = None, step: Array | float = 0.0) -> Estimate:
@@ -131,35 +134,22 @@ class Means:
         ``scatter`` holds the deviations of a part of them that was sampled apart, in replicates.
         ``step`` is the size of a term that may be too rare to have occurred.
         """
-        count = np.bincount(self.groups)[None].astype(float)  # (1, groups)
-        folds = np.zeros(self.groups.max() + 1, dtype=int)
-        folds[self.groups] = self.fold_of_run
-        with np.errstate(all="ignore"):  # the terms may all be 0
-            found = ratio_of_sums(sums_by(self.groups, terms)[:, None], count, count, folds)
+        found = mean_over(self.ways, terms[:, None], self.fold_of_run)
         sampled = 0.0 if scatter is None else between_scrambles(scatter)[:, None]
         rounding = np.where(terms.any(axis=1, keepdims=True), LAST_BITS, 0.0)
-        steps = found.steps + np.reshape(step, (-1, 1)) / count.size
+        steps = found.steps + np.reshape(step, (-1, 1)) / (self.ways.max() + 1)
         return replace(found.plus({INTEGRATION: sampled + rounding}), steps=steps)
 
     def around(self, guess: Array, mean: Estimate, bounds: Bounds = ANY) -> Bracketed:
         """A guess for each option, with the interval of an unbiased ``mean``."""
         return Bracketed(guess[:, None], mean, mean, bounds)
 
-    def least_gain(
-        self, low: Estimate, high: Estimate, guess: Array, extrapolation: Array | float = 0.0
-    ) -> Bracketed:
-        """The value of information, from each option's gain. ``extrapolation`` is down, and up.
-
-        The least of the lower limits holds as it is. The least of the upper ones is too often the
-        luckiest, so they are stretched by Bonferroni's rule for the options that may be the best.
-        """
+    def least_gain(self, low: Estimate, high: Estimate, guess: Array) -> Bracketed:
+        """The value of information, from each option's gain: the least of each of their limits."""
         floors = (low.value - half_widths(low, self.level)[0])[:, 0]
         ceilings = (high.value + half_widths(high, self.level)[1])[:, 0]
-        stretch = bonferroni_factor(max(int(np.sum(floors <= ceilings.min())), 1), self.level)
-        lower = _of_option(low, int(floors.argmin()))
-        upper = _of_option(high, int(ceilings.argmin())).widened(stretch)
-        value = np.maximum(guess.min(keepdims=True), 0.0)[None]  # (1, 1)
-        return Bracketed(value, lower, upper, NOT_NEGATIVE, np.reshape(extrapolation, (-1, 1, 1)))
+        ends = _of_option(low, int(floors.argmin())), _of_option(high, int(ceilings.argmin()))
+        return Bracketed(np.maximum(guess.min(keepdims=True), 0.0)[None], *ends, NOT_NEGATIVE)
 
 
 def _of_option(gain: Estimate, j: int) -> Estimate:

@@ -17,111 +17,89 @@ Medical Decision Making 34, 311–326.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-from scipy import stats
 
-from ..._data.sample import Sample, nearest_other
+from ..._data.sample import Sample
 from ..._inference.estimates import Bracketed
-from ..._inference.held_out_means import sums_by
 from ..._models.groups import Factors
 from ..._surrogates.catalogue import LEARNERS_UNDER_NOISE, Catalogue
 from ..._utils.threads import one_blas_thread
-from ..._utils.types import Array
-from .analysis import Decision, Differences, Found, best_of, plain_findings
-from .bounds import LAST_BITS, Means, gains, most_added, stacked, stake_of
-
-MOST_CELLS, FEWEST_IN_CELL = 32, 12
-MISSED = 4.0  # standard errors, by which neighbours' residuals must agree to show a miss
-SLIGHT = 1e-3  # of the residuals' variance: a smaller miss is not worth a caveat
-MOST_NEIGHBOURS = 20_000
+from .analysis import Decision, Differences, Found, Settings, best_of, plain_findings
+from .bounds import Means, gains, most_added, stacked, stake_of
+from .noise import cell_means, chances_without_noise, missed_spread, undeclared_noise_caveats
 
 
 class DecisionByTable(Decision):
+    """Without ``factors``, the table has no inputs."""
+
     def __init__(
-        self,
-        sample_of: Callable[[int], Sample],
-        factors: Factors,
-        wanted: Sequence[Any] | None,
-        level: float,
-        seed: int,
+        self, sample_of: Callable[[int], Sample], factors: Factors | None, settings: Settings
     ) -> None:
-        super().__init__(sample_of, wanted, level, seed)
+        super().__init__(sample_of, settings)
         self.factors = factors
 
     def _analyse(self, sample: Sample) -> Found:
-        means, values, caveats = means_over(sample, self.level), [], []
+        means = Means(sample.ways, None, self.level)
+        if self.factors is None:
+            return Found(plain_findings(sample.y, means))
+        found, values = with_or_without_noise(sample, means, self.stochastic, self.seed), []
         for name, members in zip(self.factors.names, self.factors.members, strict=True):
-            known = sample.of_columns(np.flatnonzero(members))
-            value, is_short = by_regression(known, means, self.seed)
-            values.append(value)
-            if is_short:
-                caveats.append(too_low(repr(name)))
-        return Found({**plain_findings(sample.y, means), "evppi": stacked(values)}, caveats)
+            regression = Regression(sample.of_columns(np.flatnonzero(members)), means, self.seed)
+            values.append(regression.value())
+            found.caveats += regression.caveats(repr(name))
+        found.estimates["evppi"] = stacked(values)
+        return found
 
 
-def means_over(sample: Sample, level: float) -> Means:
-    """For independent runs, where the spread between folds says nothing new."""
-    return Means(sample.group_codes, sample.group_codes, level)
-
-
-def too_low(what: str) -> str:
-    return (
-        f"The regression misses some of the effect of {what}, so the value of learning it may be "
-        f"too low. The interval allows for as much as shows. Use more rows, or a smaller group."
+def with_or_without_noise(sample: Sample, means: Means, stochastic: bool, seed: int) -> Found:
+    """All but the value of partial information. The sample's inputs are all that there are."""
+    found, regression = plain_findings(sample.y, means), Regression(sample, means, seed)
+    if not stochastic:
+        evpi = found["evpi"].value.item()
+        return Found(found, undeclared_noise_caveats(sample, regression.residuals, evpi, seed))
+    found["evpi"] = regression.value()
+    found["chance_best"] = chances_without_noise(
+        regression.fitted, regression.residuals, regression.missed, means, are_the_runs=True
     )
+    return Found(found, regression.caveats("all the inputs"))
 
 
-def by_regression(sample: Sample, means: Means, seed: int) -> tuple[Bracketed, bool]:
-    """The value of learning the sample's inputs, and whether the regression visibly falls short."""
-    f = sample.y - sample.y[best_of(sample.y)]
-    with one_blas_thread():
-        catalogue = Catalogue(sample.marginals, seed, LEARNERS_UNDER_NOISE)
-        differences = Differences.fit(catalogue, sample.with_outputs(f))
-        fitted = differences.at(None, sample.x)
-    held_out_gains = gains(f - differences.residuals, f)
-    cells, left = _cells(sample.x), f - fitted
-    by_cell = fitted + (sums_by(cells, left) / np.bincount(cells))[:, cells]
-    missed = _missed(sample, left, seed)
-    step = stake_of(f)
-    low, high = means.of(held_out_gains, step=step), means.of(gains(by_cell, f), step=step)
-    ceilings = [
-        high.value[:, 0],
-        gains(fitted, f).mean(axis=1),
-        gains(by_cell, by_cell).mean(axis=1),
-    ]
-    if missed.any():
-        ceilings.append((gains(fitted, fitted) + most_added(fitted, missed)).mean(axis=1))
-    high = replace(high, value=np.max(ceilings, axis=0)[:, None])
-    guess = gains(fitted, fitted).mean(axis=1)
-    return means.least_gain(low, high, guess), bool(missed.any())
+class Regression:
+    """Of the options' differences on the sample's inputs. Clusters of them count by their means."""
 
+    def __init__(self, sample: Sample, means: Means, seed: int) -> None:
+        self.f, self.means = sample.y - sample.y[best_of(sample.y)], means
+        draws, at = sample.with_outputs(self.f), np.arange(len(sample))
+        if (clustering := sample.clustering_of(range(len(sample.names)))) is not None:
+            draws, at = draws.by_cluster(clustering), clustering.codes
+        with one_blas_thread():
+            catalogue = Catalogue(sample.marginals, seed, LEARNERS_UNDER_NOISE)
+            differences = Differences.fit(catalogue, draws, best_of(sample.y))
+            fitted = differences.at(None, draws.x)
+        self.missed = missed_spread(draws, draws.y - fitted, seed)
+        self.by_cell = (fitted + cell_means(draws.x, draws.y - fitted))[:, at]
+        self.fitted = fitted[:, at]
+        self.residuals = self.f - (draws.y - differences.residuals)[:, at]  # held out
 
-def _cells(x: Array) -> Array:
-    """Halve the rows again and again, by each input in turn. Equal values stay together."""
-    n_cells = np.clip(len(x) // FEWEST_IN_CELL, 1, MOST_CELLS)
-    cells = np.zeros(len(x), dtype=int)
-    for turn in range(int(np.log2(n_cells))):
-        column, upper = x[:, turn % x.shape[1]], np.zeros(len(x), dtype=bool)
-        for cell in np.unique(cells):
-            own = column[cells == cell]
-            median = np.median(own)
-            upper[cells == cell] = own > median if median < own.max() else own >= median
-        cells = 2 * cells + upper
-    return np.unique(cells, return_inverse=True)[1]
+    def value(self) -> Bracketed:
+        """That of learning the inputs."""
+        f, fitted, by_cell, step = self.f, self.fitted, self.by_cell, stake_of(self.f)
+        low, high = (self.means.of(gains(by, f), step=step) for by in (f - self.residuals, by_cell))
+        promised = gains(fitted, fitted)
+        ceilings = [gains(by_cell, f), gains(fitted, f), gains(by_cell, by_cell)]
+        if self.missed.any():
+            ceilings.append(promised + most_added(fitted, self.missed))
+        high = replace(high, value=np.mean(ceilings, axis=-1).max(axis=0)[:, None])
+        return self.means.least_gain(low, high, promised.mean(axis=1))
 
-
-def _missed(sample: Sample, residuals: Array, seed: int) -> Array:
-    """For each option, the spread of what neighbouring rows' residuals share, if that is clear."""
-    rows = np.unique(sample.groups, return_index=True)[1][:MOST_NEIGHBOURS]
-    x, residuals = sample.x[rows], residuals[:, rows]
-    places = np.where([m.ordered for m in sample.marginals], stats.rankdata(x, axis=0) / len(x), x)
-    jitter = np.random.default_rng(seed).random(x.shape) * 1e-3 / len(x)
-    products = residuals * residuals[:, nearest_other(places + jitter)]
-    shared, error = products.mean(axis=1), products.std(axis=1) * np.sqrt(2 / len(x))
-    slight = max(SLIGHT * residuals.var(axis=1).max(), LAST_BITS**2)
-    is_clear = shared > np.maximum(MISSED * error, slight)
-    return np.sqrt(np.where(is_clear, shared + 2 * error, 0.0))
+    def caveats(self, what: str) -> list[str]:
+        if not self.missed.any():
+            return []
+        return [
+            f"The regression misses some of the effect of {what}, so the value of learning it may "
+            f"be too low. The interval allows for as much as shows. Use more rows, or a smaller "
+            f"group."
+        ]

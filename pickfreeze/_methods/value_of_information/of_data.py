@@ -15,9 +15,6 @@ Medical Decision Making 35, 570–583.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
-
 import numpy as np
 
 from ..._data.sample import ObservedColumns, Sample
@@ -31,9 +28,10 @@ from ..._surrogates.runs import Runs
 from ..._surrogates.sparse import MOST_INPUTS
 from ..._utils.threads import one_blas_thread
 from ..._utils.types import Array
-from .analysis import Decision, Differences, Found, plain_findings
+from .analysis import Decision, Differences, Found, Settings, best_of, plain_findings
 from .bounds import Gains, Means, contenders, likely_gains, stake_of
-from .by_regression import by_regression, means_over, too_low
+from .by_regression import Regression, with_or_without_noise
+from .noise import cell_means
 
 FEWEST_OUTER = 2**15  # draws of Y
 INNER = 64  # draws of X for each
@@ -42,8 +40,8 @@ OUTER_AT_ONCE, REPLICATES = 1024, 64
 
 
 class DecisionByModel(Decision):
-    def __init__(self, design: DrawnDesign, wanted: Sequence[Any] | None, level: float) -> None:
-        super().__init__(self._sample_of, wanted, level, design.seed)
+    def __init__(self, design: DrawnDesign, settings: Settings) -> None:
+        super().__init__(self._sample_of, settings)
         self.design = design
         if ObservedColumns.of_draws(design.y(0, BLOCK), "Y") is None:
             raise ValueError(
@@ -51,6 +49,12 @@ class DecisionByModel(Decision):
                 "for each draw. Sum up the planned data in a few such columns."
             )
         design.check()
+        self._sample_of(BLOCK)
+        if self.stochastic and not self._has_x:
+            raise ValueError(
+                f"stochastic=True needs a func(x, rng), and at most {MOST_INPUTS} columns of X, to "
+                f"tell the noise from the inputs. Without a func, leave it off: the EVSI holds."
+            )
 
     def _sample_of(self, n_rows: int) -> Sample:
         """The draws of X if a surrogate can learn from them, and else those of Y."""
@@ -62,13 +66,17 @@ class DecisionByModel(Decision):
         return Sample.of(columns, columns.x)
 
     def _analyse(self, sample: Sample) -> Found:
-        means = means_over(sample, self.level)
-        found = plain_findings(sample.y, means)
-        if self._has_x:
-            found["evsi"], caveats = self._by_surrogate(sample)
-            return Found(found, caveats)
-        found["evsi"], is_short = by_regression(sample, means, self.seed)
-        return Found(found, [too_low("Y")] if is_short else [])
+        means = Means(sample.ways, None, self.level)
+        if not self._has_x:
+            regression = Regression(sample, means, self.seed)
+            found = plain_findings(sample.y, means) | {"evsi": regression.value()}
+            return Found(found, regression.caveats("Y"))
+        evsi, caveats = self._by_surrogate(sample)
+        if self.stochastic:
+            whole = with_or_without_noise(sample, means, True, self.seed)
+        else:
+            whole = Found(plain_findings(sample.y, means))
+        return Found(whole.estimates | {"evsi": evsi}, whole.caveats + caveats)
 
     def _by_surrogate(self, sample: Sample) -> tuple[Bracketed, list[str]]:
         """The value of Y, and its caveats.
@@ -88,6 +96,7 @@ class DecisionByModel(Decision):
             differences = Differences.fit(
                 Catalogue(sample.marginals, self.seed),
                 sample,
+                best_of(f),
                 lambda y: Criterion(Overshoot(points, y)),
             )
 
@@ -109,8 +118,11 @@ class DecisionByModel(Decision):
                     values = differences.at(fold, own).reshape(len(f), len(at), 2, -1)
                 halves[..., start + at] = np.moveaxis(values.mean(axis=-1), -1, 0)
         cheap = Gains.of_guess(halves)
-        by_run = Gains.of_residuals(halves[..., rows], differences.residuals)
-        means = Means(sample.group_codes, differences.fold_of_run, self.level)
+        residuals = knowable = differences.residuals
+        if self.stochastic:  # runs whose Y promises about the same share their residuals
+            knowable = cell_means(halves[..., rows].mean(axis=0).T, residuals)
+        by_run = Gains.of_residuals(halves[..., rows], residuals, knowable)
+        means = Means(sample.ways, differences.fold_of_run, self.level)
         step = size_of(differences.residuals)[contenders(f)].max()
         step += stake_of(f) * len(rows) / n_outer
         ends = []
@@ -119,7 +131,8 @@ class DecisionByModel(Decision):
             mean = replicates.mean(axis=0)
             ends.append(means.of(mean[:, None] + corrections, replicates - mean, step))
         guess = likely_gains(halves) + by_run.low.mean(axis=1)
-        return means.least_gain(ends[0], ends[1], guess), differences.caveats() + unrun.caveats()
+        on_fit = [] if self.stochastic else differences.caveats()
+        return means.least_gain(ends[0], ends[1], guess), on_fit + unrun.caveats()
 
 
 class _Unrun:

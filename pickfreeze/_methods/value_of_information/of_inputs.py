@@ -13,29 +13,29 @@ Oakley (2009), "Decision-theoretic sensitivity analysis for complex computer mod
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..._data.sample import Sample
 from ..._inference.estimates import SHARE, Bracketed, Estimate
 from ..._inference.held_out_means import CHANCE
 from ..._inference.tails import size_of
-from ..._integration.extrapolation import share_to_allow_for
 from ..._integration.integrator import Integrator
 from ..._integration.sampling import SCRAMBLES
 from ..._models.law import Law
 from ..._surrogates.catalogue import Catalogue
 from ..._surrogates.cross_fit import CrossFit, cross_fit
-from ..._surrogates.runs import Runs, Values
+from ..._surrogates.runs import Runs
 from ..._surrogates.training import SingleRuns
 from ..._utils.threads import one_blas_thread
 from ..._utils.types import Array
-from .analysis import Decision, Differences, Found, best_of
-from .bounds import Gains, Means, contenders, is_best, likely_gains, stacked
+from .analysis import Decision, Differences, Found, Settings, best_of
+from .bounds import Gains, Means, contenders, is_best, likely_gains, most_added, stacked
+from .noise import cell_means, chances_without_noise, missed_spread, undeclared_noise_caveats
 
 DRAWS, FEWER_DRAWS = 2**16, 2**13  # of the known inputs; fewer where others must be drawn for each
 GOOD = 0.01  # a 1 − R² below which a surrogate's own means are better than the corrected ones
@@ -49,13 +49,11 @@ class DecisionByInputs(Decision):
         sample_of: Callable[[int], Sample],
         law: Law,
         members: Array,
-        wanted: Sequence[Any] | None,
-        level: float,
-        seed: int,
+        settings: Settings,
     ) -> None:
         """``members`` has a mask of the columns for each input or group."""
-        super().__init__(sample_of, wanted, level, seed)
-        self.members, self.integrator = members, Integrator(law, seed)
+        super().__init__(sample_of, settings)
+        self.members, self.integrator = members, Integrator(law, settings.seed)
 
     def _analyse(self, sample: Sample) -> Found:
         f, catalogue = sample.y, Catalogue(sample.marginals, self.seed).with_quadrature()
@@ -63,19 +61,23 @@ class DecisionByInputs(Decision):
             self.integrator.criterion, n_groups=sample.n_groups, most_runs=np.inf
         )
         with one_blas_thread():
-            differences = Differences.fit(catalogue, sample, criterion_for)
+            differences = Differences.fit(catalogue, sample, best_of(f), criterion_for)
             steadiest = int(f.var(axis=1).argmin())
             quickest = replace(catalogue, learners=catalogue.learners[:1])
             common = cross_fit(quickest, SingleRuns.of(sample.with_outputs(f[[steadiest]])))
-            means = Means(sample.group_codes, differences.fold_of_run, self.level)
-            valuation = _Valuation(differences, self.integrator, sample.x, f, means)
+            means = Means(sample.ways, differences.fold_of_run, self.level)
+            valuation = _Valuation(differences, self.integrator, sample, means, self.stochastic)
             found = {
                 **valuation.expected(steadiest, common),
                 "chance_best": valuation.chances(f),
                 "evpi": valuation.value_of(np.ones(sample.x.shape[1], dtype=bool)),
                 "evppi": stacked([valuation.value_of(known) for known in self.members]),
             }
-        return Found(found, differences.caveats())
+        if self.stochastic:
+            return Found(found, valuation.caveats)
+        evpi = found["evpi"].value.item()
+        on_noise = undeclared_noise_caveats(sample, differences.residuals, evpi, self.seed)
+        return Found(found, differences.caveats() or on_noise)
 
 
 class _Valuation:
@@ -85,8 +87,15 @@ class _Valuation:
     """
 
     def __init__(
-        self, differences: Differences, integrator: Integrator, x: Array, f: Array, means: Means
+        self,
+        differences: Differences,
+        integrator: Integrator,
+        sample: Sample,
+        means: Means,
+        stochastic: bool,
     ) -> None:
+        x, f, self.sample, self.stochastic = sample.x, sample.y, sample, stochastic
+        self.caveats: list[str] = []
         self.differences, self.integrator, self.x, self.means = differences, integrator, x, means
         self.residuals, self.folds = differences.residuals, range(differences.n_folds)
         self.conditional = {
@@ -149,40 +158,47 @@ class _Valuation:
         """
         count = FEWER_DRAWS if self.integrator.blocks.splits_linked(known) else DRAWS
         cheap = [Gains.of_guess(halves) for halves in self._cheap(known, count)]
+        knowable = self.residuals
+        if self.stochastic:
+            knowable, missed = self._without_noise(known)
+            cheap = [Gains(own.low, own.high + most_added(-own.high, missed)) for own in cheap]
         by_run = [
             Gains.of_residuals(
-                self._given(fold, known, runs, 2 * fold + 2), self.residuals[:, held]
+                self._given(fold, known, runs, 2 * fold + 2),
+                self.residuals[:, held],
+                knowable[:, held],
             )
             for fold, runs, held in zip(self.folds, self.runs, self.held, strict=True)
         ]
         high = self._mean([g.high for g in cheap], [g.high for g in by_run], self.step)
         low = self._mean([g.low for g in cheap], [g.low for g in by_run], self.step)
-        if known[np.ptp(self.x, axis=0) > 0].all():
+        if known[self.sample.varying].all() and not self.stochastic:
             low = high  # nothing is left to average over, so Jensen's bound is exact
-        draws = self._stretch(0, count)
-        own = likely_gains(self._given(None, known, draws, 0))
+        own = likely_gains(self._given(None, known, self._stretch(0, count), 0))
         # The final surrogate's own gains are the best guess, unless the runs clearly say otherwise.
         shift = np.clip(own, low.value[:, 0], np.maximum(low.value, high.value)[:, 0]) - own
         weight = np.clip(1 - CHANCE * low.std_error[:, 0] ** 2 / np.maximum(shift**2, 1e-300), 0, 1)
-        allowance = self._extrapolation_error(known, draws, own.min())
-        return self.means.least_gain(low, high, own + weight * shift, allowance)
+        return self.means.least_gain(low, high, own + weight * shift)
 
-    def _extrapolation_error(self, known: Array, draws: Runs, value: float) -> Array:
-        """How far down and up the value may be off, by what rests on inputs that no run has had."""
-        within = dict(draws.values)
-        for j in np.flatnonzero(known).tolist():
-            if (marginal := self.integrator.marginals[j]).ordered:
-                within[j] = Values(
-                    marginal, np.clip(draws[j].x, self.x[:, j].min(), self.x[:, j].max())
-                )
-        flat = likely_gains(self._given(None, known, Runs(within, draws.size), 0))
-        lost, n_draws = abs(value - flat.min()), self.means.groups.max() + 1
-        shares = np.array([lost / max(value, 1e-300), 0.0])  # a cap in the model only lowers it
-        return lost * share_to_allow_for(shares, n_draws, self.differences.unexplained)
+    def _without_noise(self, known: Array) -> tuple[Array, Array]:
+        """The residuals' means among runs that are alike in ``known``, and what those may lack."""
+        sample, columns = self.sample, np.flatnonzero(known)
+        draws = Sample.of_table(pd.DataFrame(self.x[:, columns]), sample.y, sample.groups)
+        missed = missed_spread(draws, self.residuals, self.integrator.seed)
+        if missed.any() and not self.caveats:
+            self.caveats.append(
+                "The surrogate visibly misses some of the mean response, so the values may be too "
+                "low. The intervals allow for as much as shows. Use more runs."
+            )
+        return cell_means(draws.x, self.residuals), missed
 
     def chances(self, f: Array) -> Bracketed:
         """Of each option being the best."""
         every = np.ones(self.x.shape[1], dtype=bool)
+        if self.stochastic:
+            guess = self._given(None, every, self._stretch(0, DRAWS), 0)[0]
+            missed = self._without_noise(every)[1]
+            return chances_without_noise(guess, self.residuals, missed, self.means, False)
         cheap = [is_best(halves[0]) for halves in self._cheap(every, DRAWS)]
         differences = f - f[best_of(f)]
         wrong = is_best(differences) - is_best(differences - self.residuals)
