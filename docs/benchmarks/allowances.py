@@ -48,6 +48,7 @@ WITHOUT = {
     "A lone far row": [(bins, "ALONE_MAX", 0.0)],
     "Mirror images": [(rare_rows, "_with_mirror_images", lambda rare, _: np.tile(rare, 2))],
     "Ordinary partners": [(rare_rows.RareRows, "_with_ordinary_partners", lambda _, r, __: r)],
+    "A nearer tie": [(by_regression, "TIE", 0.0)],
     "Scarf": [(by_regression, "most_added", lambda *_: 0.0)],
 }
 

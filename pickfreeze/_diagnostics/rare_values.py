@@ -63,19 +63,18 @@ def unrun_value_caveats(inputs: Inputs, x: Array) -> list[str]:
 def few_values_caveats(sample: Sample) -> list[str]:
     """A caveat on the continuous inputs that a table has at only a few values.
 
-    Without distributions, those are a design's columns that are not round, as the points of a
+    Without distributions, those are the columns that are not round, as the points of a
     quadrature rule and random draws are not.
     """
     counts: dict[Any, int] = {}
-    if sample.law is None and not (sample.clusterings or _is_a_grid(sample.x)):
-        return []
+    is_design = bool(sample.clusterings) or _is_a_grid(sample.x)
     for j, column in enumerate(sample.x.T):
         if len(np.unique(column[:256])) < FEW_VALUES:
             values = np.unique(column)
             if sample.law is not None:
                 is_continuous = not sample.marginals[j].discrete
             else:
-                is_continuous = not all(map(_is_round, values.tolist()))
+                is_continuous = len(values) < FEW_VALUES and _seems_continuous(values, is_design)
             if is_continuous and 1 < len(values) < min(FEW_VALUES, len(column) / 2 + 1):
                 counts[sample.names[j]] = len(values)
     if not counts:
@@ -118,6 +117,14 @@ def _is_a_grid(x: Array) -> bool:
     return bool(
         sum(count > 1 for count in levels) > 1 and np.log(levels).sum() < np.log(8 * len(x))
     )
+
+
+def _seems_continuous(values: Array, is_design: bool) -> bool:
+    """In an observed table, even steps are those of a count in other units."""
+    if len(values) < 2 or all(map(_is_round, values.tolist())):
+        return False
+    steps = np.diff(values) / np.diff(values).min()
+    return is_design or not np.allclose(steps, np.rint(steps), atol=1e-3)
 
 
 def _is_round(value: float) -> bool:

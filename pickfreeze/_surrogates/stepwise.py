@@ -67,7 +67,9 @@ def offered_polynomials(
         if not rows.targets[clearest].any():  # the input has never changed the output
             continue
         own = np.flatnonzero(basis.input_of == j)
-        if basis.marginals[j].discrete:  # k + 1 values tell only k degrees apart
+        some = rows.table[:, own[0], :256]
+        if basis.marginals[j].discrete or 2 * len(np.unique(some)) <= some.size:
+            # k + 1 values tell only k degrees apart.
             n_values = len(np.unique(rows.table[:, own[0]]))
             supported[own] &= basis.roughness_of(own) < n_values
             if n_values == 1:
