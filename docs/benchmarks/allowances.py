@@ -48,7 +48,6 @@ WITHOUT = {
     "A lone far row": [(bins, "ALONE_MAX", 0.0)],
     "Mirror images": [(rare_rows, "_with_mirror_images", lambda rare, _: np.tile(rare, 2))],
     "Ordinary partners": [(rare_rows.RareRows, "_with_ordinary_partners", lambda _, r, __: r)],
-    "A nearer tie": [(by_regression, "TIE", 0.0)],
     "Scarf": [(by_regression, "most_added", lambda *_: 0.0)],
 }
 
@@ -166,6 +165,12 @@ def as_decision(make, cost, with_evpi):
     )
 
 
+def rare_loss():
+    """Half of the studies do not meet it."""
+    inputs = pf.Inputs({name: stats.uniform() for name in ("x1", "x2", "x3")})
+    return SimpleNamespace(inputs=inputs, func=lambda x: x[:, 2] + 20 * (x[:, :2] > 0.955).all(1))
+
+
 def made_into(kind, *choices, more=None):
     """Every second tuning function, and any ``more``, take the next of the choices of arguments."""
     makers = {make.__name__: make for make in SMALL[::2]} | (more or {})
@@ -176,7 +181,7 @@ def made_into(kind, *choices, more=None):
 real_estimates = GivenData.estimates
 SMALL = [make for make in sets.TUNING if "y_inputs" not in make.__name__]
 RARE = ["1% failure", "Excess, 4%", "Loss, 3%", "Lognormal, 1.25", "Switch on a slope"]
-LOSSES = {name: hostile.TUNING[name][0] for name in RARE}
+LOSSES = {name: hostile.TUNING[name][0] for name in RARE} | {"Loss, 0.2%": rare_loss}
 INDICES = {make.__name__: (make, 256) for make in SMALL + sets.TUNING_CORNERS} | hostile.TUNING
 EXAMPLES = [problems.example_1, problems.example_2, problems.example_3]
 GIVEN_Y = hostile.TUNING_GIVEN_Y | {make.__name__: (make, 8000) for make in EXAMPLES}

@@ -25,6 +25,7 @@ from .clusters import CROWDED, FEWEST_GROUPS, MANY_VALUES, clusterings_in, is_fi
 from .sample import Clustering, Sample
 
 FEWEST_COPIES = 5
+LAST_DIGITS = 1e-5  # of a value: a file with six digits leaves copies nearer than this
 PROBES = 12  # rows, for a quick look at a long table
 MOST_TRIED = 3  # columns, those with the most values
 MOST_SEARCHED = 200_000  # rows, for neighbours on a grid
@@ -48,22 +49,22 @@ def related_rows(sample: Sample) -> Relations:
     known, it can still train a surrogate, and gets a caveat.
     """
     varying, each_alone = sample.varying, Relations(sample.groups, sample.independent)
-    columns = [sample.x[:, j] for j in varying]
+    columns = [_without_last_digits(sample.x[:, j]) for j in varying]
     if len(columns) > 1 and (fault := _search_curves(columns)):
         raise ValueError(f"{fault} {OTHER_WAYS}")
     repeating = [j for j, column in enumerate(columns) if _mostly_repeats(column)]
     codes = np.array([pd.factorize(columns[j], sort=True)[0] for j in repeating])
     all_repeat = len(repeating) == len(columns) > 1
     fault = _one_at_a_time(codes) if all_repeat else ""
-    if all_repeat and not fault:
-        if (size := _block_size(codes)) is not None:
-            groups, places = np.divmod(np.arange(len(sample)), size)
-            return Relations(groups, np.isin(places, [0, size - 1]))
-        fault = _neighbours_on_a_grid(codes) if codes.max() + 1 < MANY_VALUES else ""
+    if all_repeat and not fault and (size := _block_size(codes)) is not None:
+        groups, places = np.divmod(np.arange(len(sample)), size)
+        return Relations(groups, np.isin(places, [0, size - 1]))
+    clusterings, too_few = clusterings_in(codes, [varying[j] for j in repeating], sample)
+    if all_repeat and not fault and len(clusterings) < 2 and codes.max() + 1 < MANY_VALUES:
+        fault = _neighbours_on_a_grid(codes)
     if fault and sample.law is None:
         raise ValueError(f"{fault} {OTHER_WAYS}")
 
-    clusterings, too_few = clusterings_in(codes, [varying[j] for j in repeating], sample)
     caveats: tuple[str, ...] = (
         (f"{fault} So the intervals may not hold. {OTHER_WAYS}",) if fault else ()
     )
@@ -213,6 +214,25 @@ def _block_size(codes: Array) -> int | None:
 
 
 # Which ties are no chance.
+
+
+def _without_last_digits(column: Array) -> Array:
+    """With values made equal that differ only as copies do which were rounded or computed again.
+
+    That shows in a crowd of tiny gaps between the values, and hardly any slightly larger ones.
+    """
+    probes = column[np.linspace(0, len(column) - 1, PROBES).astype(int)]
+    spread = np.ptp(np.quantile(probes, [0.25, 0.75]))
+    distances = (np.abs(column - value) / (abs(value) + spread + 1e-300) for value in probes)
+    if sum(np.any((each > 0) & (each < LAST_DIGITS)) for each in distances) < PROBES // 2:
+        return column
+    values, places = np.unique(column, return_inverse=True)
+    gaps = np.diff(values, prepend=-np.inf) / (np.abs(values) + spread + 1e-300)
+    is_new, count = gaps > LAST_DIGITS, np.count_nonzero(gaps > LAST_DIGITS)
+    merged = np.cumsum(is_new)[places] - 1
+    are_copies = count <= 0.6 * len(values) and np.sum(gaps > 4 * LAST_DIGITS) >= 0.8 * count
+    is_spread = np.bincount(merged).max() <= len(column) / FEWEST_GROUPS
+    return values[is_new][merged] if are_copies and is_spread else column
 
 
 def _seldom_ties(marginal: Marginal, n_rows: int) -> bool:

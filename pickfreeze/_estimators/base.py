@@ -207,7 +207,7 @@ class SamplingEstimator(Estimator):
 def caller_for(func: Any, inputs: Inputs | None, stochastic: bool = False) -> Caller:
     """``inputs`` is None for a model with samplers of its own."""
     if inputs is None:
-        return Caller(func)
+        return Caller(func, stochastic=stochastic)
     law = law_of(inputs)
     form = InputForm(law.dtypes, bool(inputs.dtypes), law.text_columns, law.as_frame)
     return Caller(func, inputs.names, stochastic, form)

@@ -96,10 +96,14 @@ class IntegralErrors:
             flat, mirrored = (self._with_tails(x, counts, way) for way in (_flat, _mirrored))
             span = self._apart(self.usual, flat) + self._apart(flat, mirrored)
             error = np.maximum(error, np.minimum(COUNT_MARGIN * span, 1.0))
-        if gridded := [j for j in sorted(self.anchor.inputs) if self._is_on_a_grid(j, x, n_draws)]:
-            span = self._apart(self.usual, self._with_tails(x, gridded, _nearest))
-            error = np.maximum(error, np.minimum(COUNT_MARGIN * span, 1.0))
         return error
+
+    def of_grid(self, x: Array, n_draws: int) -> Array:
+        """If the runs have an input at a few values, those serve as a second rule for it."""
+        gridded = [j for j in sorted(self.anchor.inputs) if self._is_on_a_grid(j, x, n_draws)]
+        if not gridded:
+            return np.zeros_like(self.size)
+        return self._apart(self.usual, self._with_tails(x, gridded, _nearest))
 
     def _is_on_a_grid(self, j: int, x: Array, n_draws: int) -> bool:
         """Whether a continuous input has had a few values, each in several independent runs.

@@ -171,7 +171,8 @@ class Integrator:
         if (anchor := surrogate.anchor) is None:
             return np.zeros((2, self.anova.count, len(unexplained)))
         errors = IntegralErrors(anchor, self.marginals, self._by_column, self.anova)
-        return np.array([errors.of_quadrature(), errors.of_extrapolation(x, n_draws, unexplained)])
+        of_rules = errors.of_quadrature() + errors.of_grid(x, n_draws)
+        return np.array([of_rules, errors.of_extrapolation(x, n_draws, unexplained)])
 
     def criterion(self, y: Array, n_groups: int, most_runs: float) -> Criterion:
         """For choosing surrogates of the ``(outputs, runs)`` y that this is to integrate."""

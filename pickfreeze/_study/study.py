@@ -105,6 +105,8 @@ class Study:
         self._refuse_changes({**analysis_options, **rows})
         self._at_start, unfinished = replace(self.state), self.state.unfinished
         self._memory = unfinished.batches if unfinished else InMemory(options.keep_runs)
+        if options.on_invalid == "raise":  # what made those runs fail may have passed
+            self._memory = self._memory.without_failed_runs()
         self._memory.keep_runs = options.keep_runs
         if checkpoint and stored and self.state.pilot is None:
             self.state.pilot = stored["rows"].get("the pilot")

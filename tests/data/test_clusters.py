@@ -42,6 +42,33 @@ def test_scenarios_and_policies_are_found_if_rounded_or_incomplete(
     assert clusters_in(x) == {((0, 1, 2), scenarios), ((3, 4), policies)}
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_clusters_are_found_in_coarse_columns_and_inexact_copies(seed):
+    x, rng = crossed(150, 25, seed), np.random.default_rng(seed)
+    both = {((0, 1, 2), 150), ((3, 4), 25)}
+    assert clusters_in(x + 1e-9 * rng.normal(size=x.shape)) == both
+    assert clusters_in(pd.concat([x[:2000].astype("float32"), x[2000:]])) == both
+    levers = pd.DataFrame(rng.integers(5, size=(20, 3)), columns=["p", "q", "r"]).drop_duplicates()
+    scenarios = pd.DataFrame(rng.random((150, 3)).round(1), columns=NAMES[:3]).drop_duplicates()
+    found = clusters_in(scenarios.merge(levers, how="cross"))
+    assert found == {((0, 1, 2), len(scenarios)), ((3, 4, 5), len(levers))}
+
+
+def test_patients_with_only_an_id_are_a_sample_unless_they_are_categories():
+    sets = pd.DataFrame(np.random.default_rng(0).random((40, 2)), columns=["a", "b"])
+    x = sets.merge(pd.DataFrame({"patient": range(30)}), how="cross")
+    assert clusters_in(x) == clusters_in(x.astype({"patient": str})) == {((0, 1), 40), ((2,), 30)}
+    assert clusters_in(x.astype({"patient": "category"})) == {((0, 1), 40)}
+
+
+@pytest.mark.parametrize("period", [12, 24])
+def test_a_calendar_is_no_design(period):
+    step = np.arange(2400) % period
+    angle, noise = 2 * np.pi * step / period, np.random.default_rng(0).random(2400)
+    assert not clusters_in(pd.DataFrame({"sin": np.sin(angle), "cos": np.cos(angle), "u": noise}))
+    assert not clusters_in(pd.DataFrame({"step": step, "season": (step + 1) % period // 3}))
+
+
 def test_other_kinds_of_cluster_are_found():
     rng = np.random.default_rng(0)
     sets = pd.DataFrame({"a": rng.random(40), "b": rng.random(40), "flag": rng.random(40) < 0.5})
@@ -124,12 +151,16 @@ def test_the_order_of_rows_changes_nothing():
     assert_same_numbers(one, other)
 
 
-def test_a_decision_on_a_crossed_table():
+@over_seeds(2, 30)
+def test_a_decision_on_a_crossed_table(n_seeds):
     """Against its mean, a uniform effect of width w is worth w / 8."""
-    x = crossed(60, 30)
-    benefits = {"stay": SLOPES.sum() / 2, "go": x @ SLOPES}
-    result = pf.ValueOfInformation(random_state=0).fit_data(x, benefits).result_
-    assert_near(result.evppi, SLOPES / 8, errors=3)
+    held = []
+    for seed in range(n_seeds):
+        x = crossed(60, 30, seed)
+        benefits = {"stay": SLOPES.sum() / 2, "go": x @ SLOPES}
+        result = pf.ValueOfInformation(random_state=0).fit_data(x, benefits).result_
+        held.append(covers(result.evppi, SLOPES / 8))
+    assert_coverage(held, 0.9)
     error = np.sqrt(SLOPES[:3] @ SLOPES[:3] / 12 / 60 + SLOPES[3] ** 2 / 12 / 30)
     assert 0.7 * error < result.options.loc["go", "std_error"] < 2 * error
 
@@ -143,7 +174,7 @@ def test_a_few_policies_share_their_credit_and_say_so():
 
 def test_a_gauss_grid_cannot_check_the_surrogate():
     x = pd.DataFrame(itertools.product((special.roots_legendre(5)[0] + 1) / 2, repeat=2))
-    y, inputs = np.abs(x[0] - 0.5) + x[1] / 2, cube(2)
+    y, inputs = np.sin(2 * np.pi * x[0]) + 6**0.5 * x[1], cube(2)
     x.columns = list(inputs)
     with pytest.warns(pf.PickFreezeWarning, match="'x1', 'x2' were run at only 5 distinct"):
         result = pf.SurrogateIndices(random_state=0).fit_data(inputs, x, y).result_

@@ -84,6 +84,19 @@ def test_a_mended_func_goes_on_with_a_caveat(fault):
     assert mended.runs == 128 * 5 - sum(calls[:-1])
 
 
+def test_runs_that_failed_in_an_outage_are_tried_again():
+    class Outage(Counted):
+        def __call__(self, x):
+            self.calls = getattr(self, "calls", 0) + 1
+            return np.nan * x[:, 0] if self.calls == 9 else super().__call__(x)
+
+    estimator, func = sobol(warm_start=True), Outage()
+    with pytest.raises(ValueError, match="NaN"):
+        fit(estimator, func)
+    assert_identical(fit(estimator, func), fit(sobol()))
+    assert func.runs == 128 * 5
+
+
 def test_after_an_interruption_a_changed_func_is_refused_and_the_runs_stay(tmp_path):
     estimator, func = sobol(warm_start=True), Stops(9)
     with pytest.raises(KeyboardInterrupt):

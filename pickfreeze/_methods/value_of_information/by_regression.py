@@ -31,8 +31,6 @@ from .analysis import Decision, Differences, Found, Settings, best_of, plain_fin
 from .bounds import Means, gains, most_added, stacked, stake_of
 from .noise import cell_means, chances_without_noise, missed_spread, undeclared_noise_caveats
 
-TIE = 1.0  # standard errors, by which an option may be nearer to the best one than it seems
-
 
 class DecisionByTable(Decision):
     """Without ``factors``, the table has no inputs."""
@@ -92,10 +90,6 @@ class Regression:
         low, high = (self.means.of(gains(by, f), step=step) for by in (f - self.residuals, by_cell))
         promised = gains(fitted, fitted)
         ceilings = [gains(by_cell, f), gains(fitted, f), gains(by_cell, by_cell)]
-        nearer_a_tie = (
-            by_cell + np.minimum(-f.mean(axis=1), TIE * self.means.of(f).std_error[:, 0])[:, None]
-        )
-        ceilings.append(gains(nearer_a_tie, nearer_a_tie))
         if self.missed.any():
             ceilings.append(promised + most_added(fitted, self.missed))
         high = replace(high, value=np.mean(ceilings, axis=-1).max(axis=0)[:, None])
