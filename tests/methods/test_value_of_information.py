@@ -6,7 +6,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import Counted, cube
+from helpers import Counted, assert_coverage, cube
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
@@ -330,3 +330,13 @@ def test_evpi_is_the_mean_regret_whatever_the_unit_and_the_common_part(seed, n_o
     assert result.evpi["estimate"] == pytest.approx(regret * 2.0**power, rel=1e-9, abs=0)
     assert (result.summary() >= 0).all(axis=None)
     assert (result.evppi["estimate"] <= result.evpi["estimate"]).all()
+
+
+def test_a_gain_that_few_rows_have_is_not_ruled_out():
+    """The other option is the better one in 1 of 740 cases. Its gain is the normal loss at 3."""
+    truth, held = stats.norm.pdf(3) - 3 * stats.norm.sf(3), []
+    for seed in range(40):
+        benefits = {"stay": 3, "go": np.random.default_rng(seed).normal(size=1000)}
+        evpi = pf.ValueOfInformation().fit_data(None, benefits).result_.evpi
+        held.append(evpi["ci_low"] <= truth <= evpi["ci_high"])
+    assert_coverage(held, 0.95)
