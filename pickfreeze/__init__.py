@@ -20,6 +20,7 @@ from ._models.protocol import ConditionalModel, Model
 from ._results.base import Result
 from ._results.indices import IndexResult
 from ._results.scalar import MomentResult, VarianceResult
+from ._results.surrogate import FittedSurrogate
 from ._results.value import ValueResult
 from ._study.stored_runs import read_checkpoint
 from ._utils.pickles import _restore as _restore
@@ -32,6 +33,7 @@ __all__ = [
     "Categorical",
     "ConditionalModel",
     "ConditionalMoment",
+    "FittedSurrogate",
     "GivenDataSobol",
     "IndexResult",
     "Inputs",

@@ -108,6 +108,7 @@ def _module(path: str) -> types.ModuleType:
 
 def install() -> None:
     others = {each.__name__: each for each in (PickFreezeWarning, RunsNotKept)}
+    CLASSES["MainEffects"] = CLASSES["FollowUp"]  # its earlier name
     today = {**CLASSES, **others, "not_kept": NotKept()}
     for path, names in DATA.items():
         vars(_module(path)).update({name: today[name] for name in names.split()})

@@ -15,6 +15,7 @@ from .._designs.pick_freeze import PickFreezeDesign
 from .._designs.shapley import SHAPLEY_BLOCKS, ShapleyDesign
 from .._designs.single import PAIRED_BLOCKS, SINGLE_BLOCKS, SingleRunDesign
 from .._designs.sobol import SobolDesign
+from .._designs.steered import STEERED_BLOCKS, SteeredDesign
 from .._models.groups import Factors
 from .._models.law import Law
 from .._utils.checks import check_count, listing
@@ -70,7 +71,7 @@ class Stamp:
 
     @property
     def estimator(self) -> str:
-        if self.blocks in (SINGLE_BLOCKS, PAIRED_BLOCKS):
+        if self.blocks in (SINGLE_BLOCKS, PAIRED_BLOCKS, STEERED_BLOCKS):
             return "SurrogateIndices"
         return "ShapleyEffects" if self.blocks == SHAPLEY_BLOCKS else "SobolIndices"
 
@@ -84,6 +85,8 @@ class Stamp:
             )
         if self.blocks == SHAPLEY_BLOCKS:
             return ShapleyDesign(law, factors, self.seed)
+        if self.blocks == STEERED_BLOCKS:
+            return SteeredDesign(law, self.seed)
         if self.estimator == "SurrogateIndices":
             return SingleRunDesign(law, self.seed, self.blocks == PAIRED_BLOCKS)
         return SobolDesign(law, factors, self.seed, self.blocks, self.sampling, self.n_replicates)
@@ -121,9 +124,9 @@ def design_table(
     check_count("The table's number of cells", n_runs * len(law.names), high=MAX_CELLS)
     run_ids = np.arange(n_runs) if run_ids is None else run_ids
     by_row = design.runs(0, n_rows).swapaxes(0, 1)  # (rows, runs of a row, coordinates)
-    x = by_row.reshape(n_runs, len(law))[run_ids]
+    x = design.columns_of(by_row.reshape(n_runs, -1)[run_ids])
     keys = key_columns(run_ids, design.labels, Stamp.of(design, n_rows))
-    return pd.concat([keys, law.table(law.combined(x))], axis=1)
+    return pd.concat([keys, law.table(x)], axis=1)
 
 
 def as_output(name: Any) -> str:

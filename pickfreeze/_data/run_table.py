@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from .._designs.pick_freeze import PickFreezeDesign
+from .._designs.steered import SteeredDesign
 from .._models.law import Law
+from .._models.marginals import Atoms
 from .._utils.checks import is_number, listing
 from .._utils.frames import as_pandas
 from .._utils.labels import names_of, names_with, time_dtype
@@ -81,6 +83,20 @@ class RunTable:
         self.caveats.clear()
         for name in self.inputs:
             self._check_input(name, expected[name])
+
+    def give_chosen_runs_to(self, design: SteeredDesign) -> None:
+        """Only the table knows them."""
+        self._check_ids(self.stamp.n_rows, complete=True)
+        columns = []
+        for column in design.law.columns:
+            cells, atoms = self._column(column.name), column.marginal
+            if isinstance(atoms, Atoms) and atoms.is_text:
+                places = places_among(list(column.shown(atoms.values)), cells)
+                columns.append(np.where(places < 0, np.nan, atoms.values[places]))
+            else:
+                columns.append(self._numbers.output(column.name, cells))
+            self._refuse(np.isnan(columns[-1]), f"no valid value of input {column.name!r}")
+        design.choose(self.ids, np.column_stack(columns))
 
     def _check_ids(self, n_runs: int, complete: bool) -> None:
         ours = self._ours & (self.ids >= 0) & (self.ids < n_runs)

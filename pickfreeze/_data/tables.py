@@ -45,12 +45,21 @@ def read_sample(X: Any, y: Any, law: Law | None = None, y_name: str = "y") -> Gi
     if law is None:
         sample = Sample.of_table(_checked(table), outputs)
     else:
-        is_named = isinstance(X, pd.DataFrame) and X.columns.inferred_type != "integer"
-        sample = Sample.of(law, _in_order_of(law, table, is_named), outputs)
+        sample = Sample.of(law, _in_order_of(law, table, _is_named(X)), outputs)
     found = related_rows(sample)
     groups, independent, clusterings = found.groups, found.independent, found.clusterings
     sample = replace(sample, groups=groups, independent=independent, clusterings=clusterings)
     return GivenRuns(sample, table.index, found)
+
+
+def read_inputs(X: Any, law: Law) -> tuple[Array, pd.Index]:
+    """The ``(rows, columns)`` numbers of a table or an array of inputs, and its rows' labels."""
+    table = as_table(X := as_named(X))
+    return _in_order_of(law, table, _is_named(X)), table.index
+
+
+def _is_named(X: Any) -> bool:
+    return isinstance(X, pd.DataFrame) and X.columns.inferred_type != "integer"
 
 
 def as_named(table: Any) -> Any:

@@ -5,12 +5,14 @@ from __future__ import annotations
 import inspect
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
+from .._execution.batch import Draws
 from .._execution.calling import Caller, InputForm
 from .._models.inputs import Given, Inputs, law_of
 from .._results.base import Result
@@ -190,6 +192,8 @@ class SamplingEstimator(Estimator):
                 "of a whole fit are in result_, and read_checkpoint gives those of a checkpoint."
             )
         batches = state.collector.kept.as_batches() if state.collector else []
+        if state.chosen is not None:
+            batches = [replace(b, draws=Draws(state.chosen[b.start : b.stop], ())) for b in batches]
         batches += state.unfinished.batches.batches("rows")
         if not batches:
             raise ValueError("Only runs of the pilot have finished. Go on with warm_start=True.")

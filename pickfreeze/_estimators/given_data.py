@@ -11,8 +11,8 @@ import pandas as pd
 from .._data.tables import as_named, read_sample
 from .._execution.outputs import output_names
 from .._execution.seeds import resolve_seed
+from .._methods.follow_up import FollowUp
 from .._methods.given_data.analysis import GivenData
-from .._methods.main_effects import MainEffects
 from .._models.groups import Groups, factors_of
 from .._results.findings import index_result
 from .._results.indices import IndexResult
@@ -117,7 +117,7 @@ class GivenDataSobol(Estimator):
             findings.with_caveats(*caveats_of_rows(given, None)),
             "First-order indices from given data",
             factors.names,
-            MainEffects(FromTable.of(shown, None, seed), seed, level, None),
+            FollowUp(FromTable.of(shown, None, seed), seed, level, None),
         )
         return self._publish(result, seed)
 

@@ -13,10 +13,11 @@ from .._data.design_table import Stamp, design_table
 from .._data.run_table import RunTable
 from .._data.sample import Sample
 from .._designs.pick_freeze import PickFreezeDesign
+from .._designs.steered import STEERED_BLOCKS, SteeredDesign
 from .._diagnostics.estimates import impossible_sums, no_noise_seen
 from .._diagnostics.rare_values import rare_value_caveats
 from .._execution.seeds import is_fixed, resolve_seed
-from .._methods.main_effects import MainEffects
+from .._methods.follow_up import FollowUp
 from .._models.groups import Factors, Groups
 from .._models.inputs import Inputs, as_inputs, caveats_of_inputs, law_of
 from .._results.findings import Findings, index_result
@@ -26,6 +27,7 @@ from .._study.kept_runs import Table
 from .._study.options import Options
 from .._study.plan import Build, Plan
 from .._study.study import Study
+from .._surrogates.kept import KeptSurrogates
 from .._utils.checks import check_count, check_flag, flagged
 from .._utils.frames import keeping_text
 from .._utils.types import Record
@@ -86,6 +88,11 @@ class IndexEstimator(SamplingEstimator):
     ) -> tuple[PickFreezeDesign, int, Any]:
         """The design of the runs that are ``done``, its rows from now on, and the ids they lack."""
         table = RunTable(done, law_of(inputs), "done")
+        if table.stamp.blocks == STEERED_BLOCKS:
+            raise ValueError(
+                "done is from a fit that chose runs near a threshold, and only fit can choose "
+                "more. Go on with warm_start=True, or from its checkpoint."
+            )
         as_designed = self._as_designed(table.stamp, inputs, may_grow=True)
         design = checked_design(table, law_of(inputs), self._factors(inputs), complete=False)
         has_size = bool(options.n_samples or options.budget)
@@ -162,7 +169,7 @@ class IndexEstimator(SamplingEstimator):
                 )
         as_designed = type(self)(**given | made_with)
         needed = as_designed._design(inputs, stamp.seed).blocks
-        if not set(needed) <= set(stamp.blocks):
+        if not set(needed) <= set(stamp.blocks) and stamp.blocks != STEERED_BLOCKS:
             raise ValueError(
                 f"runs is from another design: it has the blocks {', '.join(stamp.blocks)}, but "
                 f"these options need {', '.join(needed)}. Use the same method, total_order and "
@@ -225,7 +232,10 @@ class IndexEstimator(SamplingEstimator):
 
         def build(findings: Findings) -> IndexResult:
             stamp = str(Stamp.of(design, findings.n_samples + findings.n_dropped))
-            runs = Table(findings.runs, inputs, design.factors.members, stamp, findings.exact_cells)
+            chosen = design.chosen if isinstance(design, SteeredDesign) else None
+            runs = Table(
+                findings.runs, inputs, design.factors.members, stamp, findings.exact_cells, chosen
+            )
             findings = replace(findings, runs=runs)
             return self._index_result(title, inputs, findings, runs.made, design.seed)
 
@@ -238,6 +248,7 @@ class IndexEstimator(SamplingEstimator):
         findings: Findings,
         made: Callable[[], Sample],
         seed: int,
+        has_known_law: bool = True,
     ) -> IndexResult:
         """With the caveats that only the inputs can show."""
         factors, dependent = self._factors(inputs), law_of(inputs).copula is not None
@@ -248,9 +259,17 @@ class IndexEstimator(SamplingEstimator):
             caveats += impossible_sums(estimates, factors.names, outputs, disjoint)
         if estimates.surrogate is None:
             caveats += rare_value_caveats(inputs, findings.n_samples)
-        effects = MainEffects(
-            made, seed, findings.confidence_level, findings.threshold, estimates.fold_surrogates
+        kept = KeptSurrogates(law_of(inputs), estimates.fold_surrogates)
+        is_of_event = findings.threshold is not None and estimates.surrogate is not None
+        follow_up = FollowUp(
+            made,
+            seed,
+            findings.confidence_level,
+            findings.threshold,
+            kept if estimates.fold_surrogates else None,
+            has_known_law and findings.exact_cells,
+            is_of_event,
         )
         return index_result(
-            findings.with_caveats(*caveats), title, factors.names, effects, dependent
+            findings.with_caveats(*caveats), title, factors.names, follow_up, dependent
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -9,17 +10,21 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
 
 from .._data.design_table import Stamp
 from .._data.sample import Sample
 from .._data.tables import as_named, read_sample, with_own_distributions
 from .._designs.single import PAIRED_BLOCKS, SingleRunDesign
+from .._designs.steered import SteeredDesign
 from .._diagnostics.conformity import dependent_columns_caveats
 from .._diagnostics.rare_values import least_rows_to_stop, unrun_value_caveats
 from .._execution.outputs import output_names
 from .._execution.seeds import resolve_seed
 from .._inference.anova import Anova
 from .._methods.surrogate_indices.analysis import MIN_ROWS, BracketedIndices
+from .._methods.surrogate_indices.event import EventIndices
 from .._models.groups import Groups
 from .._models.inputs import Inputs, as_inputs, law_of
 from .._results.base import Result
@@ -31,8 +36,9 @@ from .._study.kept_runs import FromTable, NotKept
 from .._study.options import Options
 from .._study.plan import Plan
 from .._study.record import plain
+from .._study.study import Study
 from .._surrogates.catalogue import catalogue_for
-from .._utils.checks import check_flag
+from .._utils.checks import check_between, check_flag
 from .._utils.types import RandomStateLike, Record
 from .indices import IndexEstimator
 
@@ -65,6 +71,9 @@ class SurrogateIndices(IndexEstimator):
     stochastic : bool, default False
         ``func(x, rng)`` draws noise of its own. Each point is then run twice. Indices are those of
         the mean response, over the total variance.
+    threshold : float, optional
+        Give the probability that the output exceeds it, and the indices of that event. `fit` then
+        makes most of its runs near that limit, on whichever side is the rare one.
     {shared}
 
     Attributes
@@ -88,9 +97,10 @@ class SurrogateIndices(IndexEstimator):
     second_order: bool
     surrogate: Any
     stochastic: bool
+    threshold: float | None = None  # also for an estimator that 0.3.0 has pickled
     _stamped_as = "SurrogateIndices"
     _design_options = ("stochastic",)
-    _analysis_options = ("second_order", "surrogate")
+    _analysis_options = ("second_order", "surrogate", "threshold")
 
     def __init__(
         self,
@@ -99,6 +109,7 @@ class SurrogateIndices(IndexEstimator):
         second_order: bool = False,
         surrogate: Any = "auto",
         stochastic: bool = False,
+        threshold: float | None = None,
         n_samples: int | None = None,
         budget: int | None = None,
         confidence_level: float = 0.95,
@@ -138,7 +149,12 @@ class SurrogateIndices(IndexEstimator):
         if X is None or y is None:
             inputs, X, y = None, *_table_and_outputs(inputs, X, y)
         self._warm_state, seed, y = None, resolve_seed(options.random_state), as_named(y)
-        is_bare = inputs is None
+        is_bare, threshold = inputs is None, self._threshold()
+        if is_bare and threshold is not None:
+            raise ValueError(
+                "threshold needs the inputs' distributions, since a table shows nothing of their "
+                "tails: fit_data(inputs, X, y). Or pass y > threshold as the output."
+            )
         given = read_sample(X, y, None if is_bare else law_of(inputs := as_inputs(inputs)))
         sample, caveats = given.sample, caveats_of_rows(given, inputs)
         if is_bare:
@@ -146,11 +162,36 @@ class SurrogateIndices(IndexEstimator):
             inputs, sample = with_own_distributions(sample)
         sample, outputs = sample.shuffled(seed), output_names(y, len(sample.y))
         analysis = self._analysis(inputs, lambda n_rows: sample, 0, seed, is_bare)
-        findings = findings_of_sample(sample, given.labels, outputs, analysis, options)
+        findings = findings_of_sample(sample, given.labels, outputs, analysis, options, threshold)
         notes = (*findings.notes, OWN_DISTRIBUTIONS) if is_bare else findings.notes
         findings = replace(findings, notes=notes).with_caveats(*caveats)
         made = FromTable.of(sample, inputs, seed) if options.keep_runs else NotKept()
-        return self._publish(self._index_result(TITLE, inputs, findings, made, seed), seed, inputs)
+        result = self._index_result(
+            self._title(), inputs, _for_event(findings), made, seed, not is_bare
+        )
+        return self._publish(result, seed, inputs)
+
+    def predict(self, X: Any) -> pd.Series | pd.DataFrame:
+        """Return the surrogate's outputs at some inputs, as ``result_.surrogate.predict`` does."""
+        check_is_fitted(self)
+        surrogate = self.result_.surrogate
+        assert surrogate is not None
+        return surrogate.predict(X)
+
+    def _title(self) -> str:
+        return (
+            TITLE if self.threshold is None else f"{TITLE} of the event f > {self._threshold():g}"
+        )
+
+    def _threshold(self) -> float | None:
+        if self.threshold is None:
+            return None
+        if self._is_stochastic():
+            raise ValueError(
+                "threshold does not work with stochastic=True here, since noise alone can cross "
+                "it. Use SobolIndices(threshold=..., stochastic=True)."
+            )
+        return check_between("threshold", self.threshold, -math.inf, math.inf)
 
     def _is_stochastic(self) -> bool:
         return check_flag("stochastic", self.stochastic)
@@ -161,10 +202,20 @@ class SurrogateIndices(IndexEstimator):
     def _records(self, model: Any) -> tuple[Record, Record]:
         rows, analysis = super()._records(model)
         analysis["the groups"] = plain(rows["groups"])
-        return rows | single_run_record(self._design(model, 0)), analysis
+        return rows | single_run_record(self._design_to_run(model, 0)), analysis
 
     def _design(self, inputs: Inputs, seed: int) -> SingleRunDesign:
         return SingleRunDesign(law_of(inputs), seed, self._is_stochastic())
+
+    def _design_to_run(self, inputs: Inputs, seed: int) -> SingleRunDesign:
+        """Only `fit` sees outputs in time to choose runs by them."""
+        if self._threshold() is None:
+            return self._design(inputs, seed)
+        return SteeredDesign(law_of(inputs), seed)
+
+    def _plan(self, study: Study) -> Plan:
+        design = self._design_to_run(study.model, study.state.seed)
+        return self._plan_for(study.model, design, self._rows(study.options, design))
 
     def _rows(self, options: Options, design: SingleRunDesign) -> int:
         runs_a_point = 2 if design.paired else 1
@@ -172,16 +223,24 @@ class SurrogateIndices(IndexEstimator):
         return options.single_runs(runs_a_point * MIN_ROWS, default)
 
     def _plan_for(self, inputs: Inputs, design: SingleRunDesign, n_rows: int) -> Plan:
+        if isinstance(design, SteeredDesign) and self.threshold is None:
+            raise ValueError(
+                "runs is from a fit that chose them near a threshold, so they are no sample of the "
+                "inputs. Set threshold."
+            )
         analysis = self._analysis(inputs, partial(Sample.of_design, design), n_rows, design.seed)
         analysis.draws_per_row = 0.5 if design.paired else 1
         least = least_rows_to_stop(inputs, analysis.draws_per_row, LEAST_ROWS_TO_STOP)
-        with_runs = self._builder(TITLE, inputs, design)
+        with_runs = self._builder(self._title(), inputs, design)
 
         def build(findings: Findings) -> Result:
             x = Sample.of_design(design, findings.n_samples + findings.n_dropped).x
-            return with_runs(findings.with_caveats(*unrun_value_caveats(inputs, x)))
+            return with_runs(_for_event(findings).with_caveats(*unrun_value_caveats(inputs, x)))
 
-        return Plan(design, analysis, n_rows, build, least, balanced=True)
+        plan = Plan(design, analysis, n_rows, build, least, balanced=True)
+        if not isinstance(analysis, EventIndices):
+            return plan
+        return replace(plan, threshold=analysis.threshold, next_runs=analysis.next_runs)
 
     def _analysis(
         self,
@@ -190,13 +249,20 @@ class SurrogateIndices(IndexEstimator):
         n_runs: int,
         seed: int,
         is_bare: bool = False,
-    ) -> BracketedIndices:
+    ) -> BracketedIndices | EventIndices:
         law, factors = law_of(inputs), self._factors(inputs)
         pairs = ["second_order"] if self._has_pairs(inputs, self.second_order) else []
         anova = Anova(law.of_columns(factors.members), [*BY_INPUT, *pairs])
         catalogue = catalogue_for("surrogate", self.surrogate, law, seed, n_runs)
-        stochastic = self._is_stochastic()
+        stochastic, level = self._is_stochastic(), self.confidence_level
+        if (threshold := self._threshold()) is not None:
+            return EventIndices(sample_of, law, anova, catalogue, threshold, level, seed)
         return BracketedIndices(sample_of, law, anova, catalogue, stochastic, seed, is_bare)
+
+
+def _for_event(findings: Findings) -> Findings:
+    """Its probability does not come from counting events among draws."""
+    return findings if findings.threshold is None else replace(findings, events=None, n_draws=None)
 
 
 def _table_and_outputs(*arguments: Any) -> list[Any]:

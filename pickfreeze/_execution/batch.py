@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import uuid
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
@@ -75,6 +76,13 @@ class Design(Protocol):
         """From ``(runs, outputs)`` to the formula's ``(columns, outputs, rows)``."""
 
 
+class StoresInputs(ABC):
+    """A design whose runs do not follow from the seed, but from the outputs before them."""
+
+    @abstractmethod
+    def inputs_of(self, start: int, stop: int) -> Draws: ...
+
+
 @dataclass(frozen=True)
 class Batch:
     """The outputs of the rows from ``start`` up to ``stop``."""
@@ -85,7 +93,7 @@ class Batch:
     names: OutputNames
     invalid: str = ""  # the first runs whose output is not finite, as text
     unseeded: frozenset[str] = frozenset()  # samplers, or "func", that did not use the generator
-    draws: Draws | None = None  # if runs failed, and the seed alone does not give their inputs
+    draws: Draws | None = None  # inputs that the seed does not give: chosen ones, or if runs failed
     sizes: Array | None = None  # of the rows. With it, runs go row by row; else column by column.
 
     def in_order_of(self, names: OutputNames) -> Batch:
@@ -157,6 +165,8 @@ class Job:
                 invalid += f"\nThe first exception that per_row caught: {caught!r}"
             if not self.design.follows_from_seed:
                 draws = as_numbers(self.caller.named(x), *given_y)
+        if isinstance(self.design, StoresInputs):
+            draws = self.design.inputs_of(start, stop)
         sizes = self.design.row_sizes(start, stop)
         return Batch(start, stop, outputs, names, invalid, frozenset(unseeded), draws, sizes)
 

@@ -62,6 +62,12 @@ class Store(ABC):
         at = bisect.bisect_left(spans, (start, stop))
         return spans[at : at + 1] == [(start, stop)]
 
+    def covers(self, stage: str, start: int, stop: int) -> bool:
+        """Whether it has all those rows."""
+        for first, last in self._spans[stage]:
+            start = last if first == start else start
+        return start >= stop
+
     def batches(self, stage: str, before: float = math.inf) -> Iterator[Batch]:
         return (self.load(stage, *span) for span in self._spans[stage] if span[0] < before)
 

@@ -69,11 +69,14 @@ class WholeSample(Stored):
     def copy(self) -> WholeSample:
         return copy.copy(self)
 
+    def sample(self) -> Sample:
+        y, rows = (np.concatenate(each, axis=-1) for each in zip(*self._parts, strict=True))
+        sample = self.formula.sample_of(int(rows[-1]) + 1).only(rows)
+        return sample.with_outputs(np.ascontiguousarray(y))
+
     def estimates(self) -> Estimates:
         if self._estimates is None:
-            y, rows = (np.concatenate(each, axis=-1) for each in zip(*self._parts, strict=True))
-            sample = self.formula.sample_of(int(rows[-1]) + 1).only(rows)
-            self._estimates = self.formula.estimates(sample.with_outputs(np.ascontiguousarray(y)))
+            self._estimates = self.formula.estimates(self.sample())
         return self._estimates
 
 

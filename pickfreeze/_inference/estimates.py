@@ -202,6 +202,10 @@ class FoldSurrogates:
     by_fold: Sequence[Any]
     centre: Array
     scale: Array
+    ends: Array  # (2, inputs): the range of the runs that they have learnt from
+    is_users: bool  # whether they are a user's regressor
+    final: Any = None  # the surrogate of all the runs, if the fit needed one
+    fold_of_row: Array | None = None  # by a sample's ``rows``, in place of ``last_groups``
 
     def rescaled(self, centre: Array, scale: Array) -> FoldSurrogates:
         """For outputs that are ``centre + scale ×`` those. Both have an entry for every output."""
@@ -219,7 +223,7 @@ class Estimates:
     surrogate: SurrogateReport | None = None
     caveats: tuple[str, ...] = ()  # that only the analysis itself can word
     notes: tuple[str, ...] = ()
-    fold_surrogates: tuple[FoldSurrogates, ...] = ()  # for main effects to use again
+    fold_surrogates: tuple[FoldSurrogates, ...] = ()  # for the result to use again
 
     @classmethod
     def joined(cls, parts: Sequence[Estimates]) -> Estimates:

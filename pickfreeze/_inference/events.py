@@ -1,4 +1,4 @@
-"""Counting the events of outputs that take just two values."""
+"""Events: counting those of outputs that take just two values, and placing a threshold."""
 
 from __future__ import annotations
 
@@ -41,3 +41,19 @@ class Events(Stored):
     @property
     def two_valued(self) -> Array:
         return self.at_most_two & (self.high > self.low)
+
+
+def clear_of_ties(threshold: float, values: Array) -> Array:
+    """The threshold for each output. If runs lie right at it, it moves half way to the next.
+
+    ``values`` is ``(columns, outputs, rows)``.
+    """
+    above = np.min(values, axis=(0, 2), where=values > threshold, initial=np.inf)
+    has_ties = (values == threshold).any(axis=(0, 2)) & np.isfinite(above)
+    return np.where(has_ties, threshold / 2 + above / 2, threshold)
+
+
+def near(level: Array, share: float, y: Array) -> Array:
+    """Flags that share of the runs, the nearest to each output's level, in ``(outputs, runs)``."""
+    distances = np.nan_to_num(np.abs(y - level[:, None]), nan=np.inf)
+    return distances <= np.quantile(distances, share, 1, method="higher", keepdims=True)

@@ -18,10 +18,9 @@ approach based on kernel estimates with variable bandwidth selectors", The Annal
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import interpolate, special
@@ -32,14 +31,9 @@ from .._inference.intervals import HARMLESS_STEP, score_half_width
 from .._inference.tails import size_of
 from .._integration.integrator import Integrator
 from .._models.law import Law
-from .._surrogates.catalogue import Catalogue
-from .._surrogates.cross_fit import cross_fit
-from .._surrogates.outputs import FEW_OUTPUTS, output_sets
-from .._surrogates.training import SingleRuns, predicted
-from .._utils.pickles import Stored
-from .._utils.threads import one_blas_thread
+from .._surrogates.kept import folds_of
+from .._surrogates.training import predicted
 from .._utils.types import Array
-from .._utils.warnings import RunsNotKept
 
 # The mean of residuals given one input, with a band that allows for the width of the window.
 #
@@ -168,8 +162,6 @@ N_VALUES = 25  # along an input
 BEYOND, MARGINS = 16, (0.01, 0.05)  # the runs beyond the last value, and their least and most share
 MOST_CATEGORIES = 50
 CHEAP_POINTS = 2048  # for each value, over all folds
-ENOUGH_RUNS, MOST_RUNS = 1024, 2**14
-MOST_SHARING = 512  # outputs that are learnt together
 FEWEST_FOR_SURROGATE = 16
 FEWEST_FOLDS = 4  # each gives a sampled mean one degree of freedom
 LEAST_ERROR = 1e-12  # of the largest output
@@ -177,39 +169,14 @@ LEAST_ERROR = 1e-12  # of the largest output
 Curves = dict[int, tuple[Array, Array]]  # by column: its values, and (outputs, values, 4) numbers
 
 
-@dataclass
-class MainEffects(Stored):
-    """Makes a result's main effects when they are first asked for."""
-
-    made: Callable[[], Sample]
+@dataclass(frozen=True)
+class MainEffects:
     seed: int
     level: float
     threshold: float | None
-    fold_surrogates: tuple[FoldSurrogates, ...] = ()  # the fit's own, if it had any
-    _found: dict[int, Curves] = field(default_factory=dict)  # by the first output of each set
+    fits_for: Callable[[Array], list[FoldSurrogates]]  # some outputs of the study
 
-    def __getstate__(self) -> dict[str, Any]:
-        """A pickle holds the curves in place of the surrogates, so that it gives the same ones."""
-        if self.fold_surrogates:
-            with contextlib.suppress(RunsNotKept):
-                sample = self.made()
-                self.of(sample, range(len(sample.y)))
-        return vars(self) | {"fold_surrogates": ()}
-
-    def of(self, sample: Sample, outputs: Sequence[int]) -> Curves:
-        """``sample`` is what `made` gives."""
-        size = 1 if len(sample.y) <= FEW_OUTPUTS else MOST_SHARING
-        for start in {k - k % size for k in outputs} - self._found.keys():
-            with one_blas_thread():
-                wanted = np.arange(start, min(start + size, len(sample.y)))
-                self._found[start] = self._curves(_useful(sample, self.seed), wanted)
-        sets = [(self._found[k - k % size], k % size) for k in outputs]  # and the places in them
-        return {
-            j: (values, np.array([curves[j][1][place] for curves, place in sets]))
-            for j, (values, _) in sets[0][0].items()
-        }
-
-    def _curves(self, sample: Sample, outputs: Array) -> Curves:
+    def curves(self, sample: Sample, outputs: Array) -> Curves:
         """Of some outputs. The four numbers are an estimate, its error, and its band's ends."""
         y, draws = sample.y[outputs], sample.only(sample.independent)
         exponents = exponent_of(np.fmax.reduce(np.abs(y), axis=1, initial=0.0))[:, None]
@@ -218,7 +185,7 @@ class MainEffects(Stored):
         sample = sample.with_outputs(np.ldexp(y, -exponents))
         y, in_joint = sample.y[:, sample.independent], _joint_columns(sample.law)
         along = {
-            j: _values_along(draws.x[:, j], sample.marginals[j].ordered) for j in sample.varying
+            j: values_along(draws.x[:, j], sample.marginals[j].ordered) for j in sample.varying
         }
 
         guesses: dict[int, Array] = {}
@@ -228,7 +195,7 @@ class MainEffects(Stored):
             and len(draws) >= FEWEST_FOR_SURROGATE
         ):
             integrator = Integrator(sample.law, self.seed)
-            fits = self._surrogates(integrator, sample, outputs, np.ldexp(1.0, -exponents[:, 0]))
+            fits = self._surrogates(outputs, np.ldexp(1.0, -exponents[:, 0]))
             values = {j: at for j, (at, _) in along.items() if j not in in_joint}
             guesses, residuals, flips = self._by_surrogates(
                 integrator, fits, draws.with_outputs(y), values
@@ -250,24 +217,12 @@ class MainEffects(Stored):
             )
         return curves
 
-    def _surrogates(
-        self, integrator: Integrator, sample: Sample, outputs: Array, factors: Array
-    ) -> list[FoldSurrogates]:
-        """For the sample's outputs, which are ``factors`` times those of the study.
-
-        They are the fit's own, as far as it has any. An output that is not wanted has the place −1.
-        """
-        fits, places = [], np.arange(len(outputs))
-        for fit in self.fold_surrogates:
+    def _surrogates(self, outputs: Array, factors: Array) -> list[FoldSurrogates]:
+        """For ``factors`` times those outputs of the study. Any other has the place −1."""
+        fits = []
+        for fit in self.fits_for(outputs):
             own = np.where(np.isin(fit.outputs, outputs), fit.outputs - outputs[0], -1)
-            if own.max() >= 0:
-                fits.append(replace(fit, outputs=own).rescaled(0 * factors, factors))
-                places = np.setdiff1d(places, own)
-        catalogue = Catalogue(sample.marginals, self.seed)
-        for at in output_sets(sample.y[places]):
-            data = SingleRuns.of(sample.with_outputs(sample.y[places[at]]))
-            criterion = integrator.criterion(data.y, data.n_groups, most_runs=np.inf)
-            fits.append(cross_fit(catalogue, data, criterion=criterion).kept(places[at]))
+            fits.append(replace(fit, outputs=own).rescaled(0 * factors, factors))
         return fits
 
     def _by_surrogates(
@@ -286,7 +241,7 @@ class MainEffects(Stored):
         fitted = np.zeros((n_outputs, len(draws)))
         for fit in fits:
             centre, scale, n_folds = fit.centre[:, None], fit.scale[:, None], len(fit.by_fold)
-            fold_of_run = np.searchsorted(fit.last_groups, draws.groups) % n_folds
+            fold_of_run = folds_of(fit, draws)
             n_points = 2 ** int(np.log2(CHEAP_POINTS / n_folds / 2))
 
             def event(s: Array, centre: Array = centre, scale: Array = scale) -> Array:
@@ -357,14 +312,6 @@ class MainEffects(Stored):
         return np.where(np.isnan(y), np.nan, y > self.threshold)
 
 
-def _useful(runs: Sample, seed: int) -> Sample:
-    """The independent runs first, and shuffled. If they are many, the others add little."""
-    independent = np.random.default_rng(seed).permutation(np.flatnonzero(runs.independent))
-    if len(independent) >= ENOUGH_RUNS:
-        return runs.only(independent[:MOST_RUNS])
-    return runs.only(np.r_[independent, np.flatnonzero(~runs.independent)][:ENOUGH_RUNS])
-
-
 def _joint_columns(law: Law | None) -> set[int]:
     if law is None:
         return set()
@@ -372,7 +319,7 @@ def _joint_columns(law: Law | None) -> set[int]:
     return {law.names.index(column.name) for part in joints for column in part.columns}
 
 
-def _values_along(x: Array, is_ordered: bool) -> tuple[Array, bool]:
+def values_along(x: Array, is_ordered: bool) -> tuple[Array, bool]:
     """Values that runs have had, and whether each is to be judged by its own runs alone."""
     values, counts = np.unique(x, return_counts=True)
     if not is_ordered or (len(values) <= N_VALUES and len(values) < len(x) / 2):

@@ -100,7 +100,17 @@ def _on_one_look(result: Result, numbers: Array) -> str:
 
 # The class.
 
-KINDS = ["bars", "pooled", "interactions", "outputs", "effects", "runs", "convergence"]
+KINDS = [
+    "bars",
+    "pooled",
+    "interactions",
+    "outputs",
+    "effects",
+    "runs",
+    "fit",
+    "distribution",
+    "convergence",
+]
 FEW_SAMPLES = 50
 
 
@@ -142,7 +152,7 @@ class Result(Stored):
     _notes: tuple[str, ...] = ()  # plain lines under the printed tables
     _budget: Mapping[str, Mapping[str, Array]] | None = None  # sources' shares of each width
     _runs: Callable[[], Any] | None = None
-    _effects: Any = None  # makes the main effects, where there are inputs and runs
+    _effects: Any = None  # the `FollowUp`, where there are inputs and runs
     _provenance: Any = None  # the call and the inputs, for a report
 
     def summary(self) -> pd.DataFrame:
@@ -225,9 +235,11 @@ class Result(Stored):
             - ``"interactions"``: the second-order indices that are clearly there.
             - ``"effects"``: the mean of the output along each input; see `main_effects`.
             - ``"runs"``: the output against each input, with failed runs marked.
+            - ``"fit"``: the surrogate's held-out predictions against the runs, the worst marked.
+            - ``"distribution"``: the output's quantiles; for a series, a fan chart.
             - ``"convergence"``: `history` against the number of runs.
         output : optional
-            Which of several outputs to draw. For ``"outputs"``, which of several series.
+            Which of several outputs to draw. For ``"outputs"`` or a fan chart, which series.
         quantity : str, optional
             What ``"outputs"`` and ``"convergence"`` draw, by its name in `to_frame`. By default
             the total indices if there are any, else the main estimate.
@@ -240,6 +252,9 @@ class Result(Stored):
         elif kind == "convergence":
             at = self._output_to_follow(quantity) if output is None else self._place_of(output)
             drawn = convergence(self, ax, quantity, at)
+        elif kind == "distribution":
+            with self._showing_steps():
+                drawn = self._plot_distribution(ax, output)
         else:
             with self._showing_steps():
                 drawn = self._plot(kind, ax, self._place_of(output))
@@ -296,6 +311,9 @@ class Result(Stored):
             return self._plot_bars(ax, at)
         needs = "SobolIndices(second_order=True)" if kind == "interactions" else "indices"
         raise ValueError(f"kind={kind!r} needs a result of {needs}.")
+
+    def _plot_distribution(self, ax: Axes | None, output: Any) -> Axes:
+        return self._plot("distribution", ax, None)
 
     def _plot_bars(self, ax: Axes | None, at: int | None) -> Axes:
         raise NotImplementedError

@@ -189,7 +189,7 @@ def _of_surrogate(report: SurrogateReport | None, level: float) -> dict[str, Arr
 def _shared_fields(findings: Findings) -> dict[str, Any]:
     level = findings.confidence_level
     numbers = _numbers(findings.estimates.quantities, level)
-    if findings.threshold is not None:
+    if findings.threshold is not None and findings.estimates.surrogate is None:
         numbers["mean"] = _as_probability(numbers, findings.n_draws or 1, level)
     notes = notes_of(
         numbers, findings.outputs, findings.events, findings.n_draws, level, findings.threshold

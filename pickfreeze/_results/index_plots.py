@@ -11,9 +11,11 @@ from .._data.sample import Sample
 from .._utils.labels import text_of
 from .._utils.types import Array
 from .drawing import panels, plots
-from .families import FEW, families_of, variances_of
+from .families import FEW, families_of, series_of, variances_of
+from .index_text import ceiling
 from .index_views import BY_INPUT, IndexData, View, largest_pairs, notable_pairs, on_other_pairs
 from .numbers import ENDS, largest_first
+from .surrogate import FittedSurrogate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,6 +23,8 @@ if TYPE_CHECKING:
 MOST_PANELS = 12  # of inputs, for one output
 MOST_BESIDE = 5  # for each of several
 SHARE_AXIS = (-0.3, 1.3)
+FAN = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
+CURVE = np.r_[0.01, np.arange(1, 40) / 40, 0.99]
 
 
 def bars(result: IndexData, ax: Axes | None, views: Sequence[View]) -> Axes:
@@ -83,9 +87,9 @@ def interactions(result: IndexData, ax: Axes | None, views: Sequence[View]) -> A
 
 
 def effects(result: IndexData, ax: Axes | None, at: int | None) -> Axes:
-    made = result._main_effects().made()
+    made = result._follow_up().made()
     outputs, columns, remark = _chosen(result, made, ax, at)
-    curves = result._main_effects().of(made, outputs)
+    curves = result._follow_up().main_effects(made, outputs)
     names = [text_of(result.outputs[k]) for k in outputs]
     if result.threshold is None:
         names = [f"mean of {name}" for name in names]
@@ -100,7 +104,7 @@ def effects(result: IndexData, ax: Axes | None, at: int | None) -> Axes:
 
 
 def runs(result: IndexData, ax: Axes | None, at: int | None) -> Axes:
-    made = result._main_effects().made()
+    made = result._follow_up().made()
     outputs, columns, remark = _chosen(result, made, ax, at)
 
     def cell(j: int, k: int) -> tuple[Any, Array, Array]:
@@ -112,10 +116,35 @@ def runs(result: IndexData, ax: Axes | None, at: int | None) -> Axes:
     return panels().runs(ax, cells, names, result.threshold, remark)
 
 
-def _chosen(
-    result: IndexData, made: Sample, ax: Axes | None, at: int | None
-) -> tuple[list[int], list[list[int]], str]:
-    """The outputs to draw; for each, the columns that matter most; and what was left out."""
+def fit(result: IndexData, surrogate: FittedSurrogate, ax: Axes | None, at: int | None) -> Axes:
+    (outputs, remarks), (rows, actual, predicted) = _outputs(result, ax, at), surrogate._held_out()
+    r2 = (result._surrogate or result._control)["r2"]
+    titles = [
+        f"{plots().short(result.outputs[k])}: held-out R² {r2[k]:z.4f}{ceiling(result, k)}"
+        for k in outputs
+    ]
+    cells = [(actual[k], predicted[k]) for k in outputs]
+    return panels().fits(ax, rows, cells, titles, result.threshold, " ".join(remarks))
+
+
+def distribution(result: IndexData, ax: Axes | None, output: Any) -> Axes:
+    """A fan chart of the first series, or of the named one; else a panel for each output."""
+    level = f"{100 * result.confidence_level:g}% intervals"
+    series = [each for each in series_of(result.outputs) if output in (None, each.name)]
+    if series and output not in result.outputs:
+        numbers = result._follow_up().quantiles(FAN, series[0].places)
+        x, name = series[0].axis(), series[0].name
+        labels = series[0].members if x is None else x
+        return plots().fan(ax, labels, FAN, numbers, "output" if name is None else name, level)
+    outputs, remarks = _outputs(result, ax, result._place_of(output))
+    numbers = result._follow_up().quantiles(CURVE, outputs)
+    remark = " ".join([f"Bands are {level}.", *remarks])
+    names = [result.outputs[k] for k in outputs]
+    return panels().distributions(ax, CURVE, numbers, names, result.threshold, remark)
+
+
+def _outputs(result: IndexData, ax: Axes | None, at: int | None) -> tuple[list[int], list[str]]:
+    """Those to draw, and what was left out."""
     remarks, variances = [], variances_of(result._numbers)
     families = [[at]] if at is not None else [each.places for each in families_of(result.outputs)]
     if len(families) > (room := FEW if ax is None else 1):
@@ -123,6 +152,14 @@ def _chosen(
     outputs = [places[variances[places].argmax()] for places in families[:room]]
     if any(len(places) > 1 for places in families[:room]):
         remarks.append("A series is shown where it varies most.")
+    return outputs, remarks
+
+
+def _chosen(
+    result: IndexData, made: Sample, ax: Axes | None, at: int | None
+) -> tuple[list[int], list[list[int]], str]:
+    """The outputs to draw; for each, the columns that matter most; and what was left out."""
+    outputs, remarks = _outputs(result, ax, at)
     count = MOST_PANELS if len(outputs) == 1 else MOST_BESIDE
     if ax is not None:
         count = 1

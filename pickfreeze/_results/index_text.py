@@ -23,10 +23,10 @@ from .._inference.estimates import (
 from .._utils.checks import flagged, listing
 from .._utils.labels import text_of
 from .._utils.types import Array
-from .display import Section
+from .display import Section, with_interval_text
 from .families import FEW
 from .index_views import BY_INPUT, MOST_PAIRS, IndexData, View, notable_pairs, on_other_pairs
-from .numbers import COLUMNS, ESTIMATE, HIGH, LOW, largest_first, longer_side
+from .numbers import COLUMNS, ESTIMATE, HIGH, LOW, complement, largest_first, longer_side
 
 # What a result with indices has found, in words.
 
@@ -259,12 +259,16 @@ def _where_largest(views: Sequence[View], inputs: Sequence[Any]) -> Section:
 
 
 def _on_the_method(result: IndexData) -> Iterator[str]:
+    if result.threshold is not None and "mean" in result._numbers:
+        yield from _on_the_other_side(result)
     if result.dependent and "total_order" in result._numbers:
         yield DEPENDENT
     if result._control and np.isfinite(result._control["r2"]).any():
-        yield _control_note(result._control)
+        yield _control_note(result._control, ceiling(result))
     if result._surrogate and np.isfinite(result._surrogate["r2"]).any():
-        yield _surrogate_note(result._surrogate["r2"], result._surrogate["members"])
+        yield _surrogate_note(
+            result._surrogate["r2"], result._surrogate["members"], ceiling(result)
+        )
         if result._worst_case and "missed" in result._surrogate:
             yield from _on_unexplained(result._surrogate, "noise_share" in result._numbers)
     yield from _on_vague_intervals(result)
@@ -299,17 +303,38 @@ def _on_vague_intervals(result: IndexData) -> Iterator[str]:
     )
 
 
-def _control_note(control: Mapping[str, Array]) -> str:
+def ceiling(result: IndexData, k: int | None = None) -> str:
+    """The R² of a perfect surrogate of a noisy model: for one output, or the median of all."""
+    if "noise_share" not in result._numbers or (result._control and result.threshold is not None):
+        return ""
+    shares = result._numbers["noise_share"][slice(None) if k is None else [k], 0, ESTIMATE]
+    if not np.isfinite(shares).any():
+        return ""
+    return f" (the noise allows about {1 - np.nanmedian(shares).clip(0, 1):.2f})"
+
+
+def _on_the_other_side(result: IndexData) -> Iterator[str]:
+    """If the rare event is to stay below the threshold."""
+    below = complement(result._numbers["mean"][:, 0])
+    for k in np.flatnonzero(below[:, ESTIMATE] < 0.5)[:FEW].tolist():
+        subject = "The output" if len(below) == 1 else f"Output {result.outputs[k]!r}"
+        yield (
+            f"{subject} is at most {result.threshold:g} with probability "
+            f"{with_interval_text(below[k])}. That event has the same indices."
+        )
+
+
+def _control_note(control: Mapping[str, Array], most: str) -> str:
     known = np.isfinite(control["r2"])
     r2, gain = (np.median(control[name][known]) for name in ("r2", "gain"))
     name = "Control variate (median over outputs)" if known.sum() > 1 else "Control variate"
     if gain <= 1:
-        return f"{name}: out-of-fold R² {r2:.4f}; no gain, so not used."
+        return f"{name}: out-of-fold R² {r2:.4f}{most}; no gain, so not used."
     factor = "over a million" if gain >= 1e6 else f"{float(f'{gain:.2g}'):,g}"
-    return f"{name}: out-of-fold R² {r2:.4f}; estimated gain {factor}."
+    return f"{name}: out-of-fold R² {r2:.4f}{most}; estimated gain {factor}."
 
 
-def _surrogate_note(r2: Array, members: Array) -> str:
+def _surrogate_note(r2: Array, members: Array, most: str) -> str:
     if len(r2) > 1:
-        return f"Surrogates: held-out R² from {np.nanmin(r2):z.4f} to {np.nanmax(r2):z.4f}."
-    return f"Surrogate: held-out R² {r2[0]:z.4f}, mainly by {members[0]}."
+        return f"Surrogates: held-out R² from {np.nanmin(r2):z.4f} to {np.nanmax(r2):z.4f}{most}."
+    return f"Surrogate: held-out R² {r2[0]:z.4f}{most}, mainly by {members[0]}."

@@ -113,7 +113,7 @@ class IndexData(Result):
             quantity.replace("_order", "-order index").replace("shapley", "Shapley effect"), at
         )
 
-    def _main_effects(self) -> Any:
+    def _follow_up(self) -> Any:
         if self._effects is None:
-            raise RunsNotKept("This result is from a release that kept no runs for main effects.")
+            raise RunsNotKept("This result is from a release that kept no runs.")
         return self._effects

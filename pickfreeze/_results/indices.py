@@ -20,8 +20,9 @@ from . import index_plots, index_text
 from .display import Sheet
 from .families import FEW, series_of
 from .index_views import BY_INPUT, IndexData
-from .numbers import COLUMNS, ENDS, ESTIMATE, LOW, rounded_up, widths
+from .numbers import COLUMNS, ENDS, ESTIMATE, LOW, complement, rounded_up, widths
 from .screening import Screening
+from .surrogate import FittedSurrogate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -79,6 +80,13 @@ class IndexResult(IndexData):
     def probability(self) -> pd.DataFrame | None:
         """With a ``threshold``, the probability of exceeding it, by output."""
         return None if self.threshold is None else self._by_outputs("mean")
+
+    @property
+    def probability_below(self) -> pd.DataFrame | None:
+        """The probability of not exceeding it. That event has the same indices."""
+        if (table := self.probability) is not None:
+            table[:] = complement(table.to_numpy())
+        return table
 
     def _by_outputs(self, quantity: str) -> pd.DataFrame:
         index = pd.Index(self.outputs, name="output")
@@ -139,13 +147,65 @@ class IndexResult(IndexData):
         It is indexed by (``input``, ``value``), after ``output`` if there are several. The first
         use fits a surrogate, which takes some seconds.
         """
-        made = self._main_effects().made()
+        made = self._follow_up().made()
         with self._showing_steps():
-            curves = self._main_effects().of(made, range(len(self.outputs)))
+            curves = self._follow_up().main_effects(made, range(len(self.outputs)))
         keys = [(made.names[j], v) for j, (values, _) in curves.items() for v in values.tolist()]
         numbers = [np.empty((len(self.outputs), 0, 4)), *(each for _, each in curves.values())]
         index = pd.MultiIndex.from_tuples(keys, names=["input", "value"])
         return self._frame(np.concatenate(numbers, axis=1), index)
+
+    @property
+    def surrogate(self) -> FittedSurrogate | None:
+        """That of `SurrogateIndices`, or of a control variate; None if the fit had none."""
+        if not self._surrogate and not self._control:
+            return None
+        with self._showing_steps():
+            return FittedSurrogate(self._follow_up(), self.outputs)
+
+    def quantiles(self, probabilities: Any = (0.1, 0.5, 0.9)) -> pd.DataFrame:
+        """Return quantiles of the output, indexed by ``quantile``, after any ``output``.
+
+        A good surrogate narrows the intervals. An end is infinite if the runs cannot bound it.
+
+        Parameters
+        ----------
+        probabilities : float or list of float, default (0.1, 0.5, 0.9)
+            Each between 0 and 1: 0.9 gives the value that is exceeded in a tenth of all cases.
+        """
+        at = self._points("probabilities", probabilities, 0, 1)
+        with self._showing_steps():
+            numbers = self._follow_up().quantiles(at, range(len(self.outputs)))
+        return self._frame(numbers, pd.Index(at, name="quantile"))
+
+    def exceedance(self, thresholds: Any) -> pd.DataFrame:
+        """Return the probability of an output above each value, indexed by ``threshold``.
+
+        Parameters
+        ----------
+        thresholds : float or list of float
+            For one that few runs reach, fit `SurrogateIndices` with that ``threshold``.
+        """
+        at = self._points("thresholds", thresholds, -np.inf, np.inf)
+        with self._showing_steps():
+            numbers = self._follow_up().exceedance(at, range(len(self.outputs)))
+        if self.threshold is not None and "mean" in self._numbers:
+            numbers[:, at == self.threshold] = self._numbers["mean"]
+        return self._frame(numbers, pd.Index(at, name="threshold"))
+
+    def _points(self, name: str, given: Any, low: float, high: float) -> Array:
+        self._refuse_without_noise()
+        values = list(given) if np.ndim(given) else [given]
+        if not values:
+            raise ValueError(f"{name} must have at least one value, got none.")
+        return np.array([check_between(name, value, low, high) for value in values])
+
+    def _refuse_without_noise(self) -> None:
+        if self._is_without_noise:
+            raise ValueError(
+                "The runs show the output's distribution only with its noise. Use the result "
+                "itself, not of_mean_response()."
+            )
 
     @property
     def control_r2(self) -> float | pd.Series | None:
@@ -282,9 +342,17 @@ class IndexResult(IndexData):
             return index_plots.effects(self, ax, at)
         if kind == "runs":
             return index_plots.runs(self, ax, at)
+        if kind == "fit":
+            if (surrogate := self.surrogate) is None:
+                raise ValueError("kind='fit' needs SurrogateIndices, or a control variate.")
+            return index_plots.fit(self, surrogate, ax, at)
         if "second_order" not in self._numbers:
             return super()._plot(kind, ax, at)
         return index_plots.interactions(self, ax, self._views(at))
+
+    def _plot_distribution(self, ax: Axes | None, output: Any) -> Axes:
+        self._refuse_without_noise()
+        return index_plots.distribution(self, ax, output)
 
     def _output_to_follow(self, quantity: str) -> int | None:
         """Outputs that cannot be pooled are shown by the one that is least certain."""

@@ -37,3 +37,9 @@ def rounded_up(share: float) -> str:
     share = max(share, 1e-6)
     unit = 10.0 ** (math.floor(math.log10(share)) + 1 - (2 if share >= 0.01 else 1))
     return np.format_float_positional(round(math.ceil(share / unit - 1e-9) * unit, 8))
+
+
+def complement(numbers: Array) -> Array:
+    """From ``(..., COLUMNS)`` probabilities to those of the opposite events."""
+    estimate, error, low, high = np.moveaxis(numbers, -1, 0)
+    return np.stack([1 - estimate, error, 1 - high, 1 - low], axis=-1)

@@ -17,7 +17,7 @@ from .plots import COLOURS, FAILED, PLAIN, along, height_of_bars, pyplot, remark
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-MOST_DOTS = 3000
+MOST_DOTS, MOST_MARKED = 3000, 3
 Cells = Sequence[Sequence[tuple[Any, Array, Array]]]  # by output: an input, its values, the numbers
 
 
@@ -158,3 +158,66 @@ def runs(
         if threshold is not None:
             panel.axhline(threshold, color=COLOURS[1], linewidth=1)
     return panels[0][0]
+
+
+def fits(
+    ax: Axes | None,
+    runs: Array,
+    cells: Sequence[tuple[Array, Array]],
+    titles: Sequence[str],
+    threshold: float | None,
+    remark: str,
+) -> Axes:
+    """Each cell has an output's actual and predicted values."""
+    axes: list[Any] = [ax] if ax is not None else grid(len(cells), 4.2, 3.8, 3)
+    for panel, (actual, predicted), title in zip(axes, cells, titles, strict=True):
+        errors = np.nan_to_num(np.abs(actual - predicted), nan=-1.0)
+        worst = np.argsort(-errors, kind="stable")[:MOST_MARKED]
+        worst = worst[errors[worst] > 0]
+        some = np.random.default_rng(0).permutation(len(runs))[:MOST_DOTS]
+        panel.plot(actual[some], predicted[some], "o", color=COLOURS[0], ms=3.5, mew=0, alpha=0.6)
+        panel.plot(actual[worst], predicted[worst], "o", color=FAILED, ms=6, mfc="none")
+        for i in worst.tolist():
+            place = {"xytext": (5, 3), "textcoords": "offset points"}
+            panel.annotate(str(runs[i]), (actual[i], predicted[i]), fontsize=8, **place)
+        if len(known := actual[~np.isnan(actual)]):
+            panel.axline((known[0], known[0]), slope=1, color="0.6", linewidth=0.8, zorder=0)
+        if threshold is not None:
+            panel.axhline(threshold, color=COLOURS[1], linewidth=1)
+            panel.axvline(threshold, color=COLOURS[1], linewidth=1)
+        panel.set(xlabel="actual", ylabel="predicted")
+        tidy(panel, "both").set_title(title, loc="left", fontsize=9, **PLAIN)
+    remark = f"The runs that were missed most have their numbers. {remark}"
+    return axes[0] if ax is not None else remarked(axes[0], remark, whole_figure=True)
+
+
+def distributions(
+    ax: Axes | None,
+    levels: Array,
+    quantiles: Array,
+    names: Sequence[Any],
+    threshold: float | None,
+    remark: str,
+) -> Axes:
+    """From ``(outputs, levels, 4)`` numbers. An interval that is open runs to the panel's edge."""
+    axes: list[Any] = [ax] if ax is not None else grid(len(names), 4.6, 3.2, 3, sharey=True)
+    for panel, numbers, name in zip(axes, quantiles, names, strict=True):
+        estimate, _, low, high = numbers.T
+        if len(
+            known := np.concatenate([estimate, low, high])[
+                np.isfinite([estimate, low, high]).ravel()
+            ]
+        ):
+            low, high = np.clip([low, high], known.min(), known.max())
+        panel.plot(estimate, levels, color=COLOURS[0])
+        panel.fill_betweenx(levels, low, high, color=COLOURS[0], alpha=0.2, linewidth=0)
+        for i in np.flatnonzero(np.isin(levels, [0.1, 0.5, 0.9])).tolist():
+            panel.plot(estimate[i], levels[i], "o", color=COLOURS[0], ms=4)
+            text, place = f"P{100 * levels[i]:g}: {estimate[i]:z.4g}", (estimate[i], levels[i])
+            panel.annotate(text, place, xytext=(6, -9), textcoords="offset points", fontsize=8)
+        if threshold is not None:
+            panel.axvline(threshold, color=COLOURS[1], linewidth=1)
+        panel.set_xlabel(short(name), **PLAIN)
+        tidy(panel, "y").set_ylim(0, 1)
+    axes[0].set_ylabel("probability of at most that")
+    return remarked(axes[0], remark, whole_figure=ax is None)

@@ -207,6 +207,31 @@ def curves(
     return tidy(ax, "y")
 
 
+def fan(
+    ax: Axes | None, x: Sequence[Any] | Array, levels: Array, numbers: Array, name: Any, level: str
+) -> Axes:
+    """Bands between the ``(x, levels, 4)`` quantiles, the median, and their intervals in grey."""
+    ax, numeric = ax or _new_axes(7.5, 4), isinstance(x, np.ndarray)
+    at = np.asarray(x) if numeric else np.arange(len(x))
+    order, middle = np.argsort(at, kind="stable"), len(levels) // 2
+    at, (estimate, _, low, high) = at[order], numbers[order].T
+    for i in range(middle):
+        label = f"P{100 * levels[i]:g} to P{100 * levels[-1 - i]:g}"
+        style: dict[str, Any] = {"alpha": 0.2 * (i + 1), "linewidth": 0, "label": label}
+        ax.fill_between(at, estimate[i], estimate[-1 - i], color=COLOURS[0], **style)
+    ax.plot(at, estimate[middle], color=COLOURS[0], label="median")
+    for i in (0, middle, -1):
+        ends = np.where(np.isinf([low[i], high[i]]), np.nan, [low[i], high[i]])
+        ax.plot(at, ends.T, ":", color="0.4", linewidth=0.8, label=[level if i == 0 else "", ""])
+    if numeric:
+        along(ax, at)
+    else:
+        _name_ticks(ax, x, 15)
+    ax.legend(frameon=False, fontsize=9)
+    ax.set_ylabel(short(name), **PLAIN)
+    return tidy(ax, "y")
+
+
 def along(ax: Axes, x: Array) -> None:
     """Give the x axis the ticks that suit dates, or whole numbers."""
     if x.dtype.kind == "M":

@@ -196,6 +196,7 @@ class Collector(Stored):
             outputs, values = _exceeding(outputs, self.threshold), _exceeding(raw, self.threshold)
             # A control variate learns the output itself, so it gets that after the event's columns.
             for_tally = values if self.plain is None else np.concatenate([values, raw])
+            for_tally = raw if isinstance(self.tally, WholeSample) else for_tally
         if self.events is None:
             self.events = Events.of(outputs)
         elif self.events.at_most_two.any():

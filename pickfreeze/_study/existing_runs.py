@@ -17,6 +17,7 @@ from .._data.run_table import RunTable
 from .._data.sample import Sample
 from .._data.tables import GivenRuns
 from .._designs.pick_freeze import PickFreezeDesign
+from .._designs.steered import SteeredDesign
 from .._diagnostics.conformity import conformity_caveats
 from .._diagnostics.failed_runs import refuse_invalid
 from .._diagnostics.failure_codes import failure_code_caveats
@@ -114,6 +115,8 @@ def checked_design(table: RunTable, law: Law, factors: Factors, complete: bool) 
     Release 0.1.0 drew some inputs wrongly. If the runs are not today's, they may be those.
     """
     design = table.stamp.design(law, factors)
+    if isinstance(design, SteeredDesign):
+        table.give_chosen_runs_to(design)
     try:
         table.check(design, complete)
     except ValueError as error:
@@ -165,7 +168,12 @@ FEW_GROUPS = 0.6  # for each row; with fewer, the result notes that the rows are
 
 
 def findings_of_sample(
-    sample: Sample, labels: pd.Index, outputs: OutputNames, analysis: Analysis, options: Options
+    sample: Sample,
+    labels: pd.Index,
+    outputs: OutputNames,
+    analysis: Analysis,
+    options: Options,
+    threshold: float | None = None,
 ) -> Findings:
     """``labels`` are those of the table's rows. The runs cost nothing, and are not kept here."""
     n_rows, failed = len(sample), np.isnan(sample.y.T)
@@ -173,7 +181,9 @@ def findings_of_sample(
         where = f"Such rows are {listing(labels[np.sort(sample.rows[failed.any(axis=1)])], 5)}."
         refuse_invalid(failed, outputs, f"the {n_rows:,} rows", where)
     batch = Batch(0, n_rows, sample.y.T, outputs, draws=Draws(sample.x, tuple(sample.names)))
-    findings = _as_one_batch(Collector(analysis, False), sample.y[None], batch, options)
+    findings = _as_one_batch(
+        Collector(analysis, False, threshold=threshold), sample.y[None], batch, options
+    )
     n_groups, notes = sample.n_groups, findings.notes
     findings = findings.with_caveats(*failure_code_caveats(sample.y, outputs, sample.groups))
     if sample.clusterings:

@@ -17,8 +17,9 @@ import pandas as pd
 
 from .._data.cells import KEYS
 from .._data.design_table import Stamp, design_table, with_outputs
-from .._data.sample import Sample
+from .._data.sample import Clustering, Sample
 from .._designs.pick_freeze import PickFreezeDesign
+from .._designs.steered import SteeredDesign
 from .._execution.batch import Batch
 from .._execution.checkpoint import Folder
 from .._execution.outputs import OutputNames
@@ -172,6 +173,7 @@ class Table(Stored):
     members: Array  # of the factors
     stamp: str
     exact_cells: bool = True
+    chosen: Array | None = None  # as a `SteeredDesign` has them
 
     def __call__(self) -> pd.DataFrame:
         outputs = self.outputs()
@@ -183,14 +185,20 @@ class Table(Stored):
         rows = outputs.rows[outputs.rows < n_rows]
         y = outputs.values[: len(rows)].T
         if isinstance(self.inputs, pd.DataFrame) or not self.exact_cells:
-            return Sample.of_table(self._design_table().iloc[: len(rows), len(KEYS) :], y, rows)
+            sample = Sample.of_table(self._design_table().iloc[: len(rows), len(KEYS) :], y, rows)
+            if self.chosen is None:
+                return sample
+            return replace(sample, independent=np.isnan(self.chosen[: len(rows), 0]))
         return Sample.of_design(self._design(self.inputs), n_rows, y)
 
     def _design(self, inputs: Inputs | bytes) -> PickFreezeDesign:
         law = law_of(unpacked(inputs))
         factors = Factors(tuple(range(len(self.members))), self.members)
         law = law if self.exact_cells else with_rounded_cells(law)
-        return Stamp.parse(self.stamp).design(law, factors)
+        design = Stamp.parse(self.stamp).design(law, factors)
+        if isinstance(design, SteeredDesign) and self.chosen is not None:
+            design.chosen = self.chosen
+        return design
 
     def _design_table(self) -> pd.DataFrame:
         if isinstance(self.inputs, pd.DataFrame):
@@ -285,21 +293,31 @@ class FromTable(Stored):
     y: Array  # (outputs, rows)
     units: Array  # the sample's groups
     inputs: PackedInputs
+    rows: Array | None = None  # their positions in the user's table
+    clusterings: tuple[tuple[Any, ...], ...] = ()
 
     @classmethod
     def of(cls, sample: Sample, inputs: Inputs | None, seed: int) -> FromTable:
         most = min(MOST_ROWS_SHOWN, max(MOST_VALUES // (sample.x.shape[1] + len(sample.y)), 1))
         rng = np.random.default_rng(seed)
         kept = sample.only(rng.choice(len(sample), min(len(sample), most), replace=False))
+        places = kept.rows, tuple(map(tuple, kept.clusterings))
         if isinstance(columns := kept.columns, Law):
-            return cls(columns.table(kept.x), kept.x, kept.y, kept.groups, PackedInputs(inputs))
+            return cls(
+                columns.table(kept.x), kept.x, kept.y, kept.groups, PackedInputs(inputs), *places
+            )
         table = without_row_labels(columns.table.iloc[kept.rows])
-        return cls(table, None, kept.y, kept.groups, PackedInputs(None))
+        return cls(table, None, kept.y, kept.groups, PackedInputs(None), *places)
 
     def __call__(self) -> Sample:
         if self.x is None or (inputs := self.inputs()) is None:
-            return Sample.of_table(self.table, self.y, self.units)
-        return Sample.of(law_of(inputs), self.x, self.y, self.units)
+            sample = Sample.of_table(self.table, self.y, self.units)
+        else:
+            sample = Sample.of(law_of(inputs), self.x, self.y, self.units)
+        rows = sample.rows if self.rows is None or sample.law is None else self.rows
+        return replace(
+            sample, rows=rows, clusterings=tuple(Clustering(*c) for c in self.clusterings)
+        )
 
 
 class NotKept(Stored):

@@ -8,11 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._data.sample import Sample
 from .._execution.batch import Design
 from .._inference.analysis import Analysis
 from .._inference.estimates import Diagnosis
 from .._results.base import Result
 from .._results.findings import Findings, longest_sides
+from .._utils.types import Array
 
 Build = Callable[[Findings], Result]
 
@@ -29,6 +31,7 @@ class Plan:
     n_replicates: int = 1
     balanced: bool = False  # on Sobol' points, where powers of two are the places to stop
     threshold: float | None = None  # if the event that the output exceeds it is analysed
+    next_runs: Callable[[Sample | None, int, int], Array] | None = None  # of a `SteeredDesign`
 
 
 # When ``tol`` is checked, and when it is met.

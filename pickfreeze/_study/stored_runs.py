@@ -14,6 +14,7 @@ from .._data.design_table import Stamp, design_table, digest_of, key_columns, wi
 from .._designs.shapley import SHAPLEY_BLOCKS, shapley_labels
 from .._designs.single import PAIRED_BLOCKS, SINGLE_BLOCKS, SINGLE_LABELS
 from .._designs.sobol import sobol_labels
+from .._designs.steered import STEERED_BLOCKS, SteeredDesign
 from .._execution.batch import Batch
 from .._execution.checkpoint import Folder, folder_at
 from .._models.groups import Factors
@@ -66,17 +67,19 @@ def runs_in(
     outputs = Outputs.of(batches)
     if "groups" not in record:
         return outputs.by_row()
-    table = _table_of(record, outputs.rows, inputs, exact_cells)
+    table = _table_of(record, batches, outputs.rows, inputs, exact_cells)
     return keeping_text(with_outputs(table, outputs.values, outputs.names))
 
 
-def _table_of(record: Record, rows: Array, inputs: Any, exact_cells: bool) -> pd.DataFrame:
+def _table_of(
+    record: Record, batches: list[Batch], rows: Array, inputs: Any, exact_cells: bool
+) -> pd.DataFrame:
     """The design's table at the given rows, each of which stands once for each of its runs."""
     members = np.array([np.isin(record[NAMES], group) for group in record["groups"]])
     factors, blocks = Factors(tuple(range(len(members))), members), record.get(BLOCKS)
     labels = sobol_labels(blocks, len(factors)) if blocks else shapley_labels(len(factors))
     sampling = record.get("sampling", "random")
-    if tuple(blocks or ()) in (SINGLE_BLOCKS, PAIRED_BLOCKS):
+    if tuple(blocks or ()) in (SINGLE_BLOCKS, PAIRED_BLOCKS, STEERED_BLOCKS):
         labels, sampling = SINGLE_LABELS, "sobol"
     stamp = Stamp(
         sampling,
@@ -98,4 +101,7 @@ def _table_of(record: Record, rows: Array, inputs: Any, exact_cells: bool) -> pd
     law = law_of(inputs)
     if not exact_cells and affected_inputs(law):
         law = with_rounded_cells(law)
-    return design_table(stamp.design(law, factors), stamp.n_rows, run_ids)
+    if isinstance(design := stamp.design(law, factors), SteeredDesign):
+        for batch in batches:
+            design.adopt(batch)
+    return design_table(design, stamp.n_rows, run_ids)

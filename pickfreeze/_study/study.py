@@ -6,11 +6,11 @@ import contextlib
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
+from .._designs.steered import SteeredDesign
 from .._execution.batch import Batch, Design, Job
 from .._execution.calling import Caller
 from .._execution.checkpoint import Checkpoint
@@ -58,6 +58,7 @@ class WarmState(Stored):
     n_inner: int | None = None  # the pilot's choice
     unfinished: Unfinished | None = None
     caveats: tuple[str, ...] = ()  # on the runs so far
+    chosen: Array | None = None  # as a `SteeredDesign` has them
 
 
 @contextlib.contextmanager
@@ -205,8 +206,12 @@ class Study:
         )
         progress.source = "the checkpoint" if self.checkpoint else "the unfinished fit"
         self._stages.append(progress)
-        with progress, contextlib.closing(workers):
-            yield Loop(workers, schedule, store, progress)
+        loop = Loop(workers, schedule, store, progress)
+        with progress:
+            try:
+                yield loop
+            finally:
+                loop.workers.close()
 
     def pilot(self, design: Design, n_rows: int) -> Array:
         """Run rows that the estimate will not use, and return those with any success."""
@@ -227,6 +232,8 @@ class Study:
         """Run the plan's rows; with ``tol``, only up to the first stop at which it is met."""
         is_fresh, tol = self.state.collector is None, self.options.tol
         collector = self.state.collector = self._collector(plan)
+        if isinstance(plan.design, SteeredDesign) and self.state.chosen is not None:
+            plan.design.chosen = self.state.chosen
         stops = [plan.n_rows] if tol is None else stopping_points(collector.n_rows, plan)
         with self._loop(plan.design, "rows", plan.n_rows, collector.n_rows) as loop:
             loop.names = collector.names
@@ -236,9 +243,17 @@ class Study:
                 collector.check(batch)
                 return values
 
-            take = partial(collector.take, design=plan.design)
+            def take(values: Array, batch: Batch) -> None:
+                if isinstance(plan.design, SteeredDesign):
+                    plan.design.adopt(batch)
+                    self.state.chosen = plan.design.chosen[: batch.stop]
+                collector.take(values, batch, plan.design)
+
             for stop in stops:
-                loop.run(collector.n_rows, stop, check, take)
+                while collector.n_rows < stop:
+                    loop.run(
+                        collector.n_rows, self._next_round(plan, collector, loop, stop), check, take
+                    )
                 if stop < plan.n_rows and not collector.can_estimate():
                     continue
                 findings = self._findings(collector, plan)
@@ -254,6 +269,22 @@ class Study:
             self._checks.finish(plan.design)
         self.state.unfinished = None
         return result
+
+    def _next_round(self, plan: Plan, collector: Collector, loop: Loop, stop: int) -> int:
+        """Choose the runs that are due, if the design has rounds. Return where they end."""
+        design, start = plan.design, collector.n_rows
+        if not isinstance(design, SteeredDesign) or plan.next_runs is None:
+            return stop
+        number, first, last = design.round_of(start)
+        if number and not loop.store.covers("rows", start, min(last, stop)):
+            before = collector.tally.sample() if collector.tally.n else None
+            rows = np.arange(first, last)[~design.is_drawn(np.arange(first, last))]
+            x = plan.next_runs(before and before.only(before.rows < first), number, len(rows))
+            design.choose(rows[rows >= start], x[rows >= start])
+            loop.workers.close()  # they have the design as it was
+            job = Job(design, self.caller, self.state.seed)
+            loop.workers = workers_for(job, self.options.n_jobs)
+        return min(last, stop)
 
     def _collector(self, plan: Plan) -> Collector:
         """A new one, or a copy of the last fit's."""
@@ -292,7 +323,7 @@ class Study:
         findings = collector.findings(self.options.confidence_level, plan.design)
         caveats, notes, runs = (
             [*self.caller.caveats, *self.state.caveats],
-            list(self._notes),
+            [*findings.notes, *self._notes],
             findings.runs,
         )
         if (inputs := self._inputs) is not None:

@@ -341,9 +341,22 @@ class CrossFit:
         """The greatest that each fold holds out."""
         return np.array([self.data.groups[fold.held_out].max() for fold in self.folds])
 
-    def kept(self, outputs: Array) -> FoldSurrogates:
-        """The folds' surrogates alone, as those of the ``outputs`` of a study."""
-        return FoldSurrogates(outputs, self.last_groups, self.by_fold, np.zeros(1), np.ones(1))
+    def kept(self, outputs: Array, rows: Array | None = None) -> FoldSurrogates:
+        """The surrogates alone, as those of the ``outputs`` of a study.
+
+        With the ``rows`` of its runs, if those are all that the study has, the final one is kept.
+        """
+        ends = np.array([values.x for values in self._range.ends.values()]).T
+        centre, scale = np.zeros(len(outputs)), np.ones(len(outputs))
+        is_users = self.catalogue.runs_user_code
+        kept = FoldSurrogates(
+            outputs, self.last_groups, self.by_fold, centre, scale, ends, is_users
+        )
+        if rows is None:
+            return kept
+        fold_of_row = np.zeros(rows.max() + 1, dtype=int)
+        fold_of_row[rows] = self.fold_of_run
+        return replace(kept, final=self.final[0], fold_of_row=fold_of_row)
 
 
 def _blend_error(products: Array) -> float:

@@ -236,8 +236,6 @@ class FittedControl(ControlToFit):
 
     def fold_surrogates(self, scale: Scale) -> tuple[FoldSurrogates, ...]:
         """On the output's own scale. Behind a threshold, the tally has not scaled it."""
-        if self.learner.catalogue.runs_user_code:
-            return ()
         if self.learner.threshold is not None:
             return tuple(self._surrogates)
         factor = np.ldexp(1.0, scale.exponent)

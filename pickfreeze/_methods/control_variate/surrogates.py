@@ -18,6 +18,7 @@ from ..._designs.pick_freeze import PickFreezeDesign
 from ..._designs.sobol import SobolDesign
 from ..._inference.anova import Anova
 from ..._inference.estimates import FoldSurrogates, centre_of
+from ..._inference.events import clear_of_ties, near
 from ..._inference.tails import POWER_TAIL
 from ..._integration.integrator import Integrator
 from ..._surrogates.catalogue import Catalogue
@@ -166,7 +167,7 @@ class ControlLearner:
             with np.errstate(over="ignore"):  # a constant output has no scale
                 scaled = (own - centre[:, None]) / scale[:, None]
                 head = PickFreezeRows.of(self.source, scaled, rows, centre / scale)
-                level = (_clear_of_ties(self.threshold, own) - centre) / scale
+                level = (clear_of_ties(self.threshold, own) - centre) / scale
         sets, controls, kept = output_sets(head.y), list[Control](), []
         for outputs in sets:
             data = head if len(sets) == 1 else head.of_outputs(outputs)
@@ -198,7 +199,7 @@ class ControlLearner:
         if level is None:
             criterion = self.integrator.criterion(head.y, n_rows, most_runs)
         else:  # it does not matter how far beyond a threshold a surrogate goes
-            criterion = Criterion(weights=partial(_near, level), n_served=n_rows)
+            criterion = Criterion(weights=partial(near, level, NEAR_THRESHOLD), n_served=n_rows)
 
         most = min(n_rows, MOST_ROWS)
         n = most if self.catalogue.runs_user_code or most <= 2 * FIRST_ROWS else FIRST_ROWS
@@ -272,19 +273,6 @@ def _split(head: PickFreezeRows, n_rows: int) -> tuple[PickFreezeRows, list[Fold
 # A threshold.
 
 
-def _clear_of_ties(threshold: float, values: Array) -> Array:
-    """The threshold for each output. If runs lie right at it, it moves half way to the next."""
-    above = np.min(values, axis=(0, 2), where=values > threshold, initial=np.inf)
-    has_ties = (values == threshold).any(axis=(0, 2)) & np.isfinite(above)
-    return np.where(has_ties, threshold / 2 + above / 2, threshold)
-
-
-def _near(level: Array, y: Array) -> Array:
-    """Flags the runs nearest to each output's threshold, in ``(outputs, runs)``."""
-    distances = np.nan_to_num(np.abs(y - level[:, None]), nan=np.inf)
-    return distances <= np.quantile(distances, NEAR_THRESHOLD, 1, method="higher", keepdims=True)
-
-
 def _chance_of_erring(fit: CrossFit, level: Array) -> Array:
     """For a run, of lying on the wrong side of the threshold, from all the held-out runs.
 
@@ -298,9 +286,9 @@ def _chance_of_erring(fit: CrossFit, level: Array) -> Array:
     nearest = np.argsort(distances, axis=1)[:, :NEAREST_RUNS]
     window = np.take_along_axis(distances, nearest[:, -1:], axis=1)[:, 0]
     near_residuals = np.take_along_axis(residuals, nearest, axis=1)  # (outputs, NEAREST_RUNS)
-    near = near_residuals.sum(axis=1) / np.maximum(2 * window, 1e-300)
+    close = near_residuals.sum(axis=1) / np.maximum(2 * window, 1e-300)
     further = np.sum((residuals / np.maximum(distances, residuals + 1e-300)) ** 2, axis=1) / 4
-    return np.maximum(near, further) / distances.shape[1] + _unrun_mass(fit.data.seen)
+    return np.maximum(close, further) / distances.shape[1] + _unrun_mass(fit.data.seen)
 
 
 def _unrun_mass(runs: Runs) -> float:

@@ -66,15 +66,15 @@ class BracketedIndices(SampleAnalysis):
                 own = sample.with_outputs(y[outputs])
                 criterion = integrator.criterion(own.y, own.n_groups, _most_cheap_runs(len(own)))
                 fit = cross_fit(self.catalogue, SingleRuns.of(own), criterion=criterion)
-                if len(sample.ways) == 1:
-                    kept.append(fit.kept(outputs).rescaled(0 * exponents, np.ldexp(1.0, exponents)))
+                scales = np.ldexp(1.0, exponents)
+                kept.append(fit.kept(outputs, own.rows).rescaled(0 * scales, scales))
                 yield outputs, self._evidence(fit, own)
 
         with contextlib.nullcontext() if is_users else one_blas_thread():
             found = bracketed_estimates(
                 evidence_by_set(), integrator.anova, exponents, self.stochastic, diagnosis
             )
-        return found if is_users else replace(found, fold_surrogates=tuple(kept))
+        return replace(found, fold_surrogates=tuple(kept))
 
     def _sets(self, y: Array, usable: Array) -> Iterator[Array]:
         """Outputs that are learnt together, as many at a time as memory allows."""

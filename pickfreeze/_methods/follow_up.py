@@ -1,0 +1,263 @@
+"""What a result with indices is asked after its fit, and answers from its runs and surrogates."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from .._data.sample import Sample
+from .._designs.pick_freeze import CHEAP
+from .._designs.points import SobolPoints
+from .._inference.estimates import FoldSurrogates, exponent_of
+from .._inference.events import clear_of_ties
+from .._inference.intervals import with_interval
+from .._integration.importance import Tail, WeightedDraws
+from .._integration.integrator import Integrator
+from .._integration.sampling import ROWS_AT_ONCE, SCRAMBLES, Redrawer
+from .._models.law import Law
+from .._surrogates.catalogue import Catalogue
+from .._surrogates.cross_fit import cross_fit
+from .._surrogates.forms import SumOfProducts
+from .._surrogates.kept import (
+    KeptSurrogates,
+    final_of,
+    final_predictions,
+    folds_of,
+    held_out_predictions,
+)
+from .._surrogates.outputs import FEW_OUTPUTS, output_sets
+from .._surrogates.runs import Values
+from .._surrogates.training import SingleRuns
+from .._utils.pickles import Stored
+from .._utils.threads import one_blas_thread
+from .._utils.types import Array
+from .._utils.warnings import RunsNotKept, warn
+from .distribution import GuidedDistribution, SampleDistribution
+from .main_effects import FEWEST_FOR_SURROGATE, Curves, MainEffects, values_along
+from .surrogate_indices.event import Event
+
+ENOUGH_RUNS, MOST_RUNS = 1024, 2**14  # for main effects, and for surrogates that the fit lacks
+MOST_SHARING = 512  # outputs that are learnt together
+MOST_RELATED = 2**15  # runs, beyond which the distribution takes only the independent ones
+CHEAP_VALUES, FEWEST_DRAWS, MOST_DRAWS = 2**22, 2**12, 2**16  # of the outputs' surrogates
+RARE = 0.005  # a probability below which ordinary draws of a surrogate are too few
+
+
+@dataclass
+class FollowUp(Stored):
+    """Each answer is computed when it is first asked for."""
+
+    made: Callable[[], Sample]
+    seed: int
+    level: float
+    threshold: float | None
+    kept: KeptSurrogates | None = None  # the fit's own, if it had any
+    has_known_law: bool = True  # False if the inputs' distributions are the table's own
+    is_of_event: bool = False  # whether the surrogates are those of `EventIndices`
+    _found: dict[int, Curves] = field(default_factory=dict)  # by the first output of each set
+    _refitted: tuple[FoldSurrogates, ...] | None = None
+
+    _transient = ("_refitted",)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A surrogate may give runs away, so it stays behind if they were not kept."""
+        try:
+            self.made()
+        except RunsNotKept:
+            return vars(self) | {"kept": None}
+        return vars(self)
+
+    # The surrogates.
+
+    def _own(self) -> tuple[FoldSurrogates, ...]:
+        return self.kept.fits if self.kept else ()
+
+    def _fits(self, sample: Sample, outputs: Array, users: bool = False) -> list[FoldSurrogates]:
+        """Those that serve the outputs. A user's regressor may be too slow to sample."""
+        known = [each for each in self._own() if users or not each.is_users]
+        lacking = np.setdiff1d(outputs, [k for fit in known for k in fit.outputs])
+        known += [fit for fit in self._refitted or () if np.isin(fit.outputs, lacking).any()]
+        if len(lacking := np.setdiff1d(lacking, [k for fit in known for k in fit.outputs])):
+            known += (new := self._refit(_useful(sample, self.seed), lacking))
+            self._refitted = (*(self._refitted or ()), *new)
+        return [fit for fit in known if np.isin(fit.outputs, outputs).any()]
+
+    def _refit(self, sample: Sample, outputs: Array) -> list[FoldSurrogates]:
+        assert sample.law is not None
+        scales = np.ldexp(1.0, exponent_of(np.fmax.reduce(np.abs(sample.y), axis=1, initial=0.0)))
+        integrator, fits = Integrator(sample.law, self.seed), []
+        sample, catalogue = replace(sample, clusterings=()), Catalogue(sample.marginals, self.seed)
+        for at in (outputs[each] for each in output_sets(sample.y[outputs])):
+            data = SingleRuns.of(sample.with_outputs(sample.y[at] / scales[at, None]))
+            criterion = integrator.criterion(data.y, data.n_groups, most_runs=np.inf)
+            with one_blas_thread():
+                fit = cross_fit(catalogue, data, criterion=criterion).kept(at)
+            fits.append(fit.rescaled(0 * scales, scales))
+        return fits
+
+    def for_user(self, n_outputs: int) -> KeptSurrogates:
+        """Surrogates of all the outputs that have enough runs."""
+        if self.kept and sum(len(fit.outputs) for fit in self.kept.fits) == n_outputs:
+            return self.kept
+        sample = self.made()
+        if sample.law is None:
+            raise RunsNotKept("The surrogate needs the study's inputs, which could not be pickled.")
+        if not self._own() and self._refitted is None:
+            warn(
+                "The study's own surrogate is not at hand, as in a pickle of another release. One "
+                "was fitted to the runs again, and may differ a little."
+            )
+        usable = np.sum(~np.isnan(sample.y), axis=1) >= FEWEST_FOR_SURROGATE / 2
+        return KeptSurrogates(sample.law, self._fits(sample, np.flatnonzero(usable), users=True))
+
+    @staticmethod
+    def predicted(kept: KeptSurrogates, n_outputs: int, x: Array) -> Array:
+        values = np.full((n_outputs, len(x)), np.nan)
+        for fit in reversed(kept.fits) if len(x) else ():
+            assert kept.law is not None
+            values[fit.outputs] = final_predictions(fit, kept.law, x)
+        return values
+
+    def held_out(self, kept: KeptSurrogates) -> tuple[Sample, Array]:
+        """The runs in their own order, and the ``(outputs, runs)`` held-out predictions."""
+        sample = self.made()
+        sample, values = sample.only(np.argsort(sample.rows)), np.full_like(sample.y, np.nan)
+        for fit in reversed(kept.fits):
+            values[fit.outputs] = held_out_predictions(fit, sample)
+        return sample, values
+
+    # Main effects.
+
+    def main_effects(self, sample: Sample, outputs: Sequence[int]) -> Curves:
+        """``sample`` is what `made` gives."""
+        size = 1 if len(sample.y) <= FEW_OUTPUTS or self.is_of_event else MOST_SHARING
+        method = MainEffects(
+            self.seed, self.level, self.threshold, lambda at: self._fits(sample, at)
+        )
+        for start in {k - k % size for k in outputs} - self._found.keys():
+            with one_blas_thread():
+                wanted = np.arange(start, min(start + size, len(sample.y)))
+                curves = self._effects_on_event(sample, start) if self.is_of_event else None
+                self._found[start] = curves or method.curves(_useful(sample, self.seed), wanted)
+        sets = [(self._found[k - k % size], k % size) for k in outputs]  # and the places in them
+        return {
+            j: (values, np.array([curves[j][1][place] for curves, place in sets]))
+            for j, (values, _) in sets[0][0].items()
+        }
+
+    def _effects_on_event(self, sample: Sample, k: int) -> Curves | None:
+        """By importance sampling, if the surrogate is good and the inputs are independent."""
+        law = sample.law
+        if law is None or law.copula is not None or not set(law.owners) <= set(law.names):
+            return None
+        if np.sum(~np.isnan(sample.y[k])) < FEWEST_FOR_SURROGATE or self.threshold is None:
+            return None
+        event = self._event(sample, self._fits(sample, np.array([k]))[0], k, self.threshold)
+        if event.misplaced == 1:
+            return None
+        curves, drawn = {}, _useful(sample, self.seed)
+        for j in sample.varying:
+            at = values_along(drawn.x[drawn.independent, j], sample.marginals[j].ordered)[0]
+            numbers = event.main_effect(
+                law.owners.index(law.names[j]), Values(sample.marginals[j], at).u
+            )
+            curves[j] = sample.shown(j, at), numbers[None].clip(0, 1)
+        return curves
+
+    def _event(self, sample: Sample, fit: FoldSurrogates, k: int, threshold: float) -> Event:
+        assert sample.law is not None
+        i, final = int(np.flatnonzero(fit.outputs == k)[0]), final_of(fit)
+        own = sample.with_outputs(sample.y[[k]]).only(~np.isnan(sample.y[k]))
+        centre, scale = fit.centre[i], fit.scale[i]
+        level = clear_of_ties(threshold, own.y[None]).item()
+        redrawer = Redrawer(sample.law, sample.marginals)
+        tail = Tail(lambda runs: centre + scale * final(runs)[i], level, redrawer, self.seed)
+        return Event(own, held_out_predictions(fit, own)[i], tail, self.level)
+
+    # The distribution.
+
+    def quantiles(self, probabilities: Array, outputs: Sequence[int]) -> Array:
+        """``(outputs, probabilities, 4)``. They rise with the probability, and so do their ends."""
+        numbers, order = (
+            np.full((len(outputs), len(probabilities), 4), np.nan),
+            np.argsort(probabilities),
+        )
+        for place, unit, distribution, _ in self._distributions(self.made(), outputs):
+            found = np.sort([distribution.quantile(p) for p in probabilities[order]], axis=0) * unit
+            estimate, low, high = found.T
+            numbers[place, order] = np.c_[estimate, (high - low) / (2 * distribution.z), low, high]
+        return numbers
+
+    def exceedance(self, thresholds: Array, outputs: Sequence[int]) -> Array:
+        sample, numbers = self.made(), np.full((len(outputs), len(thresholds), 4), np.nan)
+        for place, unit, distribution, fit in self._distributions(sample, outputs):
+            for i, t in enumerate(thresholds.tolist()):
+                found = distribution.exceedance(t / unit)
+                is_rare = min(found.low.value, 1 - found.high.value) < RARE
+                is_smooth = isinstance(distribution, GuidedDistribution) and not distribution.jump
+                if fit and is_rare and is_smooth and len(outputs) <= FEW_OUTPUTS:
+                    found = self._event(sample, fit, outputs[place], t).probability()
+                numbers[place, i] = with_interval(found, self.level)[0].clip(0, 1)
+        return numbers
+
+    def _distributions(
+        self, sample: Sample, outputs: Sequence[int]
+    ) -> Iterator[tuple[int, float, SampleDistribution, FoldSurrogates | None]]:
+        """For each output that has runs: its place, the unit of its values, and its surrogates.
+
+        Where runs have failed, it is the distribution of the others, which no surrogate knows.
+        """
+        if len(sample) > MOST_RELATED:
+            sample = sample.only(sample.independent)
+        units = np.ldexp(1.0, exponent_of(np.fmax.reduce(np.abs(sample.y), axis=1, initial=0.0)))
+        left, ran = {k: place for place, k in enumerate(outputs)}, ~np.isnan(sample.y)
+        guided = np.array([k for k in outputs if ran[k].all()], dtype=int)
+        has_guide = self.has_known_law and sample.independent.sum() >= FEWEST_FOR_SURROGATE
+        for fit in self._fits(sample, guided) if has_guide and sample.law is not None else ():
+            with one_blas_thread():
+                predicted, cheap = held_out_predictions(fit, sample), self._cheap(fit, sample)
+            weights = np.full(cheap.shape[1], 1 / cheap.shape[1])
+            may_jump = not all(isinstance(each, SumOfProducts) for each in fit.by_fold)
+            for i, k in enumerate(fit.outputs.tolist()):
+                if k in left and ran[k].all():
+                    own, draws = (
+                        sample.with_outputs(sample.y[[k]] / units[k]),
+                        WeightedDraws(cheap[i] / units[k], weights),
+                    )
+                    found = GuidedDistribution(
+                        own, self.level, predicted[i] / units[k], draws, may_jump
+                    )
+                    yield left.pop(k), units[k], found, fit
+        for k, place in left.items():
+            if (ran[k] & sample.independent).sum() > 1:
+                own = sample.with_outputs(sample.y[[k]] / units[k]).only(ran[k])
+                yield place, units[k], SampleDistribution(own, self.level), None
+
+    def _cheap(self, fit: FoldSurrogates, sample: Sample) -> Array:
+        """``(outputs, draws)`` on Sobol' points, of which each fold has its share of the runs."""
+        law: Law = sample.law  # type: ignore[assignment]
+        n = 2 ** int(np.log2(np.clip(CHEAP_VALUES / len(sample.y), FEWEST_DRAWS, MOST_DRAWS)))
+        redrawer, points = (
+            Redrawer(law, sample.marginals),
+            SobolPoints(len(law), self.seed, (CHEAP, 10), SCRAMBLES),
+        )
+        counts = np.bincount(folds_of(fit, sample), minlength=len(fit.by_fold))
+        ends, pieces = np.r_[0, n * counts.cumsum() // len(sample)], []
+        for surrogate, first, last in zip(
+            fit.by_fold, ends.tolist(), ends[1:].tolist(), strict=False
+        ):
+            for start in range(first, last, ROWS_AT_ONCE):
+                runs = redrawer.draws(points(start, min(start + ROWS_AT_ONCE, last)))
+                pieces.append(surrogate(runs))
+        return fit.centre[:, None] + fit.scale[:, None] * np.hstack(pieces)
+
+
+def _useful(runs: Sample, seed: int) -> Sample:
+    """The independent runs first, and shuffled. If they are many, the others add little."""
+    independent = np.random.default_rng(seed).permutation(np.flatnonzero(runs.independent))
+    if len(independent) >= ENOUGH_RUNS:
+        return runs.only(independent[:MOST_RUNS])
+    return runs.only(np.r_[independent, np.flatnonzero(~runs.independent)][:ENOUGH_RUNS])
