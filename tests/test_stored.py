@@ -248,3 +248,15 @@ def test_a_moment_of_version_1_with_terms_for_its_skewness_goes_on():
     for each in (stored, fresh):
         each.set_params(warm_start=True, n_samples=2048).fit(FITTED["GIVEN"], FITTED["Stress"]())
     assert_same_numbers(stored.result_, fresh.result_, rtol=1e-6)
+
+
+@needs_numpy_2
+def test_a_stored_surrogate_predicts_and_one_that_cannot_be_opened_is_fitted_again():
+    stored = (Path(__file__).parent / "stored/v2/surrogate.pickle").read_bytes()
+    x, truth = [[0.2, 0.7]], [[1e6 + 1.6, 0.14]]
+    with warnings.catch_warnings(action="ignore"):
+        np.testing.assert_allclose(pickle.loads(stored).predict(x), truth, rtol=0, atol=1e-6)
+    surrogate = pickle.loads(stored)
+    surrogate._kept._state["packed"] = b"the forms of another release"
+    with pytest.warns(pf.PickFreezeWarning, match="fitted to the runs again"):
+        np.testing.assert_allclose(surrogate.predict(x), truth, rtol=0, atol=1e-6)

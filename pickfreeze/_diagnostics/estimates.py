@@ -89,7 +89,7 @@ def caveats_of(estimates: Estimates, outputs: Sequence[Any], of_event: bool = Fa
         caveats
         + _out_of_bounds(estimates, outputs)
         + _poor_surrogate(estimates, outputs)
-        + _unchecked_surrogate(estimates, outputs)
+        + ([] if of_event else _unchecked_surrogate(estimates, outputs))
         + list(estimates.caveats)
     )
 

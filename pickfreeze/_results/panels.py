@@ -177,8 +177,8 @@ def fits(
         some = np.random.default_rng(0).permutation(len(runs))[:MOST_DOTS]
         panel.plot(actual[some], predicted[some], "o", color=COLOURS[0], ms=3.5, mew=0, alpha=0.6)
         panel.plot(actual[worst], predicted[worst], "o", color=FAILED, ms=6, mfc="none")
-        for i in worst.tolist():
-            place = {"xytext": (5, 3), "textcoords": "offset points"}
+        for rank, i in enumerate(worst.tolist()):  # one below another, as they may be close
+            place = {"xytext": (6, -3 - 9 * rank), "textcoords": "offset points"}
             panel.annotate(str(runs[i]), (actual[i], predicted[i]), fontsize=8, **place)
         if len(known := actual[~np.isnan(actual)]):
             panel.axline((known[0], known[0]), slope=1, color="0.6", linewidth=0.8, zorder=0)

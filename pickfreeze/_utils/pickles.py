@@ -5,6 +5,7 @@ format version. So a class may move to any file. Its name and its fields are the
 either needs a new version, a migration, and a sample in ``tests/stored``.
 
 Only data are stored. What was fitted or planned is `Stored._transient`, and is made again.
+`_surrogates.kept` has the one exception.
 """
 
 from __future__ import annotations

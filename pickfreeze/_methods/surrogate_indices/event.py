@@ -53,7 +53,7 @@ from ..._integration.integrator import Integrator
 from ..._models.copula import to_unit
 from ..._models.law import Law
 from ..._surrogates.catalogue import Catalogue
-from ..._surrogates.cross_fit import Criterion, CrossFit, cross_fit
+from ..._surrogates.cross_fit import TRUSTED, Criterion, CrossFit, cross_fit
 from ..._surrogates.forms import Surrogate
 from ..._surrogates.outputs import FEW_OUTPUTS
 from ..._surrogates.runs import Runs
@@ -67,8 +67,8 @@ from .analysis import MIN_ROWS
 NEAR_THRESHOLD = 0.4  # the share of the runs by which a surrogate is judged
 DRAWS, DRAWS_TO_STEER, DRAWS_FOR_AN_EFFECT = 2**17, 2**14, 2**11
 CHEAP_RUNS, FEWEST_POINTS, MOST_POINTS = 2**19, 2**10, 2**13  # for the indices
-FOLDS_TO_STEER = 3
-FIRST_TAIL, LAST_TAIL = 0.02, 1e-7  # the rarest that a round aims at; a tenth of it in the next
+LEARNERS_TO_STEER, FOLDS_TO_STEER = 2, 3  # the quickest ones, since the band is wide
+TAILS = (1e-2, 3e-4, 1e-5, 1e-7)  # the rarest that each round aims at, by an inexact surrogate
 BAND = (0.2, 10.0)  # runs are chosen where the tail's probability is within these factors of p
 WIDEST_BAND = 0.15  # and within this distance of it
 CANDIDATES = 4  # for each run
@@ -79,10 +79,8 @@ HIDDEN_REGION = "A separate region of failure, of which no run gave a hint, can 
 class Event:
     """Of a sample's one output, which has no failed runs. Values are as its `Tail` has them."""
 
-    def __init__(
-        self, sample: Sample, predicted: Array, tail: Tail, level: float, n_draws: int = DRAWS
-    ) -> None:
-        self.tail, (self.scores, self.cheap) = tail, tail.draws(n_draws)
+    def __init__(self, sample: Sample, predicted: Array, tail: Tail, level: float) -> None:
+        self.tail, (self.scores, self.cheap) = tail, tail.draws(DRAWS)
         signed = sample.with_outputs(tail.sign * sample.y)
         self.output = GuidedDistribution(signed, level, tail.sign * predicted, self.cheap, False)
         self.shift = self.output.errors_near(tail.level)[1]
@@ -176,7 +174,7 @@ class EventIndices(SampleAnalysis):
         return contextlib.nullcontext() if self.catalogue.runs_user_code else one_blas_thread()
 
     def _fit(
-        self, sample: Sample, k: int, n_folds: int | None = None
+        self, sample: Sample, k: int, to_steer: bool = False
     ) -> tuple[Sample, CrossFit, float, float]:
         """Output k's successes over a scale, in a random order; their fit; the level; the scale."""
         own = sample.with_outputs(sample.y[[k]]).only(~np.isnan(sample.y[k])).shuffled(self.seed)
@@ -187,7 +185,10 @@ class EventIndices(SampleAnalysis):
         if own.n_groups == len(own):  # a chosen run teaches as much as a drawn one
             data = replace(data, independent=np.ones(len(own), dtype=bool))
         criterion = Criterion(weights=partial(near, level, NEAR_THRESHOLD), n_served=own.n_groups)
-        return own, cross_fit(self.catalogue, data, n_folds, criterion), level.item(), scale
+        learners = self.catalogue.learners[: LEARNERS_TO_STEER if to_steer else None]
+        catalogue = replace(self.catalogue, learners=learners)
+        fit = cross_fit(catalogue, data, FOLDS_TO_STEER if to_steer else None, criterion)
+        return own, fit, level.item(), scale
 
     def _tail(self, fit: CrossFit, level: float, seed: int, *least_probability: float) -> Tail:
         final = fit.final[0]
@@ -205,11 +206,11 @@ class EventIndices(SampleAnalysis):
         usable = [k for k, own in enumerate(y) if len(np.unique(own[~np.isnan(own)])) > 1]
         usable = [k for k in usable if np.sum(~np.isnan(y[k])) >= MIN_ROWS]
         outputs = rng.permutation(usable)[:FEW_OUTPUTS].tolist()
-        rarest = max(FIRST_TAIL / 10 ** (number - 1), LAST_TAIL)
         for turn, k in enumerate(outputs[:count]):
             assert sample is not None
             with self._one_thread():
-                _, fit, level, _ = self._fit(sample, k, FOLDS_TO_STEER)
+                _, fit, level, _ = self._fit(sample, k, to_steer=True)
+                rarest = TAILS[-1 if fit.unexplained < TRUSTED else min(number, len(TAILS)) - 1]
                 tail = self._tail(fit, level, seed, rarest)
                 places = z[turn :: len(outputs)]
                 places[:] = _near_the_limit(tail, rarest, sample, len(places))
