@@ -208,7 +208,13 @@ def _block_size(codes: Array) -> int | None:
             from_either = (blocks == first).all(axis=1) | (blocks == last).all(axis=1)
             are_new = np.ptp(first, axis=1) + np.ptp(last, axis=1) > 0  # from block to block
             are_draws = (first != last).any(axis=1).all() and are_new.all()
-            if from_either.all() and are_draws and (first != last).mean() > 0.2:
+            are_whole = (blocks == first).all(axis=(0, 1)) | (blocks == last).all(axis=(0, 1))
+            if (
+                from_either.all()
+                and not are_whole.all()
+                and are_draws
+                and (first != last).mean() > 0.2
+            ):
                 return size
     return None
 

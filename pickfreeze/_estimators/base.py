@@ -11,12 +11,14 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
 
 from .._execution.batch import Draws
 from .._execution.calling import Caller, InputForm
 from .._models.inputs import Given, Inputs, law_of
 from .._results.base import Result
 from .._results.findings import with_provenance
+from .._results.surrogate import FittedSurrogate
 from .._study.kept_runs import PackedInputs, Provenance
 from .._study.options import Options
 from .._study.plan import Plan
@@ -210,6 +212,12 @@ class SamplingEstimator(Estimator):
 
 def caller_for(func: Any, inputs: Inputs | None, stochastic: bool = False) -> Caller:
     """``inputs`` is None for a model with samplers of its own."""
+    owner = getattr(func, "__self__", func) if getattr(func, "__name__", "") == "predict" else func
+    if isinstance(owner, Estimator) and hasattr(owner, "predict"):
+        check_is_fitted(owner)
+        owner = owner.result_.surrogate
+    if isinstance(owner, FittedSurrogate):  # so that it gets its columns by name
+        func = owner
     if inputs is None:
         return Caller(func, stochastic=stochastic)
     law = law_of(inputs)

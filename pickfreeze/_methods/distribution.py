@@ -29,7 +29,6 @@ from scipy import special, stats
 
 from .._data.sample import Sample
 from .._inference.estimates import INTEGRATION, SAMPLING, SHARE, Bracketed, Estimate
-from .._inference.events import clear_of_ties
 from .._inference.held_out_means import between_scrambles, mean_over
 from .._inference.intervals import half_widths
 from .._inference.tails import widest_jump
@@ -40,6 +39,7 @@ from .._surrogates.cross_fit import TRUSTED
 from .._utils.types import Array
 
 NEAREST_RUNS = (8, 40)  # to a value; the greater of their mean squares counts
+OF_CHOSEN = 0.5  # of an error across the limit, in runs that were chosen to lie near it
 MOST_UNEXPLAINED = 0.5  # the 1 − R² up to which a surrogate is used
 OFFSETS = special.ndtri((np.arange(16) + 0.5) / 16)  # K has a step at each
 GRID = np.linspace(0, 1, 257)  # probabilities, at whose quantiles the unbiased estimate is inverted
@@ -63,6 +63,13 @@ class SampleDistribution:
         self.is_draw = np.isin(sample.groups, sample.groups[sample.independent])
         self.y, self.draws, self.level = sample.y[0], sample.only(self.is_draw), level
         self.z = float(special.ndtri((1 + level) / 2))
+        own = sample.y[0, sample.independent]
+        values, counts = np.unique(own, return_counts=True)
+        self.is_discrete = len(values) < len(own) / 2 and counts.max() < np.sum(counts[counts > 1])
+        # A least or greatest value that many runs share, as the 0 of a loss, is the output's own.
+        is_bound = counts[[0, -1]] > (len(own) / 10 if self.is_discrete else 2)
+        is_bound &= values[[0, -1]] == [self.y.min(), self.y.max()]
+        self.bounds = np.where(is_bound, values[[0, -1]], [-np.inf, np.inf])
 
     def _mean(self, terms: Array) -> Estimate:
         return mean_over(self.draws.ways, terms[None])
@@ -88,12 +95,12 @@ class SampleDistribution:
     def quantile(self, p: float) -> Array:
         """The estimate and the ends of its interval, which is open where the runs do not reach."""
         ordered = np.r_[-np.inf, np.sort(self.draws.y[0]), np.inf]
-        has_ties = (np.diff(ordered) == 0).mean() > 0.5
-        estimate = np.quantile(ordered[1:-1], p, method="inverted_cdf" if has_ties else "hazen")
+        method: Any = "inverted_cdf" if self.is_discrete else "hazen"
+        estimate = np.quantile(ordered[1:-1], p, method=method)
         n = round(self._effective_size(float(estimate)))
         below, above = stats.binom.ppf([(1 - self.level) / 2, (1 + self.level) / 2], n, p)
         ranks = np.array([below, above + 1]) * (len(ordered) - 1) / (n + 1)
-        return np.r_[estimate, ordered[np.rint(ranks).astype(int)]]
+        return np.r_[estimate, ordered[np.rint(ranks).astype(int)]].clip(*self.bounds)
 
 
 class GuidedDistribution(SampleDistribution):
@@ -103,7 +110,7 @@ class GuidedDistribution(SampleDistribution):
         self, sample: Sample, level: float, predicted: Array, cheap: WeightedDraws, may_jump: bool
     ) -> None:
         super().__init__(sample, level)
-        self.predicted, self.cheap = predicted, cheap
+        self.sample, self.predicted, self.cheap = sample, predicted, cheap
         self.unexplained = np.mean((self.y - predicted) ** 2) / max(self.y.var(), 1e-300)
         self.is_useful = self.unexplained <= MOST_UNEXPLAINED and np.ptp(self.y) > 0
         self.jump = widest_jump(self.draws.y).item() if may_jump else 0.0
@@ -133,15 +140,15 @@ class GuidedDistribution(SampleDistribution):
         That is at least as far as the surrogate has been on the wrong side of t, and as a jump
         that it may have misplaced. Beyond the runs it grows, as the error of extrapolating does.
         """
-        nearest = np.argsort(np.abs(self.y - t))
-        squares = (self.y - self.predicted)[nearest] ** 2
+        off = np.abs(self.predicted - t)
+        squares = (self.y - self.predicted)[np.argsort(np.minimum(np.abs(self.y - t), off))] ** 2
         spread = float(np.sqrt(max(squares[:count].mean() for count in NEAREST_RUNS)))
-        is_wrong = self.is_draw & ((self.y > t) != (self.predicted > t))
-        shift = max(spread, self.jump, np.abs(self.predicted - t).max(where=is_wrong, initial=0.0))
+        wrong = off * ((self.y > t) != (self.predicted > t)) * np.where(self.is_draw, 1, OF_CHOSEN)
+        shift = max(spread, self.jump, wrong.max())
         share = share_to_allow_for(0.0, self.draws.n_groups, self.unexplained)
         beyond = max(t - self.y.max(), self.y.min() - t, 0.0)
         shift += beyond * (1.0 if self.unexplained > TRUSTED else float(share))
-        return spread, shift * self.z / Z
+        return spread, max(shift * self.z / Z, between_ties(t, self.sample)[1])
 
     def _unbiased(self, t: Array, spread: float) -> Array:
         shifted = t[:, None] - spread * OFFSETS
@@ -158,11 +165,14 @@ class GuidedDistribution(SampleDistribution):
         return Estimate(value, {SAMPLING: error}, self.draws.n_groups - 1, found.steps, SHARE)
 
     def exceedance(self, t: float) -> Bracketed:
-        if not self.is_useful:
+        if not self.is_useful or not self.bounds[0] <= t < self.bounds[1]:
             return super().exceedance(t)
-        t = clear_of_ties(t, self.y[None, None]).item()
+        t = between_ties(t, self.sample)[0]
         spread, shift = self.errors_near(t)
         low, own, high = (self.sampled(t + each) for each in (shift, 0.0, -shift))
+        if self.unexplained > TRUSTED:  # the output may end where the runs do
+            low = proportion(0.0) if t >= self.y.max() else low
+            high = proportion(1.0) if t < self.y.min() else high
         corrected = self._corrected(t, spread).plus(own.errors)
         by_shift, by_runs = (high.value - low.value) / 2, self.z * corrected.std_error
         value = _by_precision(own.value, by_shift, corrected.value, by_runs).clip(0, 1)
@@ -173,6 +183,8 @@ class GuidedDistribution(SampleDistribution):
     def quantile(self, p: float) -> Array:
         plain = super().quantile(p)
         if not self.is_useful or plain[1] == plain[2]:  # many runs have that very value
+            return plain
+        if self.is_discrete and self.unexplained > TRUSTED:
             return plain
         own = float(self._cheap_quantile(p))
         t = plain[0] if np.isfinite(plain).all() else own
@@ -191,7 +203,21 @@ class GuidedDistribution(SampleDistribution):
             estimate = _by_precision(own, shift, np.interp(p, curve, grid), widths[1] / 2)
         low, high = by_shift if widths[0] <= widths[1] else by_runs
         found = np.array([estimate, min(low, estimate), max(high, estimate)])
-        return found.clip(*_bounds_shown_by(self.y))
+        return found.clip(*self.bounds)
+
+
+def between_ties(t: float, sample: Sample) -> tuple[float, float]:
+    """A level that stands for t, and how far off it may be.
+
+    Next to a value that unrelated runs share, as that of a count or a plateau, a surrogate's least
+    error would move all of those across t. So the level is the middle of the gap between the runs.
+    """
+    y = sample.y[0]
+    below, above = y.max(where=y <= t, initial=-np.inf), y.min(where=y > t, initial=np.inf)
+    is_shared = any(len(np.unique(sample.groups[y == each])) > 1 for each in (below, above))
+    if not is_shared or np.isinf(above - below):
+        return t, 0.0
+    return below / 2 + above / 2, 0.49 * (above - below)
 
 
 def sampled_exceedance(cheap: WeightedDraws, t: float) -> Estimate:
@@ -206,9 +232,3 @@ def sampled_exceedance(cheap: WeightedDraws, t: float) -> Estimate:
 def _by_precision(one: Any, its_error: Any, other: Any, error_of_other: Any) -> Any:
     weight = (its_error / np.maximum(np.hypot(its_error, error_of_other), 1e-300)) ** 2
     return one + weight * (other - one)
-
-
-def _bounds_shown_by(y: Array) -> tuple[float, float]:
-    """A least or greatest value that many runs share, as the 0 of a loss, is the output's own."""
-    low, high = (np.mean(y == end) > 0.1 for end in (y.min(), y.max()))
-    return y.min() if low else -np.inf, y.max() if high else np.inf

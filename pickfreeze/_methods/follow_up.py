@@ -12,7 +12,6 @@ from .._data.sample import Sample
 from .._designs.pick_freeze import CHEAP
 from .._designs.points import SobolPoints
 from .._inference.estimates import FoldSurrogates, exponent_of
-from .._inference.events import clear_of_ties
 from .._inference.intervals import with_interval
 from .._integration.importance import Tail, WeightedDraws
 from .._integration.integrator import Integrator
@@ -35,7 +34,7 @@ from .._utils.pickles import Stored
 from .._utils.threads import one_blas_thread
 from .._utils.types import Array
 from .._utils.warnings import RunsNotKept, warn
-from .distribution import GuidedDistribution, SampleDistribution
+from .distribution import GuidedDistribution, SampleDistribution, between_ties
 from .main_effects import FEWEST_FOR_SURROGATE, Curves, MainEffects, values_along
 from .surrogate_indices.event import Event
 
@@ -172,7 +171,7 @@ class FollowUp(Stored):
         i, final = int(np.flatnonzero(fit.outputs == k)[0]), final_of(fit)
         own = sample.with_outputs(sample.y[[k]]).only(~np.isnan(sample.y[k]))
         centre, scale = fit.centre[i], fit.scale[i]
-        level = clear_of_ties(threshold, own.y[None]).item()
+        level = between_ties(threshold, own)[0]
         redrawer = Redrawer(sample.law, sample.marginals)
         tail = Tail(lambda runs: centre + scale * final(runs)[i], level, redrawer, self.seed)
         return Event(own, held_out_predictions(fit, own)[i], tail, self.level)
@@ -201,6 +200,9 @@ class FollowUp(Stored):
                 if fit and is_rare and is_smooth and len(outputs) <= FEW_OUTPUTS:
                     found = self._event(sample, fit, outputs[place], t).probability()
                 numbers[place, i] = with_interval(found, self.level)[0].clip(0, 1)
+        order = np.argsort(-thresholds, kind="stable")  # they rise as the threshold falls
+        for column in (0, 2, 3):
+            numbers[:, order, column] = np.sort(numbers[:, order, column], axis=1)
         return numbers
 
     def _distributions(

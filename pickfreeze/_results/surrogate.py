@@ -36,6 +36,13 @@ class FittedSurrogate(Stored):
             self._kept = self._follow_up.for_user(len(self.outputs))
         return self._kept
 
+    @property
+    def feature_names_in_(self) -> Array:
+        """The columns that it needs, as scikit-learn names them."""
+        law = self._surrogates().law
+        names = [column.name for part in law.parts if part.coordinates for column in part.columns]
+        return np.array(names, dtype=object)
+
     def predict(self, X: Any) -> pd.Series | pd.DataFrame:
         """Return the outputs at some inputs: a Series for one output, else a column for each.
 

@@ -36,19 +36,19 @@ def failing(func, share, seed=0):
 
 
 @pytest.mark.parametrize("name", [name for name in ESTIMATORS if "auto" not in name])
-@pytest.mark.parametrize(
-    "bad",
-    [lambda x: np.where(x[:, 0] < 0.3, np.inf, x[:, 1]), failing(jump, 0.2), failing(jump, 1)],
-    ids=["in a region", "at random", "always"],
-)
 @pytest.mark.filterwarnings("ignore:Output 'bad' has too few runs")
-def test_one_output_costs_the_others_nothing(name, bad):
+def test_one_output_costs_the_others_nothing(name):
+    def in_a_region(x):
+        return np.where(x[:, 0] < 0.3, np.inf, x[:, 1])
+
     estimator = ESTIMATORS[name](n_samples=256, **DROP)
-    both, alone = fit(estimator, lambda x: {"bad": bad(x), "fine": jump(x)}), fit(estimator)
-    table = both.to_frame().query("output == 'fine'")
-    np.testing.assert_allclose(table[NUMBERS], alone.to_frame()[NUMBERS], 1e-7, 1e-11)
-    assert all("'bad'" in caveat and "'fine'" not in caveat for caveat in both.caveats)
-    assert both.caveats
+    alone = fit(estimator).to_frame()
+    for bad in (in_a_region, failing(jump, 0.2), failing(jump, 1)):
+        both = fit(estimator, lambda x, bad=bad: {"bad": bad(x), "fine": jump(x)})
+        table = both.to_frame().query("output == 'fine'")
+        np.testing.assert_allclose(table[NUMBERS], alone[NUMBERS], 1e-7, 1e-11)
+        assert all("'bad'" in caveat and "'fine'" not in caveat for caveat in both.caveats)
+        assert both.caveats
 
 
 def test_one_of_many_outputs_leaves_the_others_their_control():

@@ -34,12 +34,12 @@ def warns(message):
     return pytest.warns(pf.PickFreezeWarning, match=message)
 
 
-@pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
-def test_invalid_outputs(estimator, bad):
+def test_invalid_outputs(estimator):
     failed = []
 
     def func(x):
         failed.extend(x[x[:, 2] > 0.998])
+        bad = np.array([np.nan, np.inf, -np.inf])[(1e6 * x[:, 0] + 1e6 * x[:, 1]).astype(int) % 3]
         return np.where(x[:, 2] > 0.998, bad, jump(x))
 
     estimator.set_params(n_samples=2048)
@@ -70,13 +70,14 @@ def test_nothing_left_after_dropping(estimator):
         fit(estimator.set_params(on_invalid="drop"), lambda x: np.ma.masked_all(len(x)))
 
 
-@pytest.mark.parametrize("level", [0.0, 0.1, -3e200])
-def test_a_constant_output(estimator, level):
-    with warns("Output 'flat' is constant"):
-        table = fit(
-            estimator, lambda x: {"flat": np.full(len(x), level), "live": jump(x)}
-        ).to_frame()
-    flat = table.query("output == 'flat' and quantity != 'mean'")
+def test_a_constant_output(estimator):
+    def func(x):
+        levels = {"zero": 0.0, "tenth": 0.1, "huge": -3e200}
+        return {name: np.full(len(x), level) for name, level in levels.items()} | {"live": jump(x)}
+
+    with warns("outputs 'zero', 'tenth', 'huge' is constant"):
+        table = fit(estimator, func).to_frame()
+    flat = table.query("output != 'live' and quantity != 'mean'")
     assert flat.query(SHARES)[NUMBERS].isna().all(axis=None)
     assert (flat.query(f"not ({SHARES})")[NUMBERS] == 0).all(axis=None)
     assert np.isfinite(table.query("output == 'live'")[NUMBERS].to_numpy()).all()
@@ -96,15 +97,15 @@ def test_an_output_that_starts_to_vary_late():
 
 
 @pytest.mark.parametrize("name", ["V", "W", "W-auto", "Sobol", "Sobol-control", "Shapley"])
-@pytest.mark.parametrize("change", [lambda f: f + 1e9, lambda f: f * 1e100, lambda f: f * 1e-100])
-def test_shifted_and_scaled_outputs(name, change):
+def test_shifted_and_scaled_outputs(name):
     estimator = ESTIMATORS[name](n_samples=256, random_state=0)
-    plain, changed = (fit(estimator, f).to_frame() for f in (jump, lambda x: change(jump(x))))
-    changed_shares, shares = (each.query(SHARES)[NUMBERS].to_numpy() for each in (changed, plain))
+    shares = fit(estimator).to_frame().query(SHARES)[NUMBERS].to_numpy()
     # The shift rounds the outputs, and a fitted step may then settle elsewhere between two runs.
     slack = shares[:, [1]] if name == "Sobol-control" else 0.0
-    assert np.all(np.abs(changed_shares - shares) <= 1e-5 + slack)
-    assert np.isfinite(changed[NUMBERS].to_numpy()).all()
+    for shift, factor in [(1e9, 1), (0, 1e100), (0, 1e-100)]:
+        changed = fit(estimator, lambda x, a=shift, b=factor: a + b * jump(x)).to_frame()
+        assert np.all(np.abs(changed.query(SHARES)[NUMBERS].to_numpy() - shares) <= 1e-5 + slack)
+        assert np.isfinite(changed[NUMBERS].to_numpy()).all()
 
 
 def test_a_shift_leaves_the_control_of_a_smooth_function_as_it_is():
@@ -229,12 +230,12 @@ def test_a_control_that_cannot_read_text_fails_before_any_run():
         pf.SobolIndices(control=LinearRegression()).fit(inputs, lambda x: pytest.fail("was run"))
 
 
-@pytest.mark.parametrize("kind", [bool, np.uint8, np.float32])
 @poorly_predicted
-def test_booleans_and_integers_are_fine(estimator, kind):
-    assert_identical(
-        *(fit(estimator, lambda x, k=k: (x[:, 0] > x[:, 1]).astype(k)) for k in (kind, float))
-    )
+def test_booleans_and_integers_are_fine(estimator):
+    kinds = (float, bool, np.uint8, np.float32)
+    plain, *others = (fit(estimator, lambda x, k=k: (x[:, 0] > x[:, 1]).astype(k)) for k in kinds)
+    for other in others:
+        assert_identical(other, plain)
 
 
 @pytest.mark.parametrize(

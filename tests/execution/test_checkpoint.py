@@ -9,7 +9,17 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import ESTIMATORS, EXAMPLE, Counted, Noisy, assert_identical, cube, fit, jump
+from helpers import (
+    ESTIMATORS,
+    EXAMPLE,
+    Counted,
+    Noisy,
+    assert_identical,
+    cube,
+    fit,
+    jump,
+    over_seeds,
+)
 from scipy import stats
 
 import pickfreeze as pf
@@ -34,17 +44,16 @@ class Interrupted(Counted):
 
 
 @pytest.mark.parametrize("name", ESTIMATORS)
-@pytest.mark.parametrize("after", [3, 30])
-def test_the_same_call_resumes(name, after, tmp_path):
+def test_the_same_call_resumes(name, tmp_path):
     options = {"n_samples": 256, "random_state": 0}
-    first, second, third = Interrupted(after), Counted(), Counted()
-    with pytest.raises(KeyboardInterrupt):
-        fit(ESTIMATORS[name](checkpoint=tmp_path, **options), first)
-    result = fit(ESTIMATORS[name](checkpoint=tmp_path, **options), second)
+    funcs = Interrupted(3), Interrupted(27), Counted(), Counted()
+    for func in funcs[:2]:
+        with pytest.raises(KeyboardInterrupt):
+            fit(ESTIMATORS[name](checkpoint=tmp_path, **options), func)
+    result = fit(ESTIMATORS[name](checkpoint=tmp_path, **options), funcs[2])
     assert_identical(result, fit(ESTIMATORS[name](**options)))
-    assert first.runs + second.runs == result.n_evaluations
-    assert_identical(fit(ESTIMATORS[name](checkpoint=tmp_path, **options), third), result)
-    assert third.runs == 0
+    assert_identical(fit(ESTIMATORS[name](checkpoint=tmp_path, **options), funcs[3]), result)
+    assert sum(func.runs for func in funcs) == result.n_evaluations and funcs[3].runs == 0
 
 
 def logged_fit(folder, log, pause=0.0):
@@ -72,10 +81,11 @@ def started(folder, log, pause=0.0):
     return process
 
 
-def test_kill_9_at_many_moments(tmp_path):
+@over_seeds(10, 25)
+def test_kill_9_at_many_moments(tmp_path, n_seeds):
     folder, log, kills = tmp_path / "runs", tmp_path / "log", 0
     log.touch()
-    for delay in np.random.default_rng(0).uniform(0, 0.008, 25):
+    for delay in np.random.default_rng(0).uniform(0, 0.008, n_seeds):
         process = started(folder, log)
         time.sleep(delay)
         process.kill()
@@ -85,7 +95,7 @@ def test_kill_9_at_many_moments(tmp_path):
     assert_identical(
         fit(sobol(folder, n_samples=512, batch_size=1), func), fit(sobol(None, n_samples=512))
     )
-    assert kills >= 5 and 512 <= log.stat().st_size + func.calls <= 512 + kills
+    assert kills >= n_seeds / 5 and 512 <= log.stat().st_size + func.calls <= 512 + kills
 
 
 def test_a_second_process_is_refused(tmp_path):

@@ -241,9 +241,7 @@ def test_quadrature_far_out_in_a_tail_is_quiet():
 def test_a_probability_is_never_falsely_small(n_seeds):
     """The first points of the surrogate's sample, and the runs, mostly lack the event."""
     for seed in range(n_seeds):
-        estimator = pf.SobolIndices(
-            n_samples=128, threshold=3 * len(NORMAL) ** 0.5, random_state=seed
-        )
+        estimator = pf.SobolIndices(n_samples=128, threshold=3 * 6**0.5, random_state=seed)
         result = estimator.fit(NORMAL, lambda x: x.sum(axis=1)).result_
         assert_near(result.probability, stats.norm.sf(3))
         if result.total_order["estimate"].isna().any():

@@ -79,7 +79,7 @@ def test_polynomials_are_orthonormal(marginal):
             found = sum(gram(float(x)) * marginal.pmf(x) for x in range(60))
         else:
             ends = marginal.ppf(1e-15), marginal.isf(1e-15)
-            found = integrate.quad_vec(lambda x: gram(x) * marginal.pdf(x), *ends, epsabs=1e-7)[0]
+            found = integrate.quad_vec(lambda x: gram(x) * marginal.pdf(x), *ends, epsabs=1e-6)[0]
         np.testing.assert_allclose(found, np.eye(degree + 1), atol=10 * MAX_ERROR)
 
 

@@ -125,3 +125,13 @@ def test_bad_probabilities(given):
     x = pf.Inputs(NORMAL).sample(20, random_state=0)
     with pytest.raises((ValueError, TypeError), match="probabilities"):
         pf.GivenDataSobol().fit(x, x["a"]).result_.quantiles(given)
+
+
+@pytest.mark.filterwarnings("ignore::pickfreeze.PickFreezeWarning")
+def test_a_capped_output_stays_below_its_cap():
+    estimator = pf.SurrogateIndices(budget=128, random_state=0)
+    result = estimator.fit(NORMAL, lambda x: np.minimum(line(x), 1.7)).result_
+    assert result.quantiles(0.9999)[["estimate", "ci_high"]].values.tolist() == [[1.7, 1.7]]
+    chances = result.exceedance([1.7, 1.6, 1.699])
+    assert covers(chances, [0, *stats.norm.sf([1.6, 1.699])]).all()
+    assert chances["estimate"].sort_index().is_monotonic_decreasing

@@ -8,7 +8,7 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import Counted, assert_identical, assert_near, covers
+from helpers import Counted, assert_coverage, assert_identical, assert_near, covers, over_seeds
 from scipy import stats
 
 import pickfreeze as pf
@@ -145,3 +145,19 @@ def test_what_is_refused():
         study().fit_data(runs[["a"]], runs["f"])
     with pytest.raises(ValueError, match="SobolIndices"):
         study(stochastic=True).fit(NORMAL, lambda x, rng: line(x))
+
+
+@pytest.mark.filterwarnings("ignore::pickfreeze.PickFreezeWarning")
+@pytest.mark.parametrize("kind", ["a second margin in other units", "a plateau at the limit"])
+@over_seeds(1, 8)
+def test_awkward_limits(kind, n_seeds):
+    func, truth = lambda x: np.maximum(line(x) + 2.5, 0), stats.norm.sf(2.5)
+    if "margin" in kind:
+        func, truth = (
+            lambda x: np.minimum(3.5 - x[:, 0], 10 * (3.2 + x[:, 1])),
+            1 - stats.norm.cdf([3.5, 3.2]).prod(),
+        )
+    fits = (
+        study(threshold=0, budget=140, random_state=s).fit(NORMAL, func) for s in range(n_seeds)
+    )
+    assert_coverage([covers(each.result_.probability_below, truth) for each in fits], 0.9)

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import pickfreeze as pf
-from pickfreeze._methods import main_effects
+from pickfreeze._methods import follow_up
 from pickfreeze._methods.main_effects import local_means
 from pickfreeze._results import panels
 
@@ -168,7 +168,7 @@ def test_a_wide_band_at_a_rare_value_does_not_flatten_the_plot():
 )
 def test_the_fits_own_surrogates_serve_again(estimator, monkeypatch):
     result = estimator.fit(cube(2), lambda x: 1e3 + np.c_[100 * product(x), 80 * x[:, 1]]).result_
-    monkeypatch.setattr(main_effects, "cross_fit", lambda *_, **__: pytest.fail("was fitted"))
+    monkeypatch.setattr(follow_up, "cross_fit", lambda *_, **__: pytest.fail("was fitted"))
     stored = pickle.loads(pickle.dumps(result))
     pd.testing.assert_frame_equal(stored.main_effects, result.main_effects)
     table = result.main_effects.loc[0].loc["x1"]

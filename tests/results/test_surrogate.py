@@ -83,3 +83,13 @@ def test_the_ceiling_of_a_noisy_model():
     assert text in " ".join(repr(result).split()) and text in result.plot(kind="fit").get_title(
         "left"
     )
+
+
+def test_as_func_it_gets_its_columns_by_name():
+    estimator = pf.SurrogateIndices(budget=32, random_state=0).fit(INPUTS, lambda x: x @ [2, 1])
+    surrogate, others = estimator.result_.surrogate, dict(reversed(cube(3).items()))
+    for func in (surrogate, surrogate.predict, estimator, estimator.predict):
+        result = (
+            pf.SobolIndices(n_samples=256, control=None, random_state=0).fit(others, func).result_
+        )
+        assert_near(result.total_order, [0, 0.2, 0.8])

@@ -46,7 +46,7 @@ from ..._inference.estimates import (
     at_places,
     exponent_of,
 )
-from ..._inference.events import clear_of_ties, near
+from ..._inference.events import near
 from ..._inference.intervals import with_interval
 from ..._integration.importance import Tail
 from ..._integration.integrator import Integrator
@@ -61,7 +61,7 @@ from ..._surrogates.training import SingleRuns
 from ..._utils.checks import flagged, listing
 from ..._utils.threads import one_blas_thread
 from ..._utils.types import Array
-from ..distribution import MANY, GuidedDistribution, sampled_exceedance
+from ..distribution import MANY, GuidedDistribution, between_ties, sampled_exceedance
 from .analysis import MIN_ROWS
 
 NEAR_THRESHOLD = 0.4  # the share of the runs by which a surrogate is judged
@@ -71,6 +71,7 @@ LEARNERS_TO_STEER, FOLDS_TO_STEER = 2, 3  # the quickest ones, since the band is
 TAILS = (1e-2, 3e-4, 1e-5, 1e-7)  # the rarest that each round aims at, by an inexact surrogate
 BAND = (0.2, 10.0)  # runs are chosen where the tail's probability is within these factors of p
 WIDEST_BAND = 0.15  # and within this distance of it
+SCOUT_EVERY = 4  # of the chosen runs, every fourth looks for other regions of failure
 CANDIDATES = 4  # for each run
 VAGUE = 0.25  # an x from which the indices say little
 HIDDEN_REGION = "A separate region of failure, of which no run gave a hint, can be missed."
@@ -179,7 +180,7 @@ class EventIndices(SampleAnalysis):
         """Output k's successes over a scale, in a random order; their fit; the level; the scale."""
         own = sample.with_outputs(sample.y[[k]]).only(~np.isnan(sample.y[k])).shuffled(self.seed)
         scale = float(np.ldexp(1.0, exponent_of(np.abs(own.y).max())))
-        level = clear_of_ties(self.threshold, own.y[None]) / scale
+        level = np.array([between_ties(self.threshold, own)[0] / scale])
         own = own.with_outputs(own.y / scale)
         data = SingleRuns.of(own)
         if own.n_groups == len(own):  # a chosen run teaches as much as a drawn one
@@ -206,6 +207,7 @@ class EventIndices(SampleAnalysis):
         usable = [k for k, own in enumerate(y) if len(np.unique(own[~np.isnan(own)])) > 1]
         usable = [k for k in usable if np.sum(~np.isnan(y[k])) >= MIN_ROWS]
         outputs = rng.permutation(usable)[:FEW_OUTPUTS].tolist()
+        n_scouts = 0 if sample is None else int(np.sum(~sample.independent)) // SCOUT_EVERY
         for turn, k in enumerate(outputs[:count]):
             assert sample is not None
             with self._one_thread():
@@ -213,7 +215,10 @@ class EventIndices(SampleAnalysis):
                 rarest = TAILS[-1 if fit.unexplained < TRUSTED else min(number, len(TAILS)) - 1]
                 tail = self._tail(fit, level, seed, rarest)
                 places = z[turn :: len(outputs)]
-                places[:] = _near_the_limit(tail, rarest, sample, len(places))
+                scouts = np.arange(len(places)) % SCOUT_EVERY == SCOUT_EVERY - 1
+                places[~scouts], p = _near_the_limit(tail, rarest, sample, int(np.sum(~scouts)))
+                places[scouts] = _scouts(places[scouts], n_scouts, p, rng)
+                n_scouts += int(scouts.sum())
         return law.combined(law.joint_draws(to_unit(z)))
 
     # The estimates.
@@ -336,8 +341,9 @@ FAR = (
     "surrogate. SurrogateIndices.fit with a threshold, or a larger budget, makes runs there."
 )
 ROUGH = (
-    "The surrogate is too rough near the threshold{} to rank the inputs of the event. Use more "
-    "runs; if the event is common, or the model noisy, use SobolIndices."
+    "The surrogate is too rough near the threshold{} to rank the inputs of the event, and its "
+    "probability may be off. Use more runs, and an output that is not clipped at the limit; if the "
+    "event is common, or the model noisy, use SobolIndices."
 )
 
 
@@ -347,16 +353,18 @@ def _on_outputs(flags: Array, message: str) -> list[str]:
     return [message.format(where)] if flags.any() else []
 
 
-def _near_the_limit(tail: Tail, rarest: float, sample: Sample, count: int) -> Array:
+def _near_the_limit(tail: Tail, rarest: float, sample: Sample, count: int) -> tuple[Array, float]:
     """Scores from the inputs' distribution in a band around the limit, spread among the runs.
 
     If the limit lies further out than ``rarest``, the band lies there. It is even in the logarithm
     of the probability. Of several candidates, each time the one furthest from all runs is taken.
+    With them comes the probability of the tail.
     """
     z, (values, weights) = tail.draws(DRAWS_TO_STEER)
     order = np.argsort(-values, kind="stable")
     beyond = weights[order].cumsum()
-    p = max(weights[values > tail.level].sum(), rarest)
+    probability = float(weights[values > tail.level].sum())
+    p = max(probability, rarest)
     low, high = np.clip(np.multiply(BAND, p), p - WIDEST_BAND, p + WIDEST_BAND)
     wanted = np.geomspace(low, high, CANDIDATES * count)
     candidates = z[order[np.searchsorted(beyond, wanted).clip(max=len(z) - 1)]]
@@ -370,4 +378,19 @@ def _near_the_limit(tail: Tail, rarest: float, sample: Sample, count: int) -> Ar
     for _ in range(count):
         taken.append(int(distances.argmax()))
         distances = np.minimum(distances, np.linalg.norm(new - new[taken[-1]], axis=1))
-    return candidates[taken]
+    return candidates[taken], probability
+
+
+def _scouts(z: Array, n_before: int, p: float, rng: np.random.Generator) -> Array:
+    """Ordinary scores, moved out as far as a region with a third of the probability p would lie.
+
+    They go along each input in turn, to either side, and after that in random directions.
+    """
+    d, distance = z.shape[1], -special.ndtri(np.clip(p / 3, TAILS[-1], 0.1))
+    turns, directions = n_before + np.arange(len(z)), rng.normal(size=z.shape)
+    on_axis = turns < 2 * d
+    directions[on_axis] = (
+        np.eye(d)[turns[on_axis] % d] * np.where(turns[on_axis] < d, 1, -1)[:, None]
+    )
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    return z + (distance - np.sum(z * directions, axis=1, keepdims=True)) * directions
