@@ -146,6 +146,7 @@ def without_new_tables(now: Mapping[str, Any], stored: Mapping[str, Any]) -> Rec
     return {k: v for k, v in now.items() if k in stored or not (isinstance(v, dict) and TABLE in v)}
 
 
+@np.errstate(all="ignore")  # an array may hold anything, as one from np.empty does
 def _summary(array: Array) -> Record:
     """A few weighted sums, which move with any element, but hardly with rounding."""
     sample = array.flat[:: array.size // MOST_ELEMENTS + 1]

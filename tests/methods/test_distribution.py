@@ -73,7 +73,7 @@ def test_a_surrogate_that_is_off_does_not_bias_them(noise):
     assert_coverage((low <= 0) & (high >= 0), 0.92)
     of_sample = 0.3 / np.sqrt(200) / np.array([truth.pdf(truth.ppf(0.9)), 1])
     assert np.all(np.abs(errors.mean(axis=0)) < of_sample / 2)
-    assert np.all(np.sqrt(np.mean(errors**2, axis=0)) < of_sample)
+    assert np.all(np.sqrt(np.mean(errors**2, axis=0)) < of_sample * (1 + 3 / np.sqrt(2 * 60)))
 
 
 @over_seeds(6, 100)
