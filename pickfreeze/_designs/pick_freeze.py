@@ -108,7 +108,7 @@ class PickFreezeDesign:
     def usual_draws(self, n: int) -> Array:
         """Draws of the inputs that are in no run, as ``(n, columns)`` numbers."""
         u = RandomPoints(len(self.law), self.seed, (USUAL,))(0, n)
-        return self.columns_of(self.law.joint_draws(u))
+        return self.law.combined(self.law.joint_draws(u))
 
     def near_pairs(self, values: Array) -> Pairs | None:
         """Pairs of runs that differ in few inputs, from the arranged values of the first rows."""

@@ -79,7 +79,9 @@ def caveats_of(estimates: Estimates, outputs: Sequence[Any], of_event: bool = Fa
     flags["undefined"] = np.vstack([flags["constant"], *missing]).any(axis=0) & unexplained
     messages = dict(MESSAGES)
     if of_event:
-        messages["constant"] = messages["undefined"] = TOO_FEW_EVENTS
+        messages["constant"] = messages["undefined"] = TOO_FEW_EVENTS + (
+            "" if estimates.surrogate else " SurrogateIndices with that threshold needs far fewer."
+        )
     caveats = [
         message.format(subject_of(names, outputs))
         for kind, message in messages.items()

@@ -161,3 +161,13 @@ def test_awkward_limits(kind, n_seeds):
         study(threshold=0, budget=140, random_state=s).fit(NORMAL, func) for s in range(n_seeds)
     )
     assert_coverage([covers(each.result_.probability_below, truth) for each in fits], 0.9)
+
+
+@quick
+def test_a_constant_input_and_runs_that_fail_beyond_the_limit():
+    def func(x):
+        return np.where(line(x[:, :3]) > 3.3, np.nan, line(x[:, :3]) + x[:, 3])
+
+    with pytest.warns(pf.PickFreezeWarning, match="failed"):
+        result = study(threshold=5, on_invalid="drop").fit(NORMAL | {"k": 2}, func).result_
+    assert_near(result.probability, stats.norm.sf(3), slack=0)
