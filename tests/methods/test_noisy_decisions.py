@@ -76,3 +76,11 @@ def test_net_benefits_alone_and_an_option_that_is_a_number():
     assert list(result.summary().index) == ["everything"] and "everything" in result.to_html()
     with pytest.raises(ValueError, match="need the table X"):
         pf.ValueOfInformation(stochastic=True).fit_data(None, {"old": 0.1, "new": gain})
+
+
+def test_undeclared_noise_in_a_crossed_table_gets_a_caveat():
+    rng = np.random.default_rng(0)
+    x = pd.DataFrame(rng.random((40, 2))).merge(pd.DataFrame(rng.random((30, 2))), how="cross")
+    noisy = {"stay": 2, "go": x.sum(axis=1) + rng.normal(size=len(x))}
+    with pytest.warns(pf.PickFreezeWarning, match="looks like noise"):
+        pf.ValueOfInformation(random_state=0).fit_data(x, noisy)

@@ -88,6 +88,11 @@ def undeclared_noise_caveats(sample: Sample, residuals: Array, evpi: float, seed
     k = int(residuals.var(axis=1).argmax())
     own = residuals[k] - residuals[k].mean()
     is_unshared = _shared_by_neighbours(sample, own[None], seed)[0] < own.var() / 3
+    if len(sample.ways) > 1:  # noise is no effect of a scenario or of a policy
+        effects = sum(
+            each.means(own)[each.codes] for each in sample.clusterings if not each.is_nested
+        )
+        is_unshared &= np.var(own - effects) > own.var() / 2
     if _has_unequal_twins(sample):
         sign = "Runs with the same inputs have different net benefits."
     elif is_unshared and np.median(np.abs(own)) > EVERYWHERE * own.std():
