@@ -104,7 +104,7 @@ class SampleDistribution:
 
 
 class GuidedDistribution(SampleDistribution):
-    """The same with a surrogate: its ``predicted`` values of held-out runs, and ``cheap`` draws."""
+    """With the folds' surrogates: their held-out ``predicted`` values, and ``cheap`` draws."""
 
     def __init__(
         self, sample: Sample, level: float, predicted: Array, cheap: WeightedDraws, may_jump: bool
@@ -164,6 +164,10 @@ class GuidedDistribution(SampleDistribution):
         value = self._unbiased(np.array([t]), spread)
         return Estimate(value, {SAMPLING: error}, self.draws.n_groups - 1, found.steps, SHARE)
 
+    def _by_runs(self, t: float, spread: float, own: Estimate) -> Bracketed:
+        corrected = self._corrected(t, spread).plus(own.errors)
+        return Bracketed(corrected.value, corrected, corrected, SHARE)
+
     def exceedance(self, t: float) -> Bracketed:
         if not self.is_useful or not self.bounds[0] <= t < self.bounds[1]:
             return super().exceedance(t)
@@ -173,11 +177,14 @@ class GuidedDistribution(SampleDistribution):
         if self.unexplained > TRUSTED:  # the output may end where the runs do
             low = proportion(0.0) if t >= self.y.max() else low
             high = proportion(1.0) if t < self.y.min() else high
-        corrected = self._corrected(t, spread).plus(own.errors)
-        by_shift, by_runs = (high.value - low.value) / 2, self.z * corrected.std_error
-        value = _by_precision(own.value, by_shift, corrected.value, by_runs).clip(0, 1)
+        other = self._by_runs(t, spread, own)
+        by_shift, by_runs = (
+            (high.value - low.value) / 2,
+            half_widths(other, self.level).mean(axis=0),
+        )
+        value = _by_precision(own.value, by_shift, other.value, by_runs).clip(0, 1)
         if by_runs < by_shift:
-            low = high = corrected
+            low, high = other.low, other.high
         return Bracketed(value, low, high, SHARE)
 
     def quantile(self, p: float) -> Array:
@@ -204,6 +211,13 @@ class GuidedDistribution(SampleDistribution):
         low, high = by_shift if widths[0] <= widths[1] else by_runs
         found = np.array([estimate, min(low, estimate), max(high, estimate)])
         return found.clip(*self.bounds)
+
+
+class FinalDistribution(GuidedDistribution):
+    """For cheap draws of the final surrogate, which the folds' residuals cannot correct."""
+
+    def _by_runs(self, t: float, spread: float, own: Estimate) -> Bracketed:
+        return SampleDistribution.exceedance(self, t)
 
 
 def between_ties(t: float, sample: Sample) -> tuple[float, float]:

@@ -171,3 +171,16 @@ def test_a_constant_input_and_runs_that_fail_beyond_the_limit():
     with pytest.warns(pf.PickFreezeWarning, match="failed"):
         result = study(threshold=5, on_invalid="drop").fit(NORMAL | {"k": 2}, func).result_
     assert_near(result.probability, stats.norm.sf(3), slack=0)
+
+
+@pytest.mark.filterwarnings("ignore::pickfreeze.PickFreezeWarning")
+@quick
+@over_seeds(2, 20)
+def test_a_common_event_at_the_foot_of_a_peak(n_seeds):
+    """The surrogate's error there is far above the output's own size."""
+    t, held = np.exp(-3 * stats.chi2(3).ppf(0.4)), []
+    for seed in range(n_seeds):
+        estimator = study(threshold=t, budget=100, random_state=seed)
+        result = estimator.fit(NORMAL, lambda x: np.exp(-3 * np.sum(x**2, axis=1))).result_
+        held.append(covers(result.probability, 0.4))
+    assert_coverage(held, 0.9)

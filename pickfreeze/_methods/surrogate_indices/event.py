@@ -61,7 +61,7 @@ from ..._surrogates.training import SingleRuns
 from ..._utils.checks import flagged, listing
 from ..._utils.threads import one_blas_thread
 from ..._utils.types import Array
-from ..distribution import MANY, GuidedDistribution, between_ties, sampled_exceedance
+from ..distribution import MANY, FinalDistribution, between_ties, sampled_exceedance
 from .analysis import MIN_ROWS
 
 NEAR_THRESHOLD = 0.4  # the share of the runs by which a surrogate is judged
@@ -83,7 +83,7 @@ class Event:
     def __init__(self, sample: Sample, predicted: Array, tail: Tail, level: float) -> None:
         self.tail, (self.scores, self.cheap) = tail, tail.draws(DRAWS)
         signed = sample.with_outputs(tail.sign * sample.y)
-        self.output = GuidedDistribution(signed, level, tail.sign * predicted, self.cheap, False)
+        self.output = FinalDistribution(signed, level, tail.sign * predicted, self.cheap, False)
         self.shift = self.output.errors_near(tail.level)[1]
 
     def probability(self) -> Bracketed:
