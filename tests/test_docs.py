@@ -20,7 +20,7 @@ PAGES = [
 ]
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
 def test_code_blocks_run_and_print_what_is_shown(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -48,7 +48,7 @@ def estimates_in(text):
     return re.findall(r"\b\d+\.\d{2,}", text)
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "script", sorted(ROOT.glob("docs/examples/*.py")), ids=lambda path: path.name
 )

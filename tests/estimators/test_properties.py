@@ -55,6 +55,7 @@ def test_row_order(case, seed):
     np.testing.assert_allclose(pair(estimator, ordered), pair(estimator, values), rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in ESTIMATORS if "auto" not in name])
 @settings(max_examples=3)
 @given(seeds, st.floats(-30, 30))

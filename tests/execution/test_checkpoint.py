@@ -81,6 +81,7 @@ def started(folder, log, pause=0.0):
     return process
 
 
+@pytest.mark.slow
 @over_seeds(10, 25)
 def test_kill_9_at_many_moments(tmp_path, n_seeds):
     folder, log, kills = tmp_path / "runs", tmp_path / "log", 0

@@ -98,6 +98,7 @@ def on_a_cluster(n_workers, folder, **more):
         yield
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_with_a_worker_killed_in_mid_run(tmp_path):
     fuse = tmp_path / "fuse"
 

@@ -81,6 +81,7 @@ def in_a_corner(x):
     return x[:, 0] + (x[:, 1:] ** 2).prod(axis=1)
 
 
+@pytest.mark.slow
 @quiet
 @pytest.mark.parametrize(("control", "n_seeds"), [(None, 100), (KnowsTheCorner(), 25)])
 def test_small_total_indices_that_rest_on_a_corner(control, n_seeds):

@@ -51,6 +51,7 @@ def test_each_slab_has_a_control_of_its_own(small_slabs):
     assert len(result.control_r2) == 11
 
 
+@pytest.mark.slow
 def test_a_field_takes_at_most_four_times_its_values():
     slopes = np.random.default_rng(0).uniform(0.5, 2, (3, 40_000))
     tracemalloc.start()

@@ -94,6 +94,7 @@ def saturating(x):
     return np.exp(0.4 * c) * (1 + f) * special.expit(2 * a + b - 3 * d + e / 2 - 4)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pickfreeze.PickFreezeWarning")
 @over_seeds(1, 3)
 def test_an_exponential_surrogate_of_a_model_that_levels_off(n_seeds):

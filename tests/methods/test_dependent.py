@@ -96,6 +96,7 @@ def test_bad_matrices(matrix, message):
         pf.Inputs(cube(2), correlation=matrix)
 
 
+@pytest.mark.slow
 def test_discrete_inputs_condition_on_their_values_not_on_their_scores():
     """Two coins and a normal. The oracle bins a large joint sample from NumPy."""
     matrix = np.array([[1, 0.7, 0.6], [0.7, 1, 0.8], [0.6, 0.8, 1]])

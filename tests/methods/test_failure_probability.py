@@ -147,6 +147,7 @@ def test_what_is_refused():
         study(stochastic=True).fit(NORMAL, lambda x, rng: line(x))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pickfreeze.PickFreezeWarning")
 @pytest.mark.parametrize("kind", ["a second margin in other units", "a plateau at the limit"])
 @over_seeds(1, 8)

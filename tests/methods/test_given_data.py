@@ -43,6 +43,7 @@ def test_ishigami():
     assert table["std_error"].max() < 0.005
 
 
+@pytest.mark.slow
 def test_every_kind_of_column_has_honest_errors():
     tables = [indices(*mixed(2000, seed)).first_order for seed in range(150)]
     assert_calibrated(

@@ -54,6 +54,7 @@ def assert_has_variance(distribution, variance):
     assert result.first_order["std_error"].max() < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(stats, "truncate"), reason="needs SciPy 1.15")
 @pytest.mark.parametrize(
     ("kind", "variance"),
@@ -87,6 +88,7 @@ def test_objects_with_only_a_ppf(distribution, variance):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("known", [stats.gamma(2), stats.binom(3, 0.4)])
 def test_a_bare_ppf_is_correlated_like_scipys_own(known):
     def fits(distribution):
@@ -132,6 +134,7 @@ def test_a_count_whose_own_ppf_gives_up():
     pf.SobolIndices(n_samples=8, random_state=0).design({"n": count})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [stats.zipf(2.5), stats.yulesimon(2.5)], ids=["zipf", "yule"])
 @pytest.mark.parametrize("kind", [pf.SobolIndices, pf.ShapleyEffects, pf.SurrogateIndices])
 def test_a_count_with_a_long_tail(count, kind):

@@ -64,6 +64,7 @@ def test_a_joint_is_one_factor_and_a_constant_none(kind, control):
     assert_near(result.total_order, [0.75, 0.25])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The output has a mean")
 @pytest.mark.parametrize("kind", SOURCES)
 def test_the_other_estimators(kind):

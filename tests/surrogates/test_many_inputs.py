@@ -1,11 +1,13 @@
 """Hundreds of inputs."""
 
 import numpy as np
+import pytest
 from helpers import assert_near, cube
 
 import pickfreeze as pf
 
 
+@pytest.mark.slow
 def test_every_slope_counts_and_an_interaction_of_idle_inputs_is_found():
     d = 160
     slopes = np.r_[0, 0, np.linspace(0.2, 0.1, d - 2)]

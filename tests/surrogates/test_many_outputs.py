@@ -37,6 +37,7 @@ def from_straight_to_levelling_off(x):
     return (1 - TIMES) * a * (1 + b) + TIMES * (2 * np.tanh(2 * a - 2) + b) + TIMES**2 * np.sqrt(a)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("marginal", "rule"),
     [
@@ -73,6 +74,7 @@ def test_the_rare_values_of_a_count_do_not_spoil_the_control(n_seeds):
     assert error("auto") < error(None) / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", [pf.SobolIndices, pf.SurrogateIndices])
 @pytest.mark.parametrize("spread", [0.0, 0.5], ids=["multiples", "other exponents"])
 def test_many_power_laws_are_as_exact_as_one(estimator, spread):
