@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._designs.adaptive import ADAPTIVE_BLOCKS, AdaptiveDesign
 from .._designs.pick_freeze import PickFreezeDesign
 from .._designs.shapley import SHAPLEY_BLOCKS, ShapleyDesign
 from .._designs.single import PAIRED_BLOCKS, SINGLE_BLOCKS, SingleRunDesign
 from .._designs.sobol import SobolDesign
-from .._designs.steered import STEERED_BLOCKS, SteeredDesign
 from .._models.groups import Factors
 from .._models.law import Law
 from .._utils.checks import check_count, listing
@@ -71,7 +71,7 @@ class Stamp:
 
     @property
     def estimator(self) -> str:
-        if self.blocks in (SINGLE_BLOCKS, PAIRED_BLOCKS, STEERED_BLOCKS):
+        if self.blocks in (SINGLE_BLOCKS, PAIRED_BLOCKS, ADAPTIVE_BLOCKS):
             return "SurrogateIndices"
         return "ShapleyEffects" if self.blocks == SHAPLEY_BLOCKS else "SobolIndices"
 
@@ -85,8 +85,8 @@ class Stamp:
             )
         if self.blocks == SHAPLEY_BLOCKS:
             return ShapleyDesign(law, factors, self.seed)
-        if self.blocks == STEERED_BLOCKS:
-            return SteeredDesign(law, self.seed)
+        if self.blocks == ADAPTIVE_BLOCKS:
+            return AdaptiveDesign(law, self.seed)
         if self.estimator == "SurrogateIndices":
             return SingleRunDesign(law, self.seed, self.blocks == PAIRED_BLOCKS)
         return SobolDesign(law, factors, self.seed, self.blocks, self.sampling, self.n_replicates)

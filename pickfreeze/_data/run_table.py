@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._designs.adaptive import AdaptiveDesign
 from .._designs.pick_freeze import PickFreezeDesign
-from .._designs.steered import SteeredDesign
 from .._models.law import Law
 from .._models.marginals import Atoms
 from .._utils.checks import is_number, listing
@@ -84,7 +84,7 @@ class RunTable:
         for name in self.inputs:
             self._check_input(name, expected[name])
 
-    def give_chosen_runs_to(self, design: SteeredDesign) -> None:
+    def give_chosen_runs_to(self, design: AdaptiveDesign) -> None:
         """Only the table knows them."""
         self._check_ids(self.stamp.n_rows, complete=True)
         columns = []

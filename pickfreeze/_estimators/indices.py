@@ -12,8 +12,8 @@ import pandas as pd
 from .._data.design_table import Stamp, design_table
 from .._data.run_table import RunTable
 from .._data.sample import Sample
+from .._designs.adaptive import ADAPTIVE_BLOCKS, AdaptiveDesign
 from .._designs.pick_freeze import PickFreezeDesign
-from .._designs.steered import STEERED_BLOCKS, SteeredDesign
 from .._diagnostics.estimates import impossible_sums, no_noise_seen
 from .._diagnostics.rare_values import rare_value_caveats
 from .._execution.seeds import is_fixed, resolve_seed
@@ -88,7 +88,7 @@ class IndexEstimator(SamplingEstimator):
     ) -> tuple[PickFreezeDesign, int, Any]:
         """The design of the runs that are ``done``, its rows from now on, and the ids they lack."""
         table = RunTable(done, law_of(inputs), "done")
-        if table.stamp.blocks == STEERED_BLOCKS:
+        if table.stamp.blocks == ADAPTIVE_BLOCKS:
             raise ValueError(
                 "done is from a fit that chose runs near a threshold, and only fit can choose "
                 "more. Go on with warm_start=True, or from its checkpoint."
@@ -169,7 +169,7 @@ class IndexEstimator(SamplingEstimator):
                 )
         as_designed = type(self)(**given | made_with)
         needed = as_designed._design(inputs, stamp.seed).blocks
-        if not set(needed) <= set(stamp.blocks) and stamp.blocks != STEERED_BLOCKS:
+        if not set(needed) <= set(stamp.blocks) and stamp.blocks != ADAPTIVE_BLOCKS:
             raise ValueError(
                 f"runs is from another design: it has the blocks {', '.join(stamp.blocks)}, but "
                 f"these options need {', '.join(needed)}. Use the same method, total_order and "
@@ -232,7 +232,7 @@ class IndexEstimator(SamplingEstimator):
 
         def build(findings: Findings) -> IndexResult:
             stamp = str(Stamp.of(design, findings.n_samples + findings.n_dropped))
-            chosen = design.chosen if isinstance(design, SteeredDesign) else None
+            chosen = design.chosen if isinstance(design, AdaptiveDesign) else None
             runs = Table(
                 findings.runs, inputs, design.factors.members, stamp, findings.exact_cells, chosen
             )

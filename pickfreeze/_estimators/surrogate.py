@@ -16,13 +16,14 @@ from sklearn.utils.validation import check_is_fitted
 from .._data.design_table import Stamp
 from .._data.sample import Sample
 from .._data.tables import as_named, read_sample, with_own_distributions
+from .._designs.adaptive import AdaptiveDesign
 from .._designs.single import PAIRED_BLOCKS, SingleRunDesign
-from .._designs.steered import SteeredDesign
 from .._diagnostics.conformity import dependent_columns_caveats
 from .._diagnostics.rare_values import least_rows_to_stop, unrun_value_caveats
 from .._execution.outputs import output_names
 from .._execution.seeds import resolve_seed
 from .._inference.anova import Anova
+from .._integration.integrator import Integrator
 from .._methods.surrogate_indices.analysis import MIN_ROWS, BracketedIndices
 from .._methods.surrogate_indices.event import EventIndices
 from .._models.groups import Groups
@@ -211,7 +212,7 @@ class SurrogateIndices(IndexEstimator):
         """Only `fit` sees outputs in time to choose runs by them."""
         if self._threshold() is None:
             return self._design(inputs, seed)
-        return SteeredDesign(law_of(inputs), seed)
+        return AdaptiveDesign(law_of(inputs), seed)
 
     def _plan(self, study: Study) -> Plan:
         design = self._design_to_run(study.model, study.state.seed)
@@ -223,7 +224,7 @@ class SurrogateIndices(IndexEstimator):
         return options.single_runs(runs_a_point * MIN_ROWS, default)
 
     def _plan_for(self, inputs: Inputs, design: SingleRunDesign, n_rows: int) -> Plan:
-        if isinstance(design, SteeredDesign) and self.threshold is None:
+        if isinstance(design, AdaptiveDesign) and self.threshold is None:
             raise ValueError(
                 "runs is from a fit that chose them near a threshold, so they are no sample of the "
                 "inputs. Set threshold."
@@ -254,10 +255,10 @@ class SurrogateIndices(IndexEstimator):
         pairs = ["second_order"] if self._has_pairs(inputs, self.second_order) else []
         anova = Anova(law.of_columns(factors.members), [*BY_INPUT, *pairs])
         catalogue = catalogue_for("surrogate", self.surrogate, law, seed, n_runs)
-        stochastic, level = self._is_stochastic(), self.confidence_level
+        integrator = Integrator(law, seed, anova)
         if (threshold := self._threshold()) is not None:
-            return EventIndices(sample_of, law, anova, catalogue, threshold, level, seed)
-        return BracketedIndices(sample_of, law, anova, catalogue, stochastic, seed, is_bare)
+            return EventIndices(sample_of, integrator, catalogue, threshold, self.confidence_level)
+        return BracketedIndices(sample_of, integrator, catalogue, self._is_stochastic(), is_bare)
 
 
 def _for_event(findings: Findings) -> Findings:

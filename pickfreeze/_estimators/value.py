@@ -20,7 +20,7 @@ from .._diagnostics.rare_values import least_rows_to_stop, unrun_value_caveats
 from .._execution.calling import Caller
 from .._execution.outputs import output_names
 from .._execution.seeds import resolve_seed
-from .._methods.value_of_information.analysis import MIN_ROWS, Decision, Settings
+from .._methods.value_of_information.analysis import MIN_ROWS, Decision, DecisionSettings
 from .._methods.value_of_information.by_regression import DecisionByTable
 from .._methods.value_of_information.of_data import DecisionByModel
 from .._methods.value_of_information.of_inputs import DecisionByInputs
@@ -178,8 +178,8 @@ class ValueOfInformation(SamplingEstimator):
     def _is_stochastic(self) -> bool:
         return check_flag("stochastic", self.stochastic)
 
-    def _settings(self, options: Options, seed: int) -> Settings:
-        return Settings(
+    def _settings(self, options: Options, seed: int) -> DecisionSettings:
+        return DecisionSettings(
             self._options_named(), self._is_stochastic(), options.confidence_level, seed
         )
 

@@ -326,3 +326,8 @@ def unscale(estimate: Estimate, exponent: Array) -> tuple[Estimate, Array]:
     errors = {name: np.where(lost, np.nan, each) for name, each in errors.items()}
     unscaled = replace(estimate, value=value, errors=errors, steps=steps)
     return unscaled, np.asarray(lost.reshape(-1, lost.shape[-1]).any(axis=0))
+
+
+def exponents_of_outputs(y: Array) -> Array:
+    """`exponent_of` each output's largest value, in ``(outputs, runs)``. A NaN is left out."""
+    return exponent_of(np.fmax.reduce(np.abs(y), axis=1, initial=0.0))

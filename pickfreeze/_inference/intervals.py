@@ -23,6 +23,7 @@ from scipy import special
 from .._utils.types import Array
 from .estimates import EXTRAPOLATION, RARE_ROWS, SURROGATE, AnyEstimate, Bracketed
 
+Z = special.ndtri(0.975)
 HARMLESS_STEP = 0.2  # in standard errors: Student's interval holds for a count of 25
 RARE_ROWS_DUE = 4.0  # about z²
 OWN_ROOM = 0.8  # of the half-width at a bracket's end
@@ -115,7 +116,7 @@ def with_interval(estimate: AnyEstimate, level: float) -> Array:
         sides = np.where(ruled_out(estimate), sides, np.hypot(sides, beyond[::-1]))
     value = estimate.value
     if isinstance(estimate, Bracketed):  # that of a normal interval which is as wide at 95%
-        error = half_widths(estimate, 0.95).mean(axis=0) / special.ndtri(0.975)
+        error = half_widths(estimate, 0.95).mean(axis=0) / Z
     else:
         error = estimate.std_error
     return np.stack([value, error, value - sides[0], value + sides[1]], axis=-1)

@@ -6,7 +6,6 @@ outputs together.
 
 from __future__ import annotations
 
-import contextlib
 import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -16,7 +15,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from .._utils.pickles import Stored
-from .._utils.threads import one_blas_thread
+from .._utils.threads import one_blas_thread_unless
 from .._utils.types import Array
 from .estimates import (
     SAMPLING,
@@ -125,10 +124,6 @@ def slabs_of(n_columns: int, n_outputs: int) -> list[slice]:
     return [slice(n_outputs * i // count, n_outputs * (i + 1) // count) for i in range(count)]
 
 
-def _thread_limit(formula: Formula) -> contextlib.AbstractContextManager[None]:
-    return contextlib.nullcontext() if formula.runs_user_code else one_blas_thread()
-
-
 class Slab(Stored):
     """Its first rows, the head, fix each output's centre and scale, and prepare the formula."""
 
@@ -164,7 +159,7 @@ class Slab(Stored):
         outputs = values[self.formula.value_columns]
         self.scale = self.scale.updated(outputs, self.formula.centred)
         self.scale.apply(outputs)
-        with _thread_limit(self.formula):
+        with one_blas_thread_unless(self.formula.runs_user_code):
             draws = self.formula.draws(values)
             self._tails = {name: Tail.of(d, self._tails.get(name)) for name, d in draws.items()}
             if not self.sums:
@@ -243,7 +238,7 @@ class Tally(Stored):
         """Give it back what a pickle lacks. A control variate is fitted to its head again."""
         self.formula, self._slabs = formula, [slab.copy() for slab in self._slabs]
         for slab in self._slabs:
-            with _thread_limit(formula):
+            with one_blas_thread_unless(formula.runs_user_code):
                 slab.formula = formula if slab.head is None else formula.prepare(*slab.head)
 
     @property

@@ -47,7 +47,7 @@ class WeightedDraws(NamedTuple):
     weights: Array
 
 
-class Tail:
+class TailSampler:
     """The rarer side of a level. ``function`` is one output of a surrogate.
 
     All values here are the surrogate's times ``sign``, so that the tail lies above `level`.
@@ -125,7 +125,6 @@ def _mixture_for(z: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         means, labels = cluster.vq.kmeans2(z[:, is_moved], N_CENTRES, minit="++", seed=rng)
     centres = np.zeros((1 + N_CENTRES, z.shape[1]))
     centres[1:, is_moved] = means
-    sizes = np.sqrt(
-        np.bincount(labels, minlength=N_CENTRES)
-    )  # a small region gets more than its due
+    # By the root, a small region gets more than its due.
+    sizes = np.sqrt(np.bincount(labels, minlength=N_CENTRES))
     return centres, np.r_[DEFENSIVE, (1 - DEFENSIVE) * sizes / sizes.sum()]

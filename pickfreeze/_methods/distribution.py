@@ -30,7 +30,7 @@ from scipy import special, stats
 from .._data.sample import Sample
 from .._inference.estimates import INTEGRATION, SAMPLING, SHARE, Bracketed, Estimate
 from .._inference.held_out_means import between_scrambles, mean_over
-from .._inference.intervals import half_widths
+from .._inference.intervals import Z, half_widths
 from .._inference.tails import widest_jump
 from .._integration.extrapolation import share_to_allow_for
 from .._integration.importance import WeightedDraws
@@ -43,7 +43,6 @@ OF_CHOSEN = 0.5  # of an error across the limit, in runs that were chosen to lie
 MOST_UNEXPLAINED = 0.5  # the 1 − R² up to which a surrogate is used
 OFFSETS = special.ndtri((np.arange(16) + 0.5) / 16)  # K has a step at each
 GRID = np.linspace(0, 1, 257)  # probabilities, at whose quantiles the unbiased estimate is inverted
-Z = special.ndtri(0.975)
 MANY = 1e6  # degrees of freedom
 
 

@@ -11,9 +11,9 @@ import numpy as np
 from .._data.sample import Sample
 from .._designs.pick_freeze import CHEAP
 from .._designs.points import SobolPoints
-from .._inference.estimates import FoldSurrogates, exponent_of
+from .._inference.estimates import FoldSurrogates, exponents_of_outputs
 from .._inference.intervals import with_interval
-from .._integration.importance import Tail, WeightedDraws
+from .._integration.importance import TailSampler, WeightedDraws
 from .._integration.integrator import Integrator
 from .._integration.sampling import ROWS_AT_ONCE, SCRAMBLES, Redrawer
 from .._models.law import Law
@@ -27,7 +27,7 @@ from .._surrogates.kept import (
     folds_of,
     held_out_predictions,
 )
-from .._surrogates.outputs import FEW_OUTPUTS, output_sets
+from .._surrogates.outputs import FEW_OUTPUTS, MOST_SHARING, output_sets
 from .._surrogates.runs import Values
 from .._surrogates.training import SingleRuns
 from .._utils.pickles import Stored
@@ -39,7 +39,6 @@ from .main_effects import FEWEST_FOR_SURROGATE, Curves, MainEffects, values_alon
 from .surrogate_indices.event import Event
 
 ENOUGH_RUNS, MOST_RUNS = 1024, 2**14  # for main effects, and for surrogates that the fit lacks
-MOST_SHARING = 512  # outputs that are learnt together
 MOST_RELATED = 2**15  # runs, beyond which the distribution takes only the independent ones
 CHEAP_VALUES, FEWEST_DRAWS, MOST_DRAWS = 2**22, 2**12, 2**16  # of the outputs' surrogates
 RARE = 0.005  # a probability below which ordinary draws of a surrogate are too few
@@ -64,7 +63,8 @@ class FollowUp(Stored):
     def __getstate__(self) -> dict[str, Any]:
         """A surrogate may give runs away, so it stays behind if they were not kept."""
         try:
-            self.made()
+            if self.kept is not None:
+                self.made()
         except RunsNotKept:
             return vars(self) | {"kept": None}
         return vars(self)
@@ -86,7 +86,7 @@ class FollowUp(Stored):
 
     def _refit(self, sample: Sample, outputs: Array) -> list[FoldSurrogates]:
         assert sample.law is not None
-        scales = np.ldexp(1.0, exponent_of(np.fmax.reduce(np.abs(sample.y), axis=1, initial=0.0)))
+        scales = np.ldexp(1.0, exponents_of_outputs(sample.y))
         integrator, fits = Integrator(sample.law, self.seed), []
         sample, catalogue = replace(sample, clusterings=()), Catalogue(sample.marginals, self.seed)
         for at in (outputs[each] for each in output_sets(sample.y[outputs])):
@@ -173,7 +173,7 @@ class FollowUp(Stored):
         centre, scale = fit.centre[i], fit.scale[i]
         level = between_ties(threshold, own)[0]
         redrawer = Redrawer(sample.law, sample.marginals)
-        tail = Tail(lambda runs: centre + scale * final(runs)[i], level, redrawer, self.seed)
+        tail = TailSampler(lambda runs: centre + scale * final(runs)[i], level, redrawer, self.seed)
         return Event(own, held_out_predictions(fit, own)[i], tail, self.level)
 
     # The distribution.
@@ -214,7 +214,7 @@ class FollowUp(Stored):
         """
         if len(sample) > MOST_RELATED:
             sample = sample.only(sample.independent)
-        units = np.ldexp(1.0, exponent_of(np.fmax.reduce(np.abs(sample.y), axis=1, initial=0.0)))
+        units = np.ldexp(1.0, exponents_of_outputs(sample.y))
         left, ran = {k: place for place, k in enumerate(outputs)}, ~np.isnan(sample.y)
         guided = np.array([k for k in outputs if ran[k].all()], dtype=int)
         has_guide = self.has_known_law and sample.independent.sum() >= FEWEST_FOR_SURROGATE

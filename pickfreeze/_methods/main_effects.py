@@ -26,13 +26,12 @@ import numpy as np
 from scipy import interpolate, special
 
 from .._data.sample import Sample
-from .._inference.estimates import FoldSurrogates, exponent_of
+from .._inference.estimates import FoldSurrogates, exponents_of_outputs
 from .._inference.intervals import HARMLESS_STEP, score_half_width
 from .._inference.tails import size_of
 from .._integration.integrator import Integrator
 from .._models.law import Law
-from .._surrogates.kept import folds_of
-from .._surrogates.training import predicted
+from .._surrogates.kept import folds_of, held_out_predictions
 from .._utils.types import Array
 
 # The mean of residuals given one input, with a band that allows for the width of the window.
@@ -179,7 +178,7 @@ class MainEffects:
     def curves(self, sample: Sample, outputs: Array) -> Curves:
         """Of some outputs. The four numbers are an estimate, its error, and its band's ends."""
         y, draws = sample.y[outputs], sample.only(sample.independent)
-        exponents = exponent_of(np.fmax.reduce(np.abs(y), axis=1, initial=0.0))[:, None]
+        exponents = exponents_of_outputs(y)[:, None]
         if self.threshold is not None:  # a chance has no unit
             exponents = np.zeros_like(exponents)
         sample = sample.with_outputs(np.ldexp(y, -exponents))
@@ -242,6 +241,7 @@ class MainEffects:
         for fit in fits:
             centre, scale, n_folds = fit.centre[:, None], fit.scale[:, None], len(fit.by_fold)
             fold_of_run = folds_of(fit, draws)
+            fitted[fit.outputs] = held_out_predictions(fit, draws)
             n_points = 2 ** int(np.log2(CHEAP_POINTS / n_folds / 2))
 
             def event(s: Array, centre: Array = centre, scale: Array = scale) -> Array:
@@ -249,8 +249,6 @@ class MainEffects:
 
             for fold in np.unique(fold_of_run).tolist():
                 surrogate, held_out = fit.by_fold[fold], np.flatnonzero(fold_of_run == fold)
-                own = predicted([surrogate], draws.marginals, draws.x[held_out])[0]
-                fitted[np.ix_(fit.outputs, held_out)] = centre + scale * own
                 response, share = (
                     None if self.threshold is None else event,
                     len(held_out) / len(draws),

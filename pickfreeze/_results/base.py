@@ -333,9 +333,8 @@ class Result(Stored):
     def _by_output(self, values: Array, name: str) -> float | pd.Series:
         if len(self.outputs) == 1:
             return float(values[0])
-        return keeping_text(pd.DataFrame({name: values}, pd.Index(self.outputs, name="output")))[
-            name
-        ]
+        table = pd.DataFrame({name: values}, pd.Index(self.outputs, name="output"))
+        return keeping_text(table)[name]
 
     def _frame(self, numbers: Array, index: pd.Index) -> pd.DataFrame:
         """A table of ``(outputs, cells, COLUMNS)``, with an index level for several outputs."""

@@ -203,11 +203,8 @@ def distributions(
     axes: list[Any] = [ax] if ax is not None else grid(len(names), 4.6, 3.2, 3, sharey=True)
     for panel, numbers, name in zip(axes, quantiles, names, strict=True):
         estimate, _, low, high = numbers.T
-        if len(
-            known := np.concatenate([estimate, low, high])[
-                np.isfinite([estimate, low, high]).ravel()
-            ]
-        ):
+        values = np.array([estimate, low, high])
+        if len(known := values[np.isfinite(values)]):
             low, high = np.clip([low, high], known.min(), known.max())
         panel.plot(estimate, levels, color=COLOURS[0])
         panel.fill_betweenx(levels, low, high, color=COLOURS[0], alpha=0.2, linewidth=0)

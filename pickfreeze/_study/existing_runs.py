@@ -16,8 +16,8 @@ import pandas as pd
 from .._data.run_table import RunTable
 from .._data.sample import Sample
 from .._data.tables import GivenRuns
+from .._designs.adaptive import AdaptiveDesign
 from .._designs.pick_freeze import PickFreezeDesign
-from .._designs.steered import SteeredDesign
 from .._diagnostics.conformity import conformity_caveats
 from .._diagnostics.failed_runs import refuse_invalid
 from .._diagnostics.failure_codes import failure_code_caveats
@@ -115,7 +115,7 @@ def checked_design(table: RunTable, law: Law, factors: Factors, complete: bool) 
     Release 0.1.0 drew some inputs wrongly. If the runs are not today's, they may be those.
     """
     design = table.stamp.design(law, factors)
-    if isinstance(design, SteeredDesign):
+    if isinstance(design, AdaptiveDesign):
         table.give_chosen_runs_to(design)
     try:
         table.check(design, complete)

@@ -18,8 +18,8 @@ import pandas as pd
 from .._data.cells import KEYS
 from .._data.design_table import Stamp, design_table, with_outputs
 from .._data.sample import Clustering, Sample
+from .._designs.adaptive import AdaptiveDesign
 from .._designs.pick_freeze import PickFreezeDesign
-from .._designs.steered import SteeredDesign
 from .._execution.batch import Batch
 from .._execution.checkpoint import Folder
 from .._execution.outputs import OutputNames
@@ -173,7 +173,7 @@ class Table(Stored):
     members: Array  # of the factors
     stamp: str
     exact_cells: bool = True
-    chosen: Array | None = None  # as a `SteeredDesign` has them
+    chosen: Array | None = None  # as an `AdaptiveDesign` has them
 
     def __call__(self) -> pd.DataFrame:
         outputs = self.outputs()
@@ -196,7 +196,7 @@ class Table(Stored):
         factors = Factors(tuple(range(len(self.members))), self.members)
         law = law if self.exact_cells else with_rounded_cells(law)
         design = Stamp.parse(self.stamp).design(law, factors)
-        if isinstance(design, SteeredDesign) and self.chosen is not None:
+        if isinstance(design, AdaptiveDesign) and self.chosen is not None:
             design.chosen = self.chosen
         return design
 

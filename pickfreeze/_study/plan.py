@@ -31,7 +31,7 @@ class Plan:
     n_replicates: int = 1
     balanced: bool = False  # on Sobol' points, where powers of two are the places to stop
     threshold: float | None = None  # if the event that the output exceeds it is analysed
-    next_runs: Callable[[Sample | None, int, int], Array] | None = None  # of a `SteeredDesign`
+    next_runs: Callable[[Sample | None, int, int], Array] | None = None  # of an `AdaptiveDesign`
 
 
 # When ``tol`` is checked, and when it is met.

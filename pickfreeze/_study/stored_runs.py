@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from .._data.design_table import Stamp, design_table, digest_of, key_columns, with_outputs
+from .._designs.adaptive import ADAPTIVE_BLOCKS, AdaptiveDesign
 from .._designs.shapley import SHAPLEY_BLOCKS, shapley_labels
 from .._designs.single import PAIRED_BLOCKS, SINGLE_BLOCKS, SINGLE_LABELS
 from .._designs.sobol import sobol_labels
-from .._designs.steered import STEERED_BLOCKS, SteeredDesign
 from .._execution.batch import Batch
 from .._execution.checkpoint import Folder, folder_at
 from .._models.groups import Factors
@@ -79,7 +79,7 @@ def _table_of(
     factors, blocks = Factors(tuple(range(len(members))), members), record.get(BLOCKS)
     labels = sobol_labels(blocks, len(factors)) if blocks else shapley_labels(len(factors))
     sampling = record.get("sampling", "random")
-    if tuple(blocks or ()) in (SINGLE_BLOCKS, PAIRED_BLOCKS, STEERED_BLOCKS):
+    if tuple(blocks or ()) in (SINGLE_BLOCKS, PAIRED_BLOCKS, ADAPTIVE_BLOCKS):
         labels, sampling = SINGLE_LABELS, "sobol"
     stamp = Stamp(
         sampling,
@@ -101,7 +101,7 @@ def _table_of(
     law = law_of(inputs)
     if not exact_cells and affected_inputs(law):
         law = with_rounded_cells(law)
-    if isinstance(design := stamp.design(law, factors), SteeredDesign):
+    if isinstance(design := stamp.design(law, factors), AdaptiveDesign):
         for batch in batches:
             design.adopt(batch)
     return design_table(design, stamp.n_rows, run_ids)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._designs.steered import SteeredDesign
+from .._designs.adaptive import AdaptiveDesign
 from .._execution.batch import Batch, Design, Job
 from .._execution.calling import Caller
 from .._execution.checkpoint import Checkpoint
@@ -58,7 +58,7 @@ class WarmState(Stored):
     n_inner: int | None = None  # the pilot's choice
     unfinished: Unfinished | None = None
     caveats: tuple[str, ...] = ()  # on the runs so far
-    chosen: Array | None = None  # as a `SteeredDesign` has them
+    chosen: Array | None = None  # as an `AdaptiveDesign` has them
 
 
 @contextlib.contextmanager
@@ -232,7 +232,7 @@ class Study:
         """Run the plan's rows; with ``tol``, only up to the first stop at which it is met."""
         is_fresh, tol = self.state.collector is None, self.options.tol
         collector = self.state.collector = self._collector(plan)
-        if isinstance(plan.design, SteeredDesign) and self.state.chosen is not None:
+        if isinstance(plan.design, AdaptiveDesign) and self.state.chosen is not None:
             plan.design.chosen = self.state.chosen
         stops = [plan.n_rows] if tol is None else stopping_points(collector.n_rows, plan)
         with self._loop(plan.design, "rows", plan.n_rows, collector.n_rows) as loop:
@@ -244,7 +244,7 @@ class Study:
                 return values
 
             def take(values: Array, batch: Batch) -> None:
-                if isinstance(plan.design, SteeredDesign):
+                if isinstance(plan.design, AdaptiveDesign):
                     plan.design.adopt(batch)
                     self.state.chosen = plan.design.chosen[: batch.stop]
                 collector.take(values, batch, plan.design)
@@ -273,7 +273,7 @@ class Study:
     def _next_round(self, plan: Plan, collector: Collector, loop: Loop, stop: int) -> int:
         """Choose the runs that are due, if the design has rounds. Return where they end."""
         design, start = plan.design, collector.n_rows
-        if not isinstance(design, SteeredDesign) or plan.next_runs is None:
+        if not isinstance(design, AdaptiveDesign) or plan.next_runs is None:
             return stop
         number, first, last = design.round_of(start)
         if number and not loop.store.covers("rows", start, min(last, stop)):

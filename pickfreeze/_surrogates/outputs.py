@@ -27,6 +27,7 @@ from .forms import Standardisation, Surrogate, blend
 from .training import TrainingSet
 
 FEW_OUTPUTS = 8  # up to so many are each learnt alone
+MOST_SHARING = 512  # outputs that are learnt together
 MOST_REPRESENTATIVES = 16
 RUNS_A_REPRESENTATIVE = 6  # so that the combinations are no interpolation
 ALIKE = 1e-3  # the 1 − R² within which half of some outputs give the rest, if they are of one kind

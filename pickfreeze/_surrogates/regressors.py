@@ -82,9 +82,9 @@ def try_out(argument: str, regressor: Any, law: Law, n_runs: int) -> None:
         y = 1 + u.mean(axis=1)[None]
         try:
             with warnings.catch_warnings(action="ignore"):
-                Regressed.fit(argument, seeded(regressor, 0), law.present, runs, y, 0 * y[:, 0])(
-                    runs
-                )
+                twin = seeded(regressor, 0)
+                fitted = Regressed.fit(argument, twin, law.present, runs, y, np.zeros(1))
+                fitted(runs)
             return
         except Exception as error:  # each regressor has errors of its own
             last = error

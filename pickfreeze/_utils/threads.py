@@ -62,3 +62,8 @@ def running_user_code() -> Iterator[None]:
         yield
     finally:
         models.remove(threading.get_ident())
+
+
+def one_blas_thread_unless(runs_user_code: bool) -> contextlib.AbstractContextManager[None]:
+    """A user's regressor keeps its own threads."""
+    return contextlib.nullcontext() if runs_user_code else one_blas_thread()

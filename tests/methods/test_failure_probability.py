@@ -22,7 +22,7 @@ quick = pytest.mark.usefixtures("first_learner_only")
 @pytest.fixture(autouse=True)
 def fewer_draws(monkeypatch):
     monkeypatch.setattr(event, "DRAWS", 2**14)
-    monkeypatch.setattr(event, "DRAWS_TO_STEER", 2**12)
+    monkeypatch.setattr(event, "DRAWS_TO_CHOOSE", 2**12)
 
 
 def line(x):
@@ -103,7 +103,7 @@ def test_workers_warm_starts_and_checkpoints_give_one_result(tmp_path):
 @quick
 def test_stored_runs_are_used_whatever_would_be_chosen_now(tmp_path):
     """The sample has 48 runs for a threshold of −3."""
-    shutil.copytree(Path(__file__).parents[1] / "stored/v1/steered", folder := tmp_path / "runs")
+    shutil.copytree(Path(__file__).parents[1] / "stored/v1/adaptive", folder := tmp_path / "runs")
     stored, func = pf.read_checkpoint(folder, NORMAL), Counted(line)
     result = study(budget=72, checkpoint=folder, warm_start=True).fit(NORMAL, func).result_
     assert func.runs == 24 and stored["f"][32:].median() < -1

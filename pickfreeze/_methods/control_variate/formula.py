@@ -172,8 +172,9 @@ class FittedControl(ControlToFit):
 
         A few events cannot show what the control gains, but the surrogate's residuals do.
         """
-        errors = self.control.errors(1, with_bounds=False)
-        if self.learner.threshold is None or errors is None:
+        if self.learner.threshold is None or not (
+            errors := self.control.errors(1, with_bounds=False)
+        ):
             return np.zeros(values.shape[1], dtype=bool)
         return errors.flips < SELDOM * np.nanvar(values, axis=(0, 2))
 

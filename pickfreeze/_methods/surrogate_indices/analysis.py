@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
@@ -10,24 +9,23 @@ import numpy as np
 
 from ..._data.sample import Sample
 from ..._inference.analysis import SampleAnalysis, diagnose
-from ..._inference.anova import MEAN, VARIANCE, Anova, sizes_of
-from ..._inference.estimates import Estimates, FoldSurrogates, exponent_of
+from ..._inference.anova import MEAN, VARIANCE, sizes_of
+from ..._inference.estimates import Estimates, FoldSurrogates, exponents_of_outputs
 from ..._inference.held_out_means import sums_by
 from ..._inference.tails import widest_jump
 from ..._integration.integrator import Integrator
-from ..._models.law import Law
 from ..._surrogates.catalogue import LEARNERS, Catalogue
 from ..._surrogates.cross_fit import CrossFit, cross_fit
 from ..._surrogates.forms import SumOfProducts, Surrogate
-from ..._surrogates.outputs import output_sets
+from ..._surrogates.outputs import MOST_SHARING, output_sets
 from ..._surrogates.training import SingleRuns
-from ..._utils.threads import one_blas_thread
+from ..._utils.threads import one_blas_thread_unless
 from ..._utils.types import Array
 from .bracket import Evidence, bracketed_estimates, noise_in
 from .unexplained import residual_effects
 
 MIN_ROWS = 8
-MOST_SHARING, MOST_TERMS = 512, 2**24  # outputs that share their surrogates; numbers held for them
+MOST_TERMS = 2**24  # numbers held for the outputs that share their surrogates
 MOST_SUMS, FEWEST_GROUPS = 2**22, 512  # for one output, over the components and the groups
 REPLICATES = 64  # of a bootstrap
 SAMPLING_SHARE = 0.3  # of the error that the runs leave, which sampling a surrogate may add
@@ -40,37 +38,34 @@ class BracketedIndices(SampleAnalysis):
     def __init__(
         self,
         sample_of: Callable[[int], Sample],
-        law: Law,
-        anova: Anova,
+        integrator: Integrator,
         catalogue: Catalogue,
         stochastic: bool,
-        seed: int,
         has_estimated_law: bool = False,
     ) -> None:
         """The law may be that of the sample's own columns, whose error then counts too."""
         super().__init__(sample_of)
-        self.catalogue, self.stochastic, self.width = catalogue, stochastic, anova.count
-        self.has_estimated_law = has_estimated_law
-        self.integrator = Integrator(law, seed, anova)
+        self.integrator, self.catalogue, self.stochastic = integrator, catalogue, stochastic
+        self.width, self.has_estimated_law = integrator.anova.count, has_estimated_law
 
     def estimates(self, sample: Sample) -> Estimates:
-        integrator, is_users = self.integrator, self.catalogue.runs_user_code
-        exponents = exponent_of(np.fmax.reduce(np.abs(sample.y), axis=1, initial=0.0))
+        integrator = self.integrator
+        exponents = exponents_of_outputs(sample.y)
         y = np.ldexp(sample.y, -exponents[:, None])
         counts = np.array([len(np.unique(sample.groups[~np.isnan(each)])) for each in y])
         diagnosis = diagnose(y, counts < MIN_ROWS // 2, integrator.law.tail_index)
         kept: list[FoldSurrogates] = []
+        scales = np.ldexp(1.0, exponents)
 
         def evidence_by_set() -> Iterator[tuple[Array, Evidence]]:
             for outputs in self._sets(y, ~diagnosis.too_few_rows):
                 own = sample.with_outputs(y[outputs])
                 criterion = integrator.criterion(own.y, own.n_groups, _most_cheap_runs(len(own)))
                 fit = cross_fit(self.catalogue, SingleRuns.of(own), criterion=criterion)
-                scales = np.ldexp(1.0, exponents)
                 kept.append(fit.kept(outputs, own.rows).rescaled(0 * scales, scales))
                 yield outputs, self._evidence(fit, own)
 
-        with contextlib.nullcontext() if is_users else one_blas_thread():
+        with one_blas_thread_unless(self.catalogue.runs_user_code):
             found = bracketed_estimates(
                 evidence_by_set(), integrator.anova, exponents, self.stochastic, diagnosis
             )
@@ -134,9 +129,8 @@ class BracketedIndices(SampleAnalysis):
         if len(groups) > 1:
             return groups
         count = min(max(MOST_SUMS // self.width, FEWEST_GROUPS), groups.max() + 1)
-        return np.unique(groups * count // (groups.max() + 1) + folds, return_inverse=True)[
-            1
-        ].reshape(1, -1)
+        joined = groups[0] * count // (groups.max() + 1) + folds
+        return np.unique(joined, return_inverse=True)[1][None]
 
     def _bootstrap(self, surrogate: Surrogate, sample: Sample) -> Array:
         """The surrogate's variances if the groups get random weights: the Bayesian bootstrap."""

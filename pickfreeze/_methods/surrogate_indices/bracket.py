@@ -26,7 +26,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from ..._inference.anova import MEAN, ROUNDING, VARIANCE, Anova
 from ..._inference.estimates import (
@@ -53,7 +52,7 @@ from ..._inference.held_out_means import (
     ratio_of_sums,
     sums_by,
 )
-from ..._inference.intervals import for_denominator, half_widths
+from ..._inference.intervals import Z, for_denominator, half_widths
 from ..._utils.types import Array
 from .unexplained import ResidualEffects, shares_of_unexplained
 
@@ -146,7 +145,6 @@ def noise_in(x: Array, y: Array) -> Array:
 # For calibrated intervals, as set on the tuning models.
 OWN_ERROR = 0.85  # the estimate's sampling error, over that of the unbiased one
 FAILED, GROWTH = 0.7, 3  # it grows into the worst case as this power of (1 − R²) / FAILED
-Z = special.ndtri(0.975)
 
 Cells = slice | int | None
 """Which components of the surrogate a sum holds, if any."""

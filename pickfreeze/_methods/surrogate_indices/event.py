@@ -1,6 +1,6 @@
 r"""The event f > t from single runs: where to make them, its probability, and its indices.
 
-The surrogate s learns f itself, and is judged by the runs near t. Its `Tail` is sampled with
+The surrogate s learns f itself, and is judged by the runs near t. Its `TailSampler` is sampled with
 importance weights, and the probability's interval is that of the output's `distribution`.
 
 Let I be the indicator of the rarer side of t, and p its mean. An ANOVA component P I has
@@ -19,7 +19,6 @@ Journal of Scientific Computing 79, 1433–1455.
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -30,7 +29,7 @@ from scipy import spatial, special
 
 from ..._data.sample import Sample
 from ..._inference.analysis import SampleAnalysis
-from ..._inference.anova import VARIANCE, Anova
+from ..._inference.anova import VARIANCE
 from ..._inference.estimates import (
     INTEGRATION,
     NOT_NEGATIVE,
@@ -44,14 +43,13 @@ from ..._inference.estimates import (
     FoldSurrogates,
     SurrogateReport,
     at_places,
-    exponent_of,
+    exponents_of_outputs,
 )
 from ..._inference.events import near
 from ..._inference.intervals import with_interval
-from ..._integration.importance import Tail
+from ..._integration.importance import TailSampler
 from ..._integration.integrator import Integrator
 from ..._models.copula import to_unit
-from ..._models.law import Law
 from ..._surrogates.catalogue import Catalogue
 from ..._surrogates.cross_fit import TRUSTED, Criterion, CrossFit, cross_fit
 from ..._surrogates.forms import Surrogate
@@ -59,28 +57,28 @@ from ..._surrogates.outputs import FEW_OUTPUTS
 from ..._surrogates.runs import Runs
 from ..._surrogates.training import SingleRuns
 from ..._utils.checks import flagged, listing
-from ..._utils.threads import one_blas_thread
+from ..._utils.threads import one_blas_thread_unless
 from ..._utils.types import Array
 from ..distribution import MANY, FinalDistribution, between_ties, sampled_exceedance
 from .analysis import MIN_ROWS
 
 NEAR_THRESHOLD = 0.4  # the share of the runs by which a surrogate is judged
-DRAWS, DRAWS_TO_STEER, DRAWS_FOR_AN_EFFECT = 2**17, 2**14, 2**11
+DRAWS, DRAWS_TO_CHOOSE, DRAWS_FOR_AN_EFFECT = 2**17, 2**14, 2**11
 CHEAP_RUNS, FEWEST_POINTS, MOST_POINTS = 2**19, 2**10, 2**13  # for the indices
-LEARNERS_TO_STEER, FOLDS_TO_STEER = 2, 3  # the quickest ones, since the band is wide
+LEARNERS_TO_CHOOSE, FOLDS_TO_CHOOSE = 2, 3  # the quickest ones, since the band is wide
 TAILS = (1e-2, 3e-4, 1e-5, 1e-7)  # the rarest that each round aims at, by an inexact surrogate
 BAND = (0.2, 10.0)  # runs are chosen where the tail's probability is within these factors of p
 WIDEST_BAND = 0.15  # and within this distance of it
-SCOUT_EVERY = 4  # of the chosen runs, every fourth looks for other regions of failure
+EXPLORE_EVERY = 4  # of the chosen runs, every fourth looks for other regions of failure
 CANDIDATES = 4  # for each run
 VAGUE = 0.25  # an x from which the indices say little
 HIDDEN_REGION = "A separate region of failure, of which no run gave a hint, can be missed."
 
 
 class Event:
-    """Of a sample's one output, which has no failed runs. Values are as its `Tail` has them."""
+    """Of a sample's one output, which has no failed runs. Values have the sign of ``tail``."""
 
-    def __init__(self, sample: Sample, predicted: Array, tail: Tail, level: float) -> None:
+    def __init__(self, sample: Sample, predicted: Array, tail: TailSampler, level: float) -> None:
         self.tail, (self.scores, self.cheap) = tail, tail.draws(DRAWS)
         signed = sample.with_outputs(tail.sign * sample.y)
         self.output = FinalDistribution(signed, level, tail.sign * predicted, self.cheap, False)
@@ -141,7 +139,7 @@ class Event:
 
 @dataclass(frozen=True)
 class _Beyond(Surrogate):
-    tail: Tail
+    tail: TailSampler
     used: set[int] | None
 
     def __call__(self, runs: Runs) -> Array:
@@ -160,41 +158,38 @@ class EventIndices(SampleAnalysis):
     def __init__(
         self,
         sample_of: Callable[[int], Sample],
-        law: Law,
-        anova: Anova,
+        integrator: Integrator,
         catalogue: Catalogue,
         threshold: float,
         level: float,
-        seed: int,
     ) -> None:
         super().__init__(sample_of)
         self.catalogue, self.threshold, self.level = catalogue, threshold, level
-        self.integrator, self.width, self.seed = Integrator(law, seed, anova), anova.count, seed
-
-    def _one_thread(self) -> Any:
-        return contextlib.nullcontext() if self.catalogue.runs_user_code else one_blas_thread()
+        self.integrator, self.width, self.seed = integrator, integrator.anova.count, integrator.seed
 
     def _fit(
-        self, sample: Sample, k: int, to_steer: bool = False
+        self, sample: Sample, k: int, to_choose: bool = False
     ) -> tuple[Sample, CrossFit, float, float]:
         """Output k's successes over a scale, in a random order; their fit; the level; the scale."""
         own = sample.with_outputs(sample.y[[k]]).only(~np.isnan(sample.y[k])).shuffled(self.seed)
-        scale = float(np.ldexp(1.0, exponent_of(np.abs(own.y).max())))
+        scale = np.ldexp(1.0, exponents_of_outputs(own.y)).item()
         level = np.array([between_ties(self.threshold, own)[0] / scale])
         own = own.with_outputs(own.y / scale)
         data = SingleRuns.of(own)
         if own.n_groups == len(own):  # a chosen run teaches as much as a drawn one
             data = replace(data, independent=np.ones(len(own), dtype=bool))
         criterion = Criterion(weights=partial(near, level, NEAR_THRESHOLD), n_served=own.n_groups)
-        learners = self.catalogue.learners[: LEARNERS_TO_STEER if to_steer else None]
+        learners = self.catalogue.learners[: LEARNERS_TO_CHOOSE if to_choose else None]
         catalogue = replace(self.catalogue, learners=learners)
-        fit = cross_fit(catalogue, data, FOLDS_TO_STEER if to_steer else None, criterion)
+        fit = cross_fit(catalogue, data, FOLDS_TO_CHOOSE if to_choose else None, criterion)
         return own, fit, level.item(), scale
 
-    def _tail(self, fit: CrossFit, level: float, seed: int, *least_probability: float) -> Tail:
+    def _tail(
+        self, fit: CrossFit, level: float, seed: int, *least_probability: float
+    ) -> TailSampler:
         final = fit.final[0]
         redrawer = self.integrator.redrawer
-        return Tail(lambda runs: final(runs)[0], level, redrawer, seed, *least_probability)
+        return TailSampler(lambda runs: final(runs)[0], level, redrawer, seed, *least_probability)
 
     # Choosing runs.
 
@@ -207,18 +202,18 @@ class EventIndices(SampleAnalysis):
         usable = [k for k, own in enumerate(y) if len(np.unique(own[~np.isnan(own)])) > 1]
         usable = [k for k in usable if np.sum(~np.isnan(y[k])) >= MIN_ROWS]
         outputs = rng.permutation(usable)[:FEW_OUTPUTS].tolist()
-        n_scouts = 0 if sample is None else int(np.sum(~sample.independent)) // SCOUT_EVERY
+        n_explored = 0 if sample is None else int(np.sum(~sample.independent)) // EXPLORE_EVERY
         for turn, k in enumerate(outputs[:count]):
             assert sample is not None
-            with self._one_thread():
-                _, fit, level, _ = self._fit(sample, k, to_steer=True)
+            with one_blas_thread_unless(self.catalogue.runs_user_code):
+                _, fit, level, _ = self._fit(sample, k, to_choose=True)
                 rarest = TAILS[-1 if fit.unexplained < TRUSTED else min(number, len(TAILS)) - 1]
                 tail = self._tail(fit, level, seed, rarest)
                 places = z[turn :: len(outputs)]
-                scouts = np.arange(len(places)) % SCOUT_EVERY == SCOUT_EVERY - 1
-                places[~scouts], p = _near_the_limit(tail, rarest, sample, int(np.sum(~scouts)))
-                places[scouts] = _scouts(places[scouts], n_scouts, p, rng)
-                n_scouts += int(scouts.sum())
+                explores = np.arange(len(places)) % EXPLORE_EVERY == EXPLORE_EVERY - 1
+                places[~explores], p = _near_the_limit(tail, rarest, sample, int(np.sum(~explores)))
+                places[explores] = _exploring(places[explores], n_explored, p, rng)
+                n_explored += int(explores.sum())
         return law.combined(law.joint_draws(to_unit(z)))
 
     # The estimates.
@@ -227,7 +222,7 @@ class EventIndices(SampleAnalysis):
         rows = np.count_nonzero(~np.isnan(sample.y), axis=1)
         draws = np.count_nonzero(~np.isnan(sample.y[:, sample.independent]), axis=1)
         too_few = (rows < MIN_ROWS // 2) | (draws < 2)
-        with self._one_thread():
+        with one_blas_thread_unless(self.catalogue.runs_user_code):
             each = [None if few else self._of_output(sample, k) for k, few in enumerate(too_few)]
         none = np.zeros(len(rows), dtype=bool)
         found = [own for own in each if own is not None]
@@ -280,8 +275,8 @@ class EventIndices(SampleAnalysis):
         for name, at in tables.items():
             share = shares[at].clip(0, 1)
             is_linear = name in ("total_order", "shapley")
-            reach = x if is_linear else x * np.minimum(3 * share + x, 1.0)
-            low, high = (share - reach).clip(0, 1), (share + reach).clip(0, 1)
+            half_width = x if is_linear else x * np.minimum(3 * share + x, 1.0)
+            low, high = (share - half_width).clip(0, 1), (share + half_width).clip(0, 1)
             quantities[name] = _between(low, share, high, errors[at], step)
             quantities[f"{name}_variance"] = _between(
                 low * least,
@@ -353,14 +348,16 @@ def _on_outputs(flags: Array, message: str) -> list[str]:
     return [message.format(where)] if flags.any() else []
 
 
-def _near_the_limit(tail: Tail, rarest: float, sample: Sample, count: int) -> tuple[Array, float]:
+def _near_the_limit(
+    tail: TailSampler, rarest: float, sample: Sample, count: int
+) -> tuple[Array, float]:
     """Scores from the inputs' distribution in a band around the limit, spread among the runs.
 
     If the limit lies further out than ``rarest``, the band lies there. It is even in the logarithm
     of the probability. Of several candidates, each time the one furthest from all runs is taken.
     With them comes the probability of the tail.
     """
-    z, (values, weights) = tail.draws(DRAWS_TO_STEER)
+    z, (values, weights) = tail.draws(DRAWS_TO_CHOOSE)
     order = np.argsort(-values, kind="stable")
     beyond = weights[order].cumsum()
     probability = float(weights[values > tail.level].sum())
@@ -381,7 +378,7 @@ def _near_the_limit(tail: Tail, rarest: float, sample: Sample, count: int) -> tu
     return candidates[taken], probability
 
 
-def _scouts(z: Array, n_before: int, p: float, rng: np.random.Generator) -> Array:
+def _exploring(z: Array, n_before: int, p: float, rng: np.random.Generator) -> Array:
     """Ordinary scores, moved out as far as a region with a third of the probability p would lie.
 
     They go along each input in turn, to either side, and after that in random directions.

@@ -33,7 +33,7 @@ class Found:
     caveats: list[str] = field(default_factory=list)
 
 
-class Settings(NamedTuple):
+class DecisionSettings(NamedTuple):
     """The estimator's options that every analysis of a decision needs."""
 
     wanted: Sequence[Any] | None  # the outputs that are options; by default all
@@ -45,7 +45,7 @@ class Settings(NamedTuple):
 class Decision(SampleAnalysis):
     min_rows, width = MIN_ROWS, 8
 
-    def __init__(self, sample_of: Callable[[int], Sample], settings: Settings) -> None:
+    def __init__(self, sample_of: Callable[[int], Sample], settings: DecisionSettings) -> None:
         super().__init__(sample_of)
         self.wanted, self.stochastic, self.level, self.seed = settings
         self.options: list[Any] = []

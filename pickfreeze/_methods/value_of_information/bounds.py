@@ -57,7 +57,7 @@ def most_added(guess: Array, spread: Array) -> Array:
 
 
 class Gains(NamedTuple):
-    """Settings whose means lie below and above each option's gain."""
+    """Terms whose means lie below and above each option's gain."""
 
     low: Array
     high: Array

@@ -27,7 +27,7 @@ from ..._inference.estimates import Bracketed
 from ..._models.groups import Factors
 from ..._surrogates.catalogue import LEARNERS_UNDER_NOISE, Catalogue
 from ..._utils.threads import one_blas_thread
-from .analysis import Decision, Differences, Found, Settings, best_of, plain_findings
+from .analysis import Decision, DecisionSettings, Differences, Found, best_of, plain_findings
 from .bounds import Means, gains, most_added, stacked, stake_of
 from .noise import cell_means, chances_without_noise, missed_spread, undeclared_noise_caveats
 
@@ -36,7 +36,10 @@ class DecisionByTable(Decision):
     """Without ``factors``, the table has no inputs."""
 
     def __init__(
-        self, sample_of: Callable[[int], Sample], factors: Factors | None, settings: Settings
+        self,
+        sample_of: Callable[[int], Sample],
+        factors: Factors | None,
+        settings: DecisionSettings,
     ) -> None:
         super().__init__(sample_of, settings)
         self.factors = factors

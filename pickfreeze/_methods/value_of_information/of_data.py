@@ -28,7 +28,7 @@ from ..._surrogates.runs import Runs
 from ..._surrogates.sparse import MOST_INPUTS
 from ..._utils.threads import one_blas_thread
 from ..._utils.types import Array
-from .analysis import Decision, Differences, Found, Settings, best_of, plain_findings
+from .analysis import Decision, DecisionSettings, Differences, Found, best_of, plain_findings
 from .bounds import Gains, Means, contenders, likely_gains, stake_of
 from .by_regression import Regression, with_or_without_noise
 from .noise import cell_means
@@ -40,7 +40,7 @@ OUTER_AT_ONCE, REPLICATES = 1024, 64
 
 
 class DecisionByModel(Decision):
-    def __init__(self, design: DrawnDesign, settings: Settings) -> None:
+    def __init__(self, design: DrawnDesign, settings: DecisionSettings) -> None:
         super().__init__(self._sample_of, settings)
         self.design = design
         if ObservedColumns.of_draws(design.y(0, BLOCK), "Y") is None:

@@ -33,7 +33,7 @@ from ..._surrogates.runs import Runs
 from ..._surrogates.training import SingleRuns
 from ..._utils.threads import one_blas_thread
 from ..._utils.types import Array
-from .analysis import Decision, Differences, Found, Settings, best_of
+from .analysis import Decision, DecisionSettings, Differences, Found, best_of
 from .bounds import Gains, Means, contenders, is_best, likely_gains, most_added, stacked
 from .noise import cell_means, chances_without_noise, missed_spread, undeclared_noise_caveats
 
@@ -49,7 +49,7 @@ class DecisionByInputs(Decision):
         sample_of: Callable[[int], Sample],
         law: Law,
         members: Array,
-        settings: Settings,
+        settings: DecisionSettings,
     ) -> None:
         """``members`` has a mask of the columns for each input or group."""
         super().__init__(sample_of, settings)

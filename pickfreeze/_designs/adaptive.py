@@ -9,14 +9,14 @@ from .._models.law import Law
 from .._utils.types import Array
 from .single import SingleRunDesign
 
-STEERED_BLOCKS = ("XT",)
+ADAPTIVE_BLOCKS = ("XT",)
 # Stored checkpoints and tables rest on these.
 FEWEST_FIRST, FIRST_FOR_EACH_INPUT = 32, 4
 DRAWN_EVERY = 3  # after the first round, every third row is the next Sobol' point
 GROWTH = 1.5  # of the study, in each round
 
 
-class SteeredDesign(SingleRunDesign, StoresInputs):
+class AdaptiveDesign(SingleRunDesign, StoresInputs):
     """Which rows are chosen does not depend on the study's size, so a study can grow.
 
     Its `runs` are columns, since those of a `Joint` do not give its coordinates back.
@@ -24,7 +24,7 @@ class SteeredDesign(SingleRunDesign, StoresInputs):
 
     def __init__(self, law: Law, seed: int) -> None:
         super().__init__(law, seed, paired=False)
-        self.blocks, self._sobol = STEERED_BLOCKS, SingleRunDesign(law, seed, paired=False)
+        self.blocks, self._sobol = ADAPTIVE_BLOCKS, SingleRunDesign(law, seed, paired=False)
         self.n_first = max(FEWEST_FIRST, FIRST_FOR_EACH_INPUT * (len(law) + 2))
         self.chosen = np.empty((0, len(law.columns)))  # by row; NaN for a Sobol' point
 
