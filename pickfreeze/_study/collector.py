@@ -141,9 +141,12 @@ class Collector(Stored):
         return twin
 
     def resumed(self, formula: Analysis, design: Design) -> Collector:
-        """A copy to go on with. After a pickle, it is given the plan's formula."""
+        """A copy to go on with. It is given the plan's formula, unless its own has been fitted.
+
+        A pickle holds none, and a `SampleAnalysis` must read the new runs from the plan's design.
+        """
         twin = self.copy()
-        if isinstance(self.tally.formula, Analysis):
+        if isinstance(self.tally.formula, Formula):
             return twin
         plain = formula.without_control() or formula
         if twin.plain is not None and twin.tally.lacks_head:  # release 0.3.0 pickled none

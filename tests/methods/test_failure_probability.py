@@ -185,3 +185,22 @@ def test_a_common_event_at_the_foot_of_a_peak(n_seeds):
         result = estimator.fit(NORMAL, lambda x: np.exp(-3 * np.sum(x**2, axis=1))).result_
         held.append(covers(result.probability, 0.4))
     assert_coverage(held, 0.9)
+
+
+@quick
+def test_a_study_grows_in_memory_also_past_an_interruption():
+    class Interrupted(Counted):
+        def __call__(self, x):
+            if self.runs >= 58 and not vars(self).get("has_stopped"):
+                self.has_stopped = True
+                raise KeyboardInterrupt
+            return super().__call__(x)
+
+    estimator, func = study(budget=44, warm_start=True), Interrupted(line)
+    estimator.fit(NORMAL, func)
+    with pytest.raises(KeyboardInterrupt):
+        estimator.set_params(budget=72).fit(NORMAL, func)
+    finished, whole = estimator.finished_runs(), study(budget=72).fit(NORMAL, line).result_
+    np.testing.assert_array_equal(finished[list(NORMAL)], whole.runs[list(NORMAL)][: func.runs])
+    assert_identical(estimator.fit(NORMAL, func).result_, whole)
+    assert func.runs == 72
