@@ -119,6 +119,10 @@ def runs(result: IndexData, ax: Axes | None, at: int | None) -> Axes:
 def fit(result: IndexData, surrogate: FittedSurrogate, ax: Axes | None, at: int | None) -> Axes:
     (outputs, remarks), (rows, actual, predicted) = _outputs(result, ax, at), surrogate._held_out()
     r2 = (result._surrogate or result._control)["r2"]
+    if result._control and result.threshold is not None:  # that of the control is the event's
+        r2 = 1 - np.nanvar(actual - predicted, axis=1) / np.maximum(
+            np.nanvar(actual, axis=1), 1e-300
+        )
     titles = [
         f"{plots().short(result.outputs[k])}: held-out R² {r2[k]:z.4f}{ceiling(result, k)}"
         for k in outputs

@@ -93,3 +93,12 @@ def test_as_func_it_gets_its_columns_by_name():
             pf.SobolIndices(n_samples=256, control=None, random_state=0).fit(others, func).result_
         )
         assert_near(result.total_order, [0, 0.2, 0.8])
+
+
+@pytest.mark.filterwarnings("ignore::pickfreeze.PickFreezeWarning")
+def test_the_plot_of_a_control_for_an_event_has_the_r2_of_its_points():
+    estimator = pf.SobolIndices(n_samples=32, threshold=0.7, random_state=0)
+    result = estimator.fit(INPUTS, lambda x: x[:, 0] + np.sin(99 * x[:, 1]) / 5).result_
+    actual, predicted = result.surrogate.held_out.to_numpy().T
+    r2 = 1 - np.var(actual - predicted) / np.var(actual)
+    assert f"R² {r2:.4f}" in result.plot(kind="fit").get_title("left")
