@@ -7,6 +7,7 @@ non-nested Monte Carlo".
 from . import _old_pickles, problems
 from ._estimators.given_data import GivenDataSobol
 from ._estimators.moment import ConditionalMoment
+from ._estimators.morris import MorrisScreening
 from ._estimators.shapley import ShapleyEffects
 from ._estimators.sobol import SobolIndices
 from ._estimators.surrogate import SurrogateIndices
@@ -19,6 +20,7 @@ from ._models.marginals import Categorical
 from ._models.protocol import ConditionalModel, Model
 from ._results.base import Result
 from ._results.indices import IndexResult
+from ._results.morris import MorrisResult
 from ._results.scalar import MomentResult, VarianceResult
 from ._results.surrogate import FittedSurrogate
 from ._results.value import ValueResult
@@ -41,6 +43,8 @@ __all__ = [
     "MauntzVariance",
     "Model",
     "MomentResult",
+    "MorrisResult",
+    "MorrisScreening",
     "NestedVariance",
     "PickFreezeVariance",
     "PickFreezeWarning",

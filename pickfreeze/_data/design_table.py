@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from .._designs.adaptive import ADAPTIVE_BLOCKS, AdaptiveDesign
+from .._designs.morris import MORRIS_BLOCKS, MorrisDesign
 from .._designs.pick_freeze import PickFreezeDesign
 from .._designs.shapley import SHAPLEY_BLOCKS, ShapleyDesign
 from .._designs.single import PAIRED_BLOCKS, SINGLE_BLOCKS, SingleRunDesign
@@ -73,7 +74,8 @@ class Stamp:
     def estimator(self) -> str:
         if self.blocks in (SINGLE_BLOCKS, PAIRED_BLOCKS, ADAPTIVE_BLOCKS):
             return "SurrogateIndices"
-        return "ShapleyEffects" if self.blocks == SHAPLEY_BLOCKS else "SobolIndices"
+        others = {SHAPLEY_BLOCKS: "ShapleyEffects", MORRIS_BLOCKS: "MorrisScreening"}
+        return others.get(self.blocks, "SobolIndices")
 
     def design(self, law: Law, factors: Factors) -> PickFreezeDesign:
         if self.estimator == "SurrogateIndices":
@@ -85,6 +87,8 @@ class Stamp:
             )
         if self.blocks == SHAPLEY_BLOCKS:
             return ShapleyDesign(law, factors, self.seed)
+        if self.blocks == MORRIS_BLOCKS:
+            return MorrisDesign(law, factors, self.seed)
         if self.blocks == ADAPTIVE_BLOCKS:
             return AdaptiveDesign(law, self.seed)
         if self.estimator == "SurrogateIndices":

@@ -23,6 +23,7 @@ from .._utils.checks import listing
 from .._utils.types import Array
 from .clusters import CROWDED, FEWEST_GROUPS, MANY_VALUES, clusterings_in, is_fine
 from .sample import Clustering, Sample
+from .trajectories import are_morris_runs
 
 FEWEST_COPIES = 5
 LAST_DIGITS = 1e-5  # of a value: a file with six digits leaves copies nearer than this
@@ -30,6 +31,7 @@ PROBES = 12  # rows, for a quick look at a long table
 MOST_TRIED = 3  # columns, those with the most values
 MOST_SEARCHED = 200_000  # rows, for neighbours on a grid
 OTHER_WAYS = "Sample the inputs at random or quasi-randomly, or use SobolIndices."
+FOR_MORRIS = "Use MorrisScreening().fit_data(inputs, X, y), which is made for such runs."
 
 
 class Relations(NamedTuple):
@@ -62,12 +64,16 @@ def related_rows(sample: Sample) -> Relations:
     clusterings, too_few = clusterings_in(codes, [varying[j] for j in repeating], sample)
     if all_repeat and not fault and len(clusterings) < 2 and codes.max() + 1 < MANY_VALUES:
         fault = _neighbours_on_a_grid(codes)
+    is_morris = are_morris_runs(sample.x[:, varying])
+    advice = FOR_MORRIS if is_morris else OTHER_WAYS
     if fault and sample.law is None:
-        raise ValueError(f"{fault} {OTHER_WAYS}")
+        raise ValueError(f"{fault} {advice}")
 
-    caveats: tuple[str, ...] = (
-        (f"{fault} So the intervals may not hold. {OTHER_WAYS}",) if fault else ()
-    )
+    caveats: tuple[str, ...] = ()
+    if fault:
+        caveats = (f"{fault} So the intervals may not hold. {advice}",)
+    elif is_morris:
+        caveats = (f"X holds the runs of Morris' method, of which few are independent. {advice}",)
     if too_few and sample.law is None:
         caveats += (
             f"The columns {listing(sample.names[j] for j in too_few)} repeat together, in too few "

@@ -110,7 +110,9 @@ def _in_order_of(law: Law, table: pd.DataFrame, is_named: bool) -> Array:
     return x
 
 
-def outputs_beside(X: Any, y: Any, n_rows: int, name: str = "y") -> Array:
+def outputs_beside(
+    X: Any, y: Any, n_rows: int, name: str = "y", least_rows: int = MIN_ROWS
+) -> Array:
     """``y`` as ``(rows, outputs)``, once its rows have been found to be those of X."""
     if y is None:
         raise ValueError("fit needs the outputs y as well as X, got y=None.")
@@ -120,8 +122,8 @@ def outputs_beside(X: Any, y: Any, n_rows: int, name: str = "y") -> Array:
             f"{name} must have the shape ({n_rows},) or ({n_rows}, k), to match X, "
             f"got {outputs.shape}."
         )
-    if n_rows < MIN_ROWS:
-        raise ValueError(f"X must have at least {MIN_ROWS} rows, got {n_rows}.")
+    if n_rows < least_rows:
+        raise ValueError(f"X must have at least {least_rows} rows, got {n_rows}.")
     both_indexed = all(isinstance(each, pd.Series | pd.DataFrame) for each in (X, y))
     if both_indexed and not X.index.equals(y.index):
         raise ValueError(

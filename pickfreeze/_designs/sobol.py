@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,6 +16,12 @@ from .pick_freeze import Pairs, PickFreezeDesign
 def sobol_labels(blocks: Sequence[str], n_factors: int) -> list[str]:
     by_factor = [str(number) for number in range(1, n_factors + 1)]
     return [b + suffix for b in blocks for suffix in ([""] if b in ("A", "B", "A2") else by_factor)]
+
+
+def columns_of_blocks(blocks: Sequence[str], n_factors: int) -> dict[str, slice]:
+    """Where each block's runs stand in a row."""
+    ends = np.cumsum([0, *(len(sobol_labels([block], n_factors)) for block in blocks)]).tolist()
+    return {block: slice(*at) for block, at in zip(blocks, itertools.pairwise(ends), strict=True)}
 
 
 class SobolDesign(PickFreezeDesign):
@@ -33,12 +40,11 @@ class SobolDesign(PickFreezeDesign):
         super().__init__(law, factors, seed, blocks, labels, sampling, n_replicates)
         every = np.ones((1, len(law)), dtype=bool)
         masks = {"AB": factors.members, "BA": factors.members, "T": ~factors.members}
-        self.columns: dict[str, slice] = {}
+        self.columns = columns_of_blocks(blocks, len(factors))
         keeps_b: list[bool] = []
         kept: list[Array] = []
         for block in blocks:
             own = list(masks.get(block, every))
-            self.columns[block] = slice(len(kept), len(kept) + len(own))
             keeps_b += [block in ("B", "AB")] * len(own)
             kept += own
         self._kept = np.array(keeps_b), np.array(kept)[:, None]

@@ -52,6 +52,21 @@ TOO_FEW_EVENTS = (
     "{} lies on one side of the threshold in all or nearly all of these runs, so some indices of "
     "the event are NaN. Use more rows: at least ten over its probability."
 )
+FOR_HEAVY_TAILS = " The indices of result.of_distribution() do not suffer from a heavy tail."
+ON_THE_VARIANCE = (  # what marks the caveats that do not concern the output's ranks
+    "runs that carry most of its variance",
+    "has a mean that dominates",
+    "too large or too small for a float",
+    "lies on one side of the threshold",
+    "is poorly predicted by the surrogate",
+    "variance where no run has been",
+    "was not met within the cap",
+)
+
+
+def caveats_on_ranks(caveats: Sequence[str]) -> list[str]:
+    """Those of a result that also hold for the indices of its output's distribution."""
+    return [caveat for caveat in caveats if not any(mark in caveat for mark in ON_THE_VARIANCE)]
 
 
 def subject_of(names: Sequence[Any], outputs: Sequence[Any], always_named: bool = False) -> str:
@@ -78,6 +93,8 @@ def caveats_of(estimates: Estimates, outputs: Sequence[Any], of_event: bool = Fa
     unexplained = ~(flags["constant"] | flags["out_of_range"] | flags["too_few_rows"])
     flags["undefined"] = np.vstack([flags["constant"], *missing]).any(axis=0) & unexplained
     messages = dict(MESSAGES)
+    if "first_order" in estimates.quantities or "shapley" in estimates.quantities:
+        messages["doubtful"] += "" if of_event else FOR_HEAVY_TAILS
     if of_event:
         messages["constant"] = messages["undefined"] = TOO_FEW_EVENTS + (
             "" if estimates.surrogate else " SurrogateIndices with that threshold needs far fewer."

@@ -11,6 +11,7 @@ import pandas as pd
 from .._data.tables import as_named, read_sample
 from .._execution.outputs import output_names
 from .._execution.seeds import resolve_seed
+from .._methods.cramer_von_mises import IndexSetup
 from .._methods.follow_up import FollowUp
 from .._methods.given_data.analysis import GivenData
 from .._models.groups import Groups, factors_of
@@ -113,11 +114,12 @@ class GivenDataSobol(Estimator):
         findings = replace(findings, n_dropped=findings.n_dropped + len(given.sample) - len(used))
         self._describe_features(X, len(given.sample.names))
         shown = used if used.clusterings else replace(used, groups=used.rows)
+        setup = IndexSetup(factors.names, factors.members, is_given_data=True)
         result = index_result(
             findings.with_caveats(*caveats_of_rows(given, None)),
             "First-order indices from given data",
             factors.names,
-            FollowUp(FromTable.of(shown, None, seed), seed, level, None),
+            FollowUp(FromTable.of(shown, None, seed), seed, level, None, setup=setup),
         )
         return self._publish(result, seed)
 

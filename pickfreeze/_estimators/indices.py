@@ -14,9 +14,11 @@ from .._data.run_table import RunTable
 from .._data.sample import Sample
 from .._designs.adaptive import ADAPTIVE_BLOCKS, AdaptiveDesign
 from .._designs.pick_freeze import PickFreezeDesign
+from .._designs.sobol import SobolDesign
 from .._diagnostics.estimates import impossible_sums, no_noise_seen
 from .._diagnostics.rare_values import rare_value_caveats
 from .._execution.seeds import is_fixed, resolve_seed
+from .._methods.cramer_von_mises import IndexSetup
 from .._methods.follow_up import FollowUp
 from .._models.groups import Factors, Groups
 from .._models.inputs import Inputs, as_inputs, caveats_of_inputs, law_of
@@ -37,10 +39,9 @@ from .base import SamplingEstimator, caller_for
 MAX_PAIRED_FACTORS = 200
 
 
-class IndexEstimator(SamplingEstimator):
-    """An estimator that mixes draws of named inputs."""
+class FactorEstimator(SamplingEstimator):
+    """An estimator with a number for each input or group, whose runs can be made elsewhere."""
 
-    result_: IndexResult
     groups: Groups | None
 
     def fit(self, inputs: Inputs | Mapping[str, Any], func: Any = None) -> Self:
@@ -212,6 +213,19 @@ class IndexEstimator(SamplingEstimator):
         ]
         return rows, analysis
 
+    @staticmethod
+    def _table_of_runs(inputs: Inputs, design: PickFreezeDesign, findings: Findings) -> Table:
+        stamp = str(Stamp.of(design, findings.n_samples + findings.n_dropped))
+        chosen = design.chosen if isinstance(design, AdaptiveDesign) else None
+        members = design.factors.members
+        return Table(findings.runs, inputs, members, stamp, findings.exact_cells, chosen)
+
+
+class IndexEstimator(FactorEstimator):
+    """An estimator of shares of the variance."""
+
+    result_: IndexResult
+
     def _has_pairs(self, inputs: Inputs, second_order: Any) -> bool:
         """Check that option."""
         if not check_flag("second_order", second_order):
@@ -231,13 +245,11 @@ class IndexEstimator(SamplingEstimator):
         """Results with their table of runs."""
 
         def build(findings: Findings) -> IndexResult:
-            stamp = str(Stamp.of(design, findings.n_samples + findings.n_dropped))
-            chosen = design.chosen if isinstance(design, AdaptiveDesign) else None
-            runs = Table(
-                findings.runs, inputs, design.factors.members, stamp, findings.exact_cells, chosen
-            )
+            runs = self._table_of_runs(inputs, design, findings)
             findings = replace(findings, runs=runs)
-            return self._index_result(title, inputs, findings, runs.made, design.seed)
+            return self._index_result(
+                title, inputs, findings, runs.made, design.seed, design=design
+            )
 
         return build
 
@@ -249,6 +261,7 @@ class IndexEstimator(SamplingEstimator):
         made: Callable[[], Sample],
         seed: int,
         has_known_law: bool = True,
+        design: PickFreezeDesign | None = None,
     ) -> IndexResult:
         """With the caveats that only the inputs can show."""
         factors, dependent = self._factors(inputs), law_of(inputs).copula is not None
@@ -261,6 +274,15 @@ class IndexEstimator(SamplingEstimator):
             caveats += rare_value_caveats(inputs, findings.n_samples)
         kept = KeptSurrogates(law_of(inputs), estimates.fold_surrogates)
         is_of_event = findings.threshold is not None and estimates.surrogate is not None
+        members = law_of(inputs).of_columns(factors.members)
+        setup = IndexSetup(factors.names, members, stochastic=self._is_stochastic())
+        if isinstance(design, SobolDesign):
+            setup = replace(
+                setup,
+                blocks=design.blocks,
+                balanced=design.balanced,
+                n_replicates=design.n_replicates,
+            )
         follow_up = FollowUp(
             made,
             seed,
@@ -269,6 +291,7 @@ class IndexEstimator(SamplingEstimator):
             kept if estimates.fold_surrogates else None,
             has_known_law and findings.exact_cells,
             is_of_event,
+            setup,
         )
         return index_result(
             findings.with_caveats(*caveats), title, factors.names, follow_up, dependent

@@ -4,19 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import special, stats
 
 from .._data.sample import Sample
 from .._designs.pick_freeze import CHEAP
 from .._designs.points import SobolPoints
-from .._inference.estimates import FoldSurrogates, exponents_of_outputs
+from .._diagnostics.estimates import caveats_on_ranks
+from .._inference.estimates import Estimates, FoldSurrogates, exponents_of_outputs
 from .._inference.intervals import with_interval
 from .._integration.importance import TailSampler, WeightedDraws
 from .._integration.integrator import Integrator
 from .._integration.sampling import ROWS_AT_ONCE, SCRAMBLES, Redrawer
 from .._models.law import Law
+from .._results.findings import distribution_result
+from .._results.indices import IndexResult
 from .._surrogates.catalogue import Catalogue
 from .._surrogates.cross_fit import cross_fit
 from .._surrogates.forms import SumOfProducts
@@ -34,14 +39,18 @@ from .._utils.pickles import Stored
 from .._utils.threads import one_blas_thread
 from .._utils.types import Array
 from .._utils.warnings import RunsNotKept, warn
+from . import cramer_von_mises
+from .correlations import correlations
+from .cramer_von_mises import PROBABILITIES, IndexSetup, IndicatorFit, sample_quantiles
 from .distribution import GuidedDistribution, SampleDistribution, between_ties
-from .main_effects import FEWEST_FOR_SURROGATE, Curves, MainEffects, values_along
+from .main_effects import FEWEST_FOR_SURROGATE, Along, Curves, MainEffects, deciles_of, values_along
 from .surrogate_indices.event import Event
 
 ENOUGH_RUNS, MOST_RUNS = 1024, 2**14  # for main effects, and for surrogates that the fit lacks
 MOST_RELATED = 2**15  # runs, beyond which the distribution takes only the independent ones
 CHEAP_VALUES, FEWEST_DRAWS, MOST_DRAWS = 2**22, 2**12, 2**16  # of the outputs' surrogates
 RARE = 0.005  # a probability below which ordinary draws of a surrogate are too few
+WELL_LEARNT = 0.02  # 1 − R² of the indicators, up to which the output's ranks are not tried
 
 
 @dataclass
@@ -55,6 +64,7 @@ class FollowUp(Stored):
     kept: KeptSurrogates | None = None  # the fit's own, if it had any
     has_known_law: bool = True  # False if the inputs' distributions are the table's own
     is_of_event: bool = False  # whether the surrogates are those of `EventIndices`
+    setup: IndexSetup | None = None
     _found: dict[int, Curves] = field(default_factory=dict)  # by the first output of each set
     _refitted: tuple[FoldSurrogates, ...] | None = None
 
@@ -133,21 +143,33 @@ class FollowUp(Stored):
     def main_effects(self, sample: Sample, outputs: Sequence[int]) -> Curves:
         """``sample`` is what `made` gives."""
         size = 1 if len(sample.y) <= FEW_OUTPUTS or self.is_of_event else MOST_SHARING
-        method = MainEffects(
-            self.seed, self.level, self.threshold, lambda at: self._fits(sample, at)
-        )
+        drawn = _useful(sample, self.seed)
         for start in {k - k % size for k in outputs} - self._found.keys():
-            with one_blas_thread():
-                wanted = np.arange(start, min(start + size, len(sample.y)))
-                curves = self._effects_on_event(sample, start) if self.is_of_event else None
-                self._found[start] = curves or method.curves(_useful(sample, self.seed), wanted)
+            x, wanted = (
+                drawn.x[drawn.independent],
+                np.arange(start, min(start + size, len(drawn.y))),
+            )
+            along = {j: values_along(x[:, j], drawn.marginals[j].ordered) for j in drawn.varying}
+            self._found[start] = self._curves(sample, wanted, along)
         sets = [(self._found[k - k % size], k % size) for k in outputs]  # and the places in them
         return {
             j: (values, np.array([curves[j][1][place] for curves, place in sets]))
             for j, (values, _) in sets[0][0].items()
         }
 
-    def _effects_on_event(self, sample: Sample, k: int) -> Curves | None:
+    def at_deciles(self, sample: Sample, k: int, columns: Sequence[int]) -> Curves:
+        """The main effects of some columns on one output, from their P10 to their P90."""
+        x = sample.x[sample.independent]
+        along = {j: deciles_of(x[:, j], sample.marginals[j]) for j in columns}
+        return self._curves(sample, np.array([k]), along)
+
+    def _curves(self, sample: Sample, outputs: Array, along: Along) -> Curves:
+        method = MainEffects(self.seed, self.level, self.threshold, partial(self._fits, sample))
+        with one_blas_thread():
+            curves = self._effects_on_event(sample, outputs[0], along) if self.is_of_event else None
+            return curves or method.curves(_useful(sample, self.seed), outputs, along)
+
+    def _effects_on_event(self, sample: Sample, k: int, along: Along) -> Curves | None:
         """By importance sampling, if the surrogate is good and the inputs are independent."""
         law = sample.law
         if law is None or law.copula is not None or not set(law.owners) <= set(law.names):
@@ -157,9 +179,8 @@ class FollowUp(Stored):
         event = self._event(sample, self._fits(sample, np.array([k]))[0], k, self.threshold)
         if event.misplaced == 1:
             return None
-        curves, drawn = {}, _useful(sample, self.seed)
-        for j in sample.varying:
-            at = values_along(drawn.x[drawn.independent, j], sample.marginals[j].ordered)[0]
+        curves = {}
+        for j, (at, _) in along.items():
             numbers = event.main_effect(
                 law.owners.index(law.names[j]), Values(sample.marginals[j], at).u
             )
@@ -175,6 +196,85 @@ class FollowUp(Stored):
         redrawer = Redrawer(sample.law, sample.marginals)
         tail = TailSampler(lambda runs: centre + scale * final(runs)[i], level, redrawer, self.seed)
         return Event(own, held_out_predictions(fit, own)[i], tail, self.level)
+
+    def correlations(self, sample: Sample) -> Array:
+        with one_blas_thread():
+            return correlations(sample, self.level, self.seed)
+
+    # The indices of the distribution.
+
+    def of_distribution(self, result: IndexResult, k: int) -> IndexResult:
+        if self.setup is None:
+            raise ValueError(
+                "of_distribution needs a result of release 0.4.0 or later. Fit its runs again."
+            )
+        sample = self.made()
+        if np.sum(~np.isnan(sample.y[k, sample.independent])) < len(PROBABILITIES):
+            raise ValueError(
+                f"of_distribution needs at least {len(PROBABILITIES)} independent runs that have "
+                f"succeeded, one for each quantile. Use more runs."
+            )
+        with one_blas_thread():
+            estimates, limits = self._of_indicators(sample, k, result.total_order is not None)
+        by_probability = dict(zip(PROBABILITIES.tolist(), limits, strict=True))
+        caveats = caveats_on_ranks(result.caveats)
+        return distribution_result(estimates, result, result.outputs[k], by_probability, caveats)
+
+    def _of_indicators(self, sample: Sample, k: int, total_order: bool) -> tuple[Estimates, Array]:
+        """With the quantiles. Pick-freeze rows need no surrogate, and use only a good one.
+
+        Its unexplained share adds to the error of an index, which is about 1 / √rows without it.
+        """
+        own, setup = sample.with_outputs(sample.y[[k]]), self.setup
+        assert setup is not None
+        limits = sample_quantiles(own)
+        if setup.is_given_data:
+            return cramer_von_mises.by_given_data(own, limits, setup, self.seed), limits
+        has_control = sample.law is not None and bool(self._own()) and not np.isnan(own.y).any()
+        if has_control or not setup.blocks:
+            fit, guided = self._indicator_fit(sample, k)
+            if not setup.blocks or fit.unexplained < sample.n_groups**-0.5:
+                found = cramer_von_mises.by_surrogate(fit, setup, self.has_known_law, self.seed)
+                return (
+                    replace(found, rows=0 * found.rows + sample.n_groups) if setup.blocks else found
+                ), guided
+        return cramer_von_mises.by_pick_freeze(own, limits, setup, total_order), limits
+
+    def _indicator_fit(self, sample: Sample, k: int) -> tuple[IndicatorFit, Array]:
+        """By the output's surrogate; or by one of its normal scores, which no heavy tail spoils."""
+        if sample.law is None:
+            raise RunsNotKept("That needs the study's inputs, which could not be pickled.")
+        fit = self._fits(sample, np.array([k]))[0]
+        runs = (
+            sample
+            if len(sample) <= ENOUGH_RUNS or sample.clusterings
+            else _useful(sample, self.seed)
+        )
+        runs = runs.with_outputs(runs.y[[k]]).only(~np.isnan(runs.y[k]))
+        found, limits = self._at_quantiles(fit, int(np.flatnonzero(fit.outputs == k)[0]), runs)
+        if found.unexplained <= WELL_LEARNT:
+            return found, limits
+        y = runs.y[0]
+        scores = special.ndtri(stats.rankdata(y) / (len(y) + 1))
+        ranked = runs.with_outputs(scores[None])
+        other, levels = self._at_quantiles(self._refit(ranked, np.array([0]))[0], 0, ranked)
+        if other.unexplained >= found.unexplained:
+            return found, limits
+        return other, np.interp(levels, np.sort(scores), np.sort(y))
+
+    def _at_quantiles(
+        self, fit: FoldSurrogates, place: int, runs: Sample
+    ) -> tuple[IndicatorFit, Array]:
+        """Runs that were chosen near a threshold are no sample, and are left out."""
+        draws = runs.only(np.isin(runs.groups, runs.groups[runs.independent]))
+        limits = sample_quantiles(draws)
+        if self.has_known_law and len(np.unique(limits)) == len(limits):
+            cheap = self._cheap(fit, draws)[place]
+            weighted = WeightedDraws(cheap, np.full(len(cheap), 1 / len(cheap)))
+            predicted = held_out_predictions(fit, draws)[place]
+            guided = GuidedDistribution(draws, self.level, predicted, weighted, may_jump=False)
+            limits = np.sort([guided.quantile(p)[0] for p in PROBABILITIES.tolist()])
+        return IndicatorFit.of(fit, place, draws, limits), limits
 
     # The distribution.
 

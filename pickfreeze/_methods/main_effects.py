@@ -31,6 +31,7 @@ from .._inference.intervals import HARMLESS_STEP, score_half_width
 from .._inference.tails import size_of
 from .._integration.integrator import Integrator
 from .._models.law import Law
+from .._models.marginals import Marginal
 from .._surrogates.kept import folds_of, held_out_predictions
 from .._utils.types import Array
 
@@ -166,6 +167,7 @@ FEWEST_FOLDS = 4  # each gives a sampled mean one degree of freedom
 LEAST_ERROR = 1e-12  # of the largest output
 
 Curves = dict[int, tuple[Array, Array]]  # by column: its values, and (outputs, values, 4) numbers
+Along = dict[int, tuple[Array, bool]]  # by column, what `values_along` gives
 
 
 @dataclass(frozen=True)
@@ -175,7 +177,7 @@ class MainEffects:
     threshold: float | None
     fits_for: Callable[[Array], list[FoldSurrogates]]  # some outputs of the study
 
-    def curves(self, sample: Sample, outputs: Array) -> Curves:
+    def curves(self, sample: Sample, outputs: Array, along: Along) -> Curves:
         """Of some outputs. The four numbers are an estimate, its error, and its band's ends."""
         y, draws = sample.y[outputs], sample.only(sample.independent)
         exponents = exponents_of_outputs(y)[:, None]
@@ -183,9 +185,6 @@ class MainEffects:
             exponents = np.zeros_like(exponents)
         sample = sample.with_outputs(np.ldexp(y, -exponents))
         y, in_joint = sample.y[:, sample.independent], _joint_columns(sample.law)
-        along = {
-            j: values_along(draws.x[:, j], sample.marginals[j].ordered) for j in sample.varying
-        }
 
         guesses: dict[int, Array] = {}
         if (
@@ -325,6 +324,13 @@ def values_along(x: Array, is_ordered: bool) -> tuple[Array, bool]:
     margin = np.clip(BEYOND / len(x), *MARGINS)
     places = np.linspace(margin, 1 - margin, N_VALUES)
     return np.unique(np.quantile(x, places, method="nearest")), False
+
+
+def deciles_of(x: Array, marginal: Marginal) -> tuple[Array, bool]:
+    """As `values_along`, from P10 to P90. If those are equal or have no order, all the values."""
+    values, is_exact = values_along(x, marginal.ordered)
+    deciles = np.unique(marginal.quantile(np.arange(1, 10) / 10))
+    return deciles if marginal.ordered and len(deciles) > 1 else values, is_exact
 
 
 def _by_curve(x: Array, y: Array, at: Array, is_exact: bool) -> tuple[Array, Array]:

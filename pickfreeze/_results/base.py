@@ -109,6 +109,8 @@ KINDS = [
     "runs",
     "fit",
     "distribution",
+    "tornado",
+    "sigma",
     "convergence",
 ]
 FEW_SAMPLES = 50
@@ -237,6 +239,8 @@ class Result(Stored):
             - ``"runs"``: the output against each input, with failed runs marked.
             - ``"fit"``: the surrogate's held-out predictions against the runs, the worst marked.
             - ``"distribution"``: the output's quantiles; for a series, a fan chart.
+            - ``"tornado"``: the mean of the output with each input at its P10 and at its P90.
+            - ``"sigma"``: for Morris' method, σ against μ*.
             - ``"convergence"``: `history` against the number of runs.
         output : optional
             Which of several outputs to draw. For ``"outputs"`` or a fan chart, which series.
@@ -248,7 +252,7 @@ class Result(Stored):
         default = "total_order" if "total_order" in self._numbers else self._headline[0]
         quantity = check_choice("quantity", quantity or default, list(self._numbers))
         if kind == "outputs":
-            drawn = along_outputs(self, ax, quantity, output)
+            drawn = self._plot_outputs(ax, quantity, output)
         elif kind == "convergence":
             at = self._output_to_follow(quantity) if output is None else self._place_of(output)
             drawn = convergence(self, ax, quantity, at)
@@ -309,8 +313,11 @@ class Result(Stored):
     def _plot(self, kind: str, ax: Axes | None, at: int | None) -> Axes:
         if kind == "bars":
             return self._plot_bars(ax, at)
-        needs = "SobolIndices(second_order=True)" if kind == "interactions" else "indices"
-        raise ValueError(f"kind={kind!r} needs a result of {needs}.")
+        needs = {"interactions": "SobolIndices(second_order=True)", "sigma": "MorrisScreening"}
+        raise ValueError(f"kind={kind!r} needs a result of {needs.get(kind, 'indices')}.")
+
+    def _plot_outputs(self, ax: Axes | None, quantity: str, output: Any) -> Axes:
+        return along_outputs(self, ax, quantity, output)
 
     def _plot_distribution(self, ax: Axes | None, output: Any) -> Axes:
         return self._plot("distribution", ax, None)

@@ -12,12 +12,15 @@ import numpy as np
 from .._inference.estimates import AnyEstimate, Bracketed, Estimates, SurrogateReport
 from .._inference.events import Events
 from .._inference.intervals import error_budget, with_interval
-from .._utils.labels import labels_of
+from .._utils.checks import flagged, listing
+from .._utils.labels import labels_of, text_of
 from .._utils.types import Array
 from .base import Result
 from .index_views import BY_INPUT
 from .indices import IndexResult
-from .numbers import ENDS, ESTIMATE, longer_side, widths
+from .morris import MorrisResult
+from .numbers import ENDS, ESTIMATE, LOW, longer_side, widths
+from .of_distribution import DistributionResult
 from .scalar import MomentResult, VarianceResult
 from .value import ValueResult
 
@@ -85,6 +88,8 @@ def _on_unseen(numbers: Mapping[str, Array], n_draws: int, level: float) -> list
             f"The intervals hold for what the runs have seen. They could have missed a loss or "
             f"gain as rare as {chance}, and that would move the values by this share of its size."
         ]
+    if "mu_star" in numbers:
+        return [f"{n_draws:,} rows could have missed an effect that shows in {chance}."]
     if not any((widths(numbers[name]) < rare).any() for name in SHARES if name in numbers):
         return []
     return [
@@ -154,6 +159,53 @@ def index_result(
         _control=asdict(estimates.control) if estimates.control else {},
         _surrogate=_of_surrogate(estimates.surrogate, findings.confidence_level),
         **_shared_fields(findings),
+    )
+
+
+def distribution_result(
+    estimates: Estimates,
+    parent: IndexResult,
+    output: Any,
+    limits: Mapping[float, float],
+    caveats: Sequence[str],
+) -> DistributionResult:
+    """``limits`` has the quantiles of the parent's ``output``, by their probabilities."""
+    several, level = len(parent.outputs) > 1, parent.confidence_level
+    findings = Findings(
+        estimates,
+        tuple(limits),
+        level,
+        int(estimates.rows.max()),
+        parent.n_evaluations,
+        parent.n_dropped,
+        tuple(dict.fromkeys([*caveats, *estimates.caveats])),
+        events=None,
+    )
+    title = f"Indices of the distribution{f' of {text_of(output)}' if several else ''}"
+    result = index_result(findings, title, parent.inputs, None, parent.dependent)
+    then = f".of_distribution({repr(output) if several else ''})"
+    provenance = parent._provenance and replace(parent._provenance, then=then)
+    own = {"_provenance": provenance, "_limits": np.array(list(limits.values()))}
+    return DistributionResult(**vars(result) | own)
+
+
+def morris_result(
+    findings: Findings, factors: tuple[Any, ...], have_direction: Sequence[bool]
+) -> MorrisResult:
+    fields, lacking = _shared_fields(findings), ~np.array(have_direction)
+    for name, numbers in fields["_numbers"].items():
+        if name != "mu":
+            numbers[..., LOW] = numbers[..., LOW].clip(min=0)
+        if name != "mu_star":
+            numbers[:, lacking] = np.nan
+    if lacking.any():
+        fields["_notes"] += (
+            f"There is no mu or sigma for {listing(flagged(factors, lacking), 5)}: a group or a "
+            f"category moves in no direction.",
+        )
+    labels = {name: list(factors) for name in fields["_numbers"]}
+    return MorrisResult(
+        inputs=factors, _title="Morris screening", _labels=labels, _headline=("mu_star",), **fields
     )
 
 

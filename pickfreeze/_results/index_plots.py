@@ -14,7 +14,7 @@ from .drawing import panels, plots
 from .families import FEW, families_of, series_of, variances_of
 from .index_text import ceiling
 from .index_views import BY_INPUT, IndexData, View, largest_pairs, notable_pairs, on_other_pairs
-from .numbers import ENDS, largest_first
+from .numbers import ENDS, ESTIMATE, largest_first
 from .surrogate import FittedSurrogate
 
 if TYPE_CHECKING:
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 MOST_PANELS = 12  # of inputs, for one output
 MOST_BESIDE = 5  # for each of several
+MOST_BARS = 15  # of a tornado
 SHARE_AXIS = (-0.3, 1.3)
 FAN = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
 CURVE = np.r_[0.01, np.arange(1, 40) / 40, 0.99]
@@ -101,6 +102,45 @@ def effects(result: IndexData, ax: Axes | None, at: int | None) -> Axes:
     ]
     level = f"Bands are {100 * result.confidence_level:g}% intervals. "
     return panels().effects(ax, cells, names, level + remark)
+
+
+def tornado(result: IndexData, ax: Axes | None, at: int | None) -> Axes:
+    made = result._follow_up().made()
+    if not made.varying:
+        raise ValueError("No input varies in these runs, so there is nothing to draw.")
+    (outputs, remarks), count = _outputs(result, ax, at), min(len(made.varying), MOST_BARS)
+    height = plots().height_of_bars(count) + 0.3
+    axes: list[Any] = [ax] if ax is not None else panels().grid(len(outputs), 6.4, height, 2)
+    for panel, k in zip(axes, outputs, strict=True):
+        curves = result._follow_up().at_deciles(made, k, _ranked(result, made, k)[:count])
+        swings = [
+            _swing(made.names[j], values, numbers[0], made.is_categorical(j))
+            for j, (values, numbers) in curves.items()
+        ]
+        subject = _subject(result, result.outputs[k])
+        axis = f"mean of {subject}" if result.threshold is None else f"chance of {subject}"
+        if "mean" in result._numbers:
+            mean = result._numbers["mean"][k, 0, ESTIMATE]
+        else:
+            mean = np.nanmean(made.y[k])
+        level = f"{100 * result.confidence_level:g}% intervals"
+        plots().tornado(panel, swings, mean, f"{axis}, with {level}")
+    if len(made.varying) > count:
+        remarks.append(f"Inputs that matter less are left out: {len(made.varying) - count}.")
+    if any(made.is_categorical(j) for j in made.varying):
+        remarks.append("A category is shown at its values with the least and the greatest mean.")
+    if result.dependent:
+        remarks.append("Correlated inputs move along with the one that is set.")
+    return plots().remarked(axes[0], " ".join(remarks), whole_figure=ax is None)
+
+
+def _swing(name: Any, values: Array, numbers: Array, is_categorical: bool) -> tuple[Any, ...]:
+    """As `plots.tornado` takes it. ``numbers`` has the output's mean at each of the values."""
+    means, ends = numbers[:, ESTIMATE], (0, -1)
+    if is_categorical:
+        ends = largest_first(-means)[0], largest_first(means)[0]
+    span = np.fmin.reduce(means), np.fmax.reduce(means)
+    return name, values[list(ends)], numbers[list(ends)], span
 
 
 def runs(result: IndexData, ax: Axes | None, at: int | None) -> Axes:

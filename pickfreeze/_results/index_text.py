@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._data.sample import Sample
 from .._inference.estimates import (
     BINNING,
     DISTRIBUTIONS,
@@ -70,10 +71,10 @@ def _sentences(result: IndexData, view: View) -> Iterator[str]:
     if name == "first_order" and not needed:
         yield from _on_the_rest(numbers)
     if noise is not None and noise[0, LOW] > NOTABLE_NOISE:
-        yield f"The model's own noise is {_percent(noise[0])} of the variance."
+        yield f"The model's own noise is {with_percent(noise[0])} of the variance."
 
 
-def _percent(numbers: Array) -> str:
+def with_percent(numbers: Array) -> str:
     """A share, with its interval unless that rounds to one number."""
     share, _, low, high = (f"{100 * each:.0f}%" for each in numbers.clip(0, 1))
     return share if low == high else f"{share} ({low} to {high})"
@@ -86,7 +87,9 @@ def _needed_together(result: IndexData, view: View) -> Iterator[str]:
     first, total = view.numbers["first_order"], view.numbers["total_order"]
     at = [j for j in largest_first(total[:, ESTIMATE]) if total[j, LOW] > first[j, HIGH] + LARGE]
     if at:
-        listed = ", ".join(f"{result.inputs[j]!r} {_percent(total[j])}" for j in at[:MOST_NAMED])
+        listed = ", ".join(
+            f"{result.inputs[j]!r} {with_percent(total[j])}" for j in at[:MOST_NAMED]
+        )
         yield f"Much is unexplained if all the inputs are known but one of these: {listed}."
 
 
@@ -108,7 +111,7 @@ def _on_the_largest(result: IndexData, name: str, numbers: Array) -> str:
         whole += ", without the noise"
     rivals = [repr(result.inputs[j]) for j in others if numbers[j, HIGH] >= numbers[first, LOW]]
     claim = CLAIMS[name].format("seems to matter" if rivals else "matters")
-    text = f"{result.inputs[first]!r} {claim} {_percent(numbers[first])} of {whole}."
+    text = f"{result.inputs[first]!r} {claim} {with_percent(numbers[first])} of {whole}."
     if rivals:
         more = f" or {len(rivals) - MOST_NAMED:,} more" if len(rivals) > MOST_NAMED else ""
         return f"{text} These runs cannot tell it from {', '.join(rivals[:MOST_NAMED])}{more}."
@@ -134,6 +137,36 @@ def hidden_by_pooling(result: IndexData, views: Sequence[View]) -> Iterator[str]
         )
 
 
+IMPORTANT = 0.05  # an index that is surely at least this
+SEEN = 0.25  # of that: a squared correlation below it has missed the input
+
+
+def on_correlations(result: IndexData, made: Sample, numbers: Array) -> Iterator[str]:
+    """What ``(outputs, measures, varying columns, 4)`` correlations cannot show."""
+    names = [made.names[j] for j in made.varying]
+    is_ordered = np.array([not made.is_categorical(j) for j in made.varying], dtype=bool)
+    varies = np.isfinite(numbers[:, 1, :, ESTIMATE])
+    if unknown := flagged(names, (varies & np.isnan(numbers[:, 0, :, ESTIMATE])).any(axis=0)):
+        yield (
+            f"There is no PRCC or SRC for {listing(unknown, 5)}. They need more independent runs "
+            f"than there are inputs, and no input that follows from the others."
+        )
+    if result.threshold is not None:  # the indices are those of an event
+        return
+    least = np.nan_to_num(result._numbers[result._views(0)[0].main][..., LOW])
+    places = {name: j for j, name in enumerate(result.inputs)}
+    least = np.pad(least, ((0, 0), (0, 1)))[:, [places.get(name, -1) for name in names]]
+    seen = np.fmax(*(numbers[:, i, :, ESTIMATE] ** 2 for i in (0, 1)))  # by the two of ranks
+    is_missed = (least > IMPORTANT) & (seen < SEEN * least) & is_ordered
+    if missed := flagged(names, is_missed.any(axis=0)):
+        outputs = listing(map(text_of, flagged(result.outputs, is_missed.any(axis=1))), MOST_NAMED)
+        yield (
+            f"The correlations miss {listing(missed, 5)}, which the indices find important"
+            f"{f' for {outputs}' if len(result.outputs) > 1 else ''}. Such an effect is not "
+            f"monotone, or shows in few runs; see plot(kind='effects')."
+        )
+
+
 # The printed tables.
 
 DEPENDENT = (
@@ -150,7 +183,7 @@ REMEDIES = {
     SAMPLING: ("of sampling error", "Four times the runs would halve them."),
     RARE_ROWS: (
         "a few large runs carry the variance",
-        "Use more runs, or analyse a transform of the output such as its logarithm.",
+        "Use more runs, of_distribution(), or a transform of the output such as its logarithm.",
     ),
     SURROGATE: (
         "the surrogate leaves much unexplained",

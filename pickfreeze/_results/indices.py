@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from .._inference.estimates import OF_MEAN
-from .._utils.checks import check_between, check_flag, flagged
+from .._utils.checks import check_between, check_flag, flagged, listing
 from .._utils.frames import keeping_text
 from .._utils.types import Array
 from .._utils.warnings import warn
@@ -20,13 +20,14 @@ from . import index_plots, index_text
 from .display import Sheet
 from .families import FEW, series_of
 from .index_views import BY_INPUT, IndexData
-from .numbers import COLUMNS, ENDS, ESTIMATE, LOW, complement, rounded_up, widths
+from .numbers import COLUMNS, ENDS, ESTIMATE, LOW, complement, flat_table, rounded_up, widths
 from .screening import Screening
 from .surrogate import FittedSurrogate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+MEASURES = ("prcc", "spearman", "src")
 LOST_IN_NOISE = (
     "The variance of a mean response cannot be told from zero in these runs, so its indices are "
     "NaN."
@@ -154,6 +155,48 @@ class IndexResult(IndexData):
         numbers = [np.empty((len(self.outputs), 0, 4)), *(each for _, each in curves.values())]
         index = pd.MultiIndex.from_tuples(keys, names=["input", "value"])
         return self._frame(np.concatenate(numbers, axis=1), index)
+
+    @property
+    def correlations(self) -> pd.DataFrame:
+        """How the output rises or falls with each input, from the independent runs.
+
+        It is indexed by (``measure``, ``input``), after ``output`` if there are several. The
+        measures are ``"prcc"``, the partial rank correlation; ``"spearman"``, the rank correlation;
+        and ``"src"``, the standardised regression coefficient. They see only monotone effects, so a
+        warning names the important inputs that they miss. A category without an order has NaN.
+        """
+        self._refuse_without_noise()
+        made = self._follow_up().made()
+        numbers, names = self._follow_up().correlations(made), [made.names[j] for j in made.varying]
+        for line in index_text.on_correlations(self, made, numbers):
+            warn(line)
+        keys = list(itertools.product(MEASURES, names))
+        index = pd.MultiIndex.from_tuples(keys, names=["measure", "input"])
+        return self._frame(numbers.reshape(len(numbers), -1, len(COLUMNS)), index)
+
+    def of_distribution(self, output: Any = None) -> IndexResult:
+        """Return the indices of the event f ≤ q, for each quantile q from P5 to P95.
+
+        They take no new runs, and a heavy tail does not widen their intervals. The result has an
+        output for each quantile, named by its probability, and the values q in ``thresholds``. Its
+        ``aggregated()`` is the Cramér–von Mises index. Its ``plot()`` shows which input drives the
+        low end, the middle and the high end.
+
+        Parameters
+        ----------
+        output : optional
+            Which one, if there are several.
+        """
+        self._refuse_without_noise()
+        follow_up, at = self._follow_up(), self._place_of(output)
+        if at is None and len(self.outputs) > 1:
+            raise ValueError(
+                f"of_distribution takes one output at a time. Choose one of "
+                f"{listing(self.outputs)}, as in of_distribution({self.outputs[0]!r})."
+            )
+        with self._showing_steps():
+            result: IndexResult = follow_up.of_distribution(self, at or 0)
+        return result
 
     @property
     def surrogate(self) -> FittedSurrogate | None:
@@ -323,13 +366,7 @@ class IndexResult(IndexData):
         return {name: table for name in names if (table := self._table(name, numbers)) is not None}
 
     def _side_by_side(self, numbers: Mapping[str, Array]) -> pd.DataFrame:
-        tables = self._tables(BY_INPUT, numbers)
-        columns = {
-            name if column == "estimate" else f"{name}_{column}": table[column].to_numpy()
-            for name, table in tables.items()
-            for column in COLUMNS
-        }
-        return keeping_text(pd.DataFrame(columns, index=next(iter(tables.values())).index))
+        return flat_table(self._tables(BY_INPUT, numbers))
 
     def _of_output(self, at: int | None) -> Mapping[str, Array]:
         """The numbers of one output. Without a choice, those of all outputs together."""
@@ -340,13 +377,15 @@ class IndexResult(IndexData):
             return index_plots.bars(self, ax, self._views(at, pooled=kind == "pooled"))
         if kind == "effects":
             return index_plots.effects(self, ax, at)
+        if kind == "tornado":
+            return index_plots.tornado(self, ax, at)
         if kind == "runs":
             return index_plots.runs(self, ax, at)
         if kind == "fit":
             if (surrogate := self.surrogate) is None:
                 raise ValueError("kind='fit' needs SurrogateIndices, or a control variate.")
             return index_plots.fit(self, surrogate, ax, at)
-        if "second_order" not in self._numbers:
+        if kind != "interactions" or "second_order" not in self._numbers:
             return super()._plot(kind, ax, at)
         return index_plots.interactions(self, ax, self._views(at))
 
@@ -365,7 +404,15 @@ class IndexResult(IndexData):
         series = series_of(self.outputs)
         along = [{"kind": "outputs", "output": family.name} for family in series[:FEW]]
         pairs = [{"kind": "interactions"}] if "second_order" in self._numbers else []
-        return [bars, *along, *pairs, {"kind": "effects"}, {"kind": "runs"}, *history]
+        return [
+            bars,
+            *along,
+            *pairs,
+            {"kind": "tornado"},
+            {"kind": "effects"},
+            {"kind": "runs"},
+            *history,
+        ]
 
     def _findings(self) -> list[str]:
         return index_text.findings_of(self)

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
+import pandas as pd
 
+from .._utils.frames import keeping_text
 from .._utils.types import Array
 
 COLUMNS = ["estimate", "std_error", "ci_low", "ci_high"]
@@ -29,7 +32,7 @@ def largest_first(values: Array) -> Array:
 
 def is_share(quantity: str) -> bool:
     """Whether it has no unit, unlike a mean or a variance."""
-    return quantity != "mean" and "variance" not in quantity
+    return quantity not in ("mean", "mu_star", "mu", "sigma") and "variance" not in quantity
 
 
 def rounded_up(share: float) -> str:
@@ -43,3 +46,19 @@ def complement(numbers: Array) -> Array:
     """From ``(..., COLUMNS)`` probabilities to those of the opposite events."""
     estimate, error, low, high = np.moveaxis(numbers, -1, 0)
     return np.stack([1 - estimate, error, 1 - high, 1 - low], axis=-1)
+
+
+def flat_table(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    """Tables with one index side by side. An estimate's column has its table's name."""
+    columns = {
+        name if column == "estimate" else f"{name}_{column}": table[column].to_numpy()
+        for name, table in tables.items()
+        for column in COLUMNS
+    }
+    return keeping_text(pd.DataFrame(columns, index=next(iter(tables.values())).index))
+
+
+def plain_number(value: float, digits: int = 4) -> str:
+    """To so many significant digits, as 135,600 and not 1.356e+05."""
+    rounded = float(f"{value:.{digits}g}")
+    return f"{rounded:z,.12g}" if 1e-4 <= abs(rounded) < 1e12 else f"{rounded:z.{digits}g}"

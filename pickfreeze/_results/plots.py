@@ -13,7 +13,7 @@ import numpy as np
 
 from .._utils.labels import text_of
 from .._utils.types import Array
-from .numbers import ESTIMATE, longer_side
+from .numbers import ESTIMATE, HIGH, LOW, largest_first, longer_side, plain_number
 
 try:
     from matplotlib import dates, pyplot
@@ -32,6 +32,7 @@ PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 LEAST_POINTS_A_ROW = 9
 MAX_LABEL = 40
 MAX_ANNOTATED = 12
+MOST_LABELLED, NEAR_ORIGIN = 15, 0.05  # points; and a share of the axes
 
 
 def height_of_bars(n_labels: int) -> float:
@@ -205,6 +206,79 @@ def curves(
     ax.set_xlabel(axes[0], **PLAIN)
     ax.set_ylabel(axes[1], **PLAIN)
     return tidy(ax, "y")
+
+
+def tornado(ax: Axes, swings: Sequence[tuple[Any, ...]], mean: float, axis: str) -> Axes:
+    """Bars from the mean, the widest pair at the top.
+
+    Each swing has an input's name, its low and its high value, the ``(2, 4)`` means of the output
+    there, and the least and the greatest mean between them.
+    """
+    order = largest_first(np.array([np.ptp(swing[2][:, ESTIMATE]) for swing in swings]))
+    names, values, numbers, spans = zip(*(swings[i] for i in order), strict=True)
+    y, lines = np.arange(len(names)), {"ecolor": ax.xaxis.label.get_color(), "elinewidth": 1}
+    for i, label in enumerate(["input low (P10)", "input high (P90)"]):
+        estimate, _, low, high = np.array(numbers)[:, i].T
+        style: dict[str, Any] = {
+            "xerr": np.abs([estimate - low, high - estimate]),
+            "color": COLOURS[i],
+        }
+        ax.barh(
+            y + 0.38 * (i - 0.5), estimate - mean, 0.38, mean, label=label, error_kw=lines, **style
+        )
+    least, most = np.transpose(spans)
+    ax.barh(y, most - least, 0.76, least, color="0.87", label="between them", zorder=0.8)
+    ax.axvline(mean, color="0.4", linewidth=0.8)
+    ax.set_yticks(y, [short(name) for name in names], **PLAIN)
+    ax.set_ylim(len(y) - 0.4, -0.6)
+    for place, (low, high) in enumerate(values):
+        text = " to ".join(
+            plain_number(v, 3) if isinstance(v, float) else short(v) for v in (low, high)
+        )
+        where = ax.get_yaxis_transform()
+        ax.text(1.01, place, text, transform=where, va="center", fontsize=8, color="0.35", **PLAIN)
+    ax.use_sticky_edges = False
+    ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+    ax.set_xlabel(axis, **PLAIN)
+    ax.legend(frameon=False, fontsize=8, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
+    return tidy(ax, "x")
+
+
+def labelled_points(
+    ax: Axes, labels: Sequence[Any], x: Array, y: Array, axes: tuple[str, str]
+) -> Axes:
+    """From ``(labels, 4)`` numbers that are not negative, the largest x first.
+
+    Points near the origin go without a label, and no label is put on another.
+    """
+    known = np.flatnonzero(np.isfinite(x[:, ESTIMATE] + y[:, ESTIMATE]))
+    x, y, labels = x[known], y[known], [labels[j] for j in known.tolist()]
+    ax.hlines(y[:, ESTIMATE], x[:, LOW], x[:, HIGH], COLOURS[5], linewidth=0.8, alpha=0.6)
+    ax.vlines(x[:, ESTIMATE], y[:, LOW], y[:, HIGH], COLOURS[5], linewidth=0.8, alpha=0.6)
+    ax.plot(x[:, ESTIMATE], y[:, ESTIMATE], "o", color=COLOURS[0], ms=5, clip_on=False)
+    ax.axline((0, 0), slope=1, color="0.6", linewidth=0.8, linestyle="--", zorder=0)
+    width = 1.45 * x[:, ESTIMATE].max(initial=0) or 1.0
+    height = max(1.3 * y[:, ESTIMATE].max(initial=0), width / 3)
+    ax.set(xlim=(0, width), ylim=(0, height))
+    places = np.c_[x[:, ESTIMATE] / width, y[:, ESTIMATE] / height]  # as shares of the axes
+    line, letter = 11 / _height_in_points(ax), 5.5 * ax.figure.dpi / 72 / ax.bbox.width
+    taken: list[tuple[float, float, float]] = []  # each label's left end, right end and height
+    for j in np.flatnonzero(places.max(axis=1, initial=0) > NEAR_ORIGIN)[:MOST_LABELLED]:
+        text = short(labels[j])
+        left, level = min(places[j, 0] + letter, 1 - letter * len(text)), places[j, 1] + line / 3
+        right = left + letter * len(text)
+        while any(a < right and left < b and abs(level - h) < line for a, b, h in taken):
+            level += line / 2
+        taken.append((left, right, level))
+        is_far = level > places[j, 1] + line
+        leader = {"arrowstyle": "-", "color": "0.5", "linewidth": 0.5, "relpos": (0, 0.5)}
+        style = {"fontsize": 8, "arrowprops": leader if is_far else None, **PLAIN}
+        ax.annotate(text, places[j], (left, level), "axes fraction", **style)
+    if len(taken) < len(labels):
+        axes = f"{axes[0]}\n({len(labels) - len(taken)} weak inputs have no label)", axes[1]
+    ax.set_xlabel(axes[0], **PLAIN)
+    ax.set_ylabel(axes[1], **PLAIN)
+    return tidy(ax, "both")
 
 
 def fan(

@@ -22,6 +22,8 @@ CAPTIONS = {
     "outputs": "The estimates along the outputs.",
     "interactions": "What pairs of inputs do together, beyond what each does alone.",
     "effects": "How each input moves the output, on average over the other inputs.",
+    "tornado": "The mean of the output with each input low and high, while the others vary.",
+    "sigma": "The size of each input's effect, and how much that effect varies.",
     "runs": "The runs themselves.",
     "convergence": "The estimates as runs were added.",
 }

@@ -1,7 +1,8 @@
 """Runs that exist already, on their way to an analysis.
 
-They come as f-values (`fit_values`), as the stamped table of a design (`fit_runs`), or as any table
-of single runs (`fit_data`, and `GivenDataSobol`). Each is analysed as one batch of a study.
+They come as f-values (`fit_values`), as the stamped table of a design (`fit_runs`), as any table
+of single runs (`fit_data`, and `GivenDataSobol`), or as Morris' trajectories. Each is analysed as
+one batch of a study.
 """
 
 from __future__ import annotations
@@ -15,8 +16,10 @@ import pandas as pd
 
 from .._data.run_table import RunTable
 from .._data.sample import Sample
-from .._data.tables import GivenRuns
+from .._data.tables import GivenRuns, as_named, outputs_beside, read_inputs
+from .._data.trajectories import moves_in
 from .._designs.adaptive import AdaptiveDesign
+from .._designs.morris import as_moves, steps_of
 from .._designs.pick_freeze import PickFreezeDesign
 from .._diagnostics.conformity import conformity_caveats
 from .._diagnostics.failed_runs import refuse_invalid
@@ -24,7 +27,7 @@ from .._diagnostics.failure_codes import failure_code_caveats
 from .._diagnostics.rare_values import few_values_caveats, unrun_value_caveats
 from .._diagnostics.samplers import column_caveats
 from .._execution.batch import Batch, Draws
-from .._execution.outputs import OutputNames
+from .._execution.outputs import OutputNames, output_names
 from .._execution.progress import showing_steps
 from .._inference.analysis import Analysis
 from .._inference.formula import Formula
@@ -33,6 +36,7 @@ from .._models.inputs import Inputs, caveats_of_inputs, law_of
 from .._models.law import Law
 from .._models.rounded_cells import affected_inputs, rounding_caveats, with_rounded_cells
 from .._results.findings import Findings
+from .._surrogates.runs import Values
 from .._utils.checks import as_floats, listing
 from .._utils.types import Array
 from .collector import Collector
@@ -160,6 +164,60 @@ def findings_of_table(
     groups = design.groups_of_runs(n_rows)[0]
     on_codes = failure_code_caveats(values.T, names, groups, "run_id")
     return findings.with_caveats(*table.caveats, *on_codes, *caveats_of_inputs(inputs))
+
+
+# Morris' trajectories.
+
+LEAST_SPAN = 0.2  # in probability, of the values that a continuous input has had
+
+
+def findings_of_trajectories(
+    X: Any, y: Any, law: Law, factors: Factors, formula: Formula, options: Options
+) -> Findings:
+    """Each trajectory is a row."""
+    X, y, members = as_named(X), as_named(y), law.of_columns(factors.members)
+    x, labels = read_inputs(X, law)
+    before, after = moves_in(x, members)
+    outputs = outputs_beside(X, y, len(x), least_rows=0)
+    names, failed = output_names(y, outputs.shape[1]), ~np.isfinite(outputs)
+    if failed.any() and options.on_invalid == "raise":
+        where = f"Such rows are {listing(labels[failed.any(axis=1)], 5)}."
+        refuse_invalid(failed, names, f"the {len(x):,} rows", where)
+    u, caveats = _probabilities(law, x)
+    moves = (u[after] - u[before]).sum(axis=0)  # (trajectories, columns)
+    steps = steps_of(members, moves)
+    steps[steps == 0] = 1.0  # a discrete input has kept its value, and so has the output
+    values = as_moves(outputs[before].swapaxes(1, 2), outputs[after].swapaxes(1, 2), steps)
+
+    n_rows, size = len(moves), len(factors) + 1
+    by_block = np.arange(len(x)).reshape(n_rows, size).T.ravel()
+    batch = Batch(0, n_rows, outputs[by_block], names, draws=Draws(x[by_block], law.names))
+    findings = _as_one_batch(Collector(formula, False), values, batch, options)
+    caveats += failure_code_caveats(outputs.T, names, np.arange(len(x)) // size)
+    return replace(findings, n_evaluations=0, runs=None).with_caveats(*caveats)
+
+
+def _probabilities(law: Law, x: Array) -> tuple[Array, list[str]]:
+    """Each value's place in its input's distribution, and caveats on those that do not fit it."""
+    u, caveats = np.empty_like(x), []
+    for j, column in enumerate(law.columns):
+        marginal, values = column.marginal, x[:, j]
+        u[:, j] = Values(marginal, values).u
+        low, high = marginal.moments()[2:]
+        rounding = 1e-3 * np.ptp(values) + 1e-6 * np.abs(values).max()
+        had = f"from {values.min():.6g} to {values.max():.6g}"
+        if values.min() < low - rounding or values.max() > high + rounding:
+            raise ValueError(
+                f"X's column {column.name!r} must lie in its input's range, from {low:.6g} to "
+                f"{high:.6g}; got values {had}. Give the distributions that the design was made "
+                f"for, and the columns in their order."
+            )
+        if not marginal.discrete and np.ptp(u[:, j]) < LEAST_SPAN:
+            caveats.append(
+                f"Input {column.name!r} was run only {had}, which is {np.ptp(u[:, j]):.0%} of its "
+                f"distribution. Its effects say nothing of the rest. Is X in the inputs' units?"
+            )
+    return u, caveats
 
 
 # Any table of single runs.

@@ -12,6 +12,7 @@ import pandas as pd
 
 from .._data.design_table import Stamp, design_table, digest_of, key_columns, with_outputs
 from .._designs.adaptive import ADAPTIVE_BLOCKS, AdaptiveDesign
+from .._designs.morris import MORRIS_BLOCKS, morris_labels
 from .._designs.shapley import SHAPLEY_BLOCKS, shapley_labels
 from .._designs.single import PAIRED_BLOCKS, SINGLE_BLOCKS, SINGLE_LABELS
 from .._designs.sobol import sobol_labels
@@ -81,6 +82,8 @@ def _table_of(
     sampling = record.get("sampling", "random")
     if tuple(blocks or ()) in (SINGLE_BLOCKS, PAIRED_BLOCKS, ADAPTIVE_BLOCKS):
         labels, sampling = SINGLE_LABELS, "sobol"
+    if tuple(blocks or ()) == MORRIS_BLOCKS:
+        labels, sampling = morris_labels(len(factors)), "sobol"
     stamp = Stamp(
         sampling,
         int(rows.max()) + 1,

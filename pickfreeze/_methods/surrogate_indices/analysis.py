@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from ..._inference.held_out_means import sums_by
 from ..._inference.tails import widest_jump
 from ..._integration.integrator import Integrator
 from ..._surrogates.catalogue import LEARNERS, Catalogue
-from ..._surrogates.cross_fit import CrossFit, cross_fit
+from ..._surrogates.cross_fit import cross_fit
 from ..._surrogates.forms import SumOfProducts, Surrogate
 from ..._surrogates.outputs import MOST_SHARING, output_sets
 from ..._surrogates.training import SingleRuns
@@ -32,6 +33,19 @@ SAMPLING_SHARE = 0.3  # of the error that the runs leave, which sampling a surro
 CHEAP_ROWS_A_RUN, MOST_CHEAP_ROWS = 2, 8192  # to compare the folds' surrogates with the final one
 
 
+class HeldOutFit(Protocol):
+    """What the bracket takes of a `CrossFit`."""
+
+    @property
+    def by_fold(self) -> Sequence[Surrogate]: ...
+    @property
+    def final(self) -> tuple[Surrogate, str]: ...
+    @property
+    def fold_of_run(self) -> Array: ...
+    @property
+    def residuals(self) -> Array: ...
+
+
 class BracketedIndices(SampleAnalysis):
     min_rows, fills_gaps = MIN_ROWS, True
 
@@ -42,11 +56,13 @@ class BracketedIndices(SampleAnalysis):
         catalogue: Catalogue,
         stochastic: bool,
         has_estimated_law: bool = False,
+        most_cheap_runs: int | None = None,
     ) -> None:
         """The law may be that of the sample's own columns, whose error then counts too."""
         super().__init__(sample_of)
         self.integrator, self.catalogue, self.stochastic = integrator, catalogue, stochastic
         self.width, self.has_estimated_law = integrator.anova.count, has_estimated_law
+        self.most_cheap_runs = most_cheap_runs
 
     def estimates(self, sample: Sample) -> Estimates:
         integrator = self.integrator
@@ -60,10 +76,10 @@ class BracketedIndices(SampleAnalysis):
         def evidence_by_set() -> Iterator[tuple[Array, Evidence]]:
             for outputs in self._sets(y, ~diagnosis.too_few_rows):
                 own = sample.with_outputs(y[outputs])
-                criterion = integrator.criterion(own.y, own.n_groups, _most_cheap_runs(len(own)))
+                criterion = integrator.criterion(own.y, own.n_groups, self._cheap_runs(len(own)))
                 fit = cross_fit(self.catalogue, SingleRuns.of(own), criterion=criterion)
                 kept.append(fit.kept(outputs, own.rows).rescaled(0 * scales, scales))
-                yield outputs, self._evidence(fit, own)
+                yield outputs, self.evidence(fit, own)
 
         with one_blas_thread_unless(self.catalogue.runs_user_code):
             found = bracketed_estimates(
@@ -78,7 +94,7 @@ class BracketedIndices(SampleAnalysis):
         for outputs in output_sets(y[at]):
             yield from np.array_split(at[outputs], -(-len(outputs) // size))
 
-    def _evidence(self, fit: CrossFit, sample: Sample) -> Evidence:
+    def evidence(self, fit: HeldOutFit, sample: Sample) -> Evidence:
         """What the bracket needs to know of the sample's outputs.
 
         The final surrogate is integrated. Each run then gives terms that correct those variances by
@@ -95,7 +111,7 @@ class BracketedIndices(SampleAnalysis):
         usual_error = np.sqrt(unexplained / len(sample)) + unexplained / 4  # of an index
         wanted = output_variance * (SAMPLING_SHARE * usual_error + 1e-9)
         wanted[~varies] += 1.0  # a constant output asks for no precision
-        own, _ = integrator.variances(surrogate, centre, wanted, _most_cheap_runs(len(sample)))
+        own, _ = integrator.variances(surrogate, centre, wanted, self._cheap_runs(len(sample)))
         groups = self._groups(sample.ways, fit.fold_of_run)
         terms, by_scramble = self._terms(fit, own, sample.x, residuals, centre, groups)
         for each in (own.swapaxes(0, 1), by_scramble.swapaxes(0, 1), np.moveaxis(terms, -1, 1)):
@@ -147,7 +163,7 @@ class BracketedIndices(SampleAnalysis):
         )
 
     def _terms(
-        self, fit: CrossFit, own: Array, x: Array, residuals: Array, centre: Array, groups: Array
+        self, fit: HeldOutFit, own: Array, x: Array, residuals: Array, centre: Array, groups: Array
     ) -> tuple[Array, Array]:
         """Each group's sum of Var P s + 2 (P s) e, for its fold's s; and Var P s by scramble.
 
@@ -171,6 +187,5 @@ class BracketedIndices(SampleAnalysis):
             by_scramble += variances * at.mean()
         return terms, by_scramble
 
-
-def _most_cheap_runs(n_runs: int) -> int:
-    return 2**20 if n_runs < 1000 else 2**21
+    def _cheap_runs(self, n_runs: int) -> int:
+        return self.most_cheap_runs or (2**20 if n_runs < 1000 else 2**21)
