@@ -44,6 +44,7 @@ ESTIMATORS = {
     "Sobol": partial(pf.SobolIndices, control=None),
     "Sobol-control": pf.SobolIndices,
     "Shapley": partial(pf.ShapleyEffects, control=None),
+    "Morris": pf.MorrisScreening,
     "Surrogate": partial(pf.SurrogateIndices, surrogate=KnowsTheJump()),
 }
 
@@ -64,8 +65,7 @@ def jump(x):
 
 def model_for(estimator):
     inputs = pf.Inputs(cube(3))
-    is_index = isinstance(estimator, pf.SobolIndices | pf.ShapleyEffects | pf.SurrogateIndices)
-    return inputs if is_index else inputs.given("x1")
+    return inputs if hasattr(estimator, "groups") else inputs.given("x1")
 
 
 def fit(estimator, func=jump):

@@ -29,22 +29,16 @@ def morris_labels(n_factors: int) -> list[str]:
     return ["A", *(f"M{number}" for number in range(1, n_factors + 1))]
 
 
-def as_moves(before: Array, after: Array, steps: Array) -> Array:
+def as_moves(before: Array, after: Array, members: Array, steps: Array) -> Array:
     """The columns that `ElementaryEffects` takes.
 
-    The outputs ``before`` and ``after`` each move are ``(factors, outputs, rows)``, and the
-    ``steps`` are ``(factors, rows)``.
+    The outputs ``before`` and ``after`` each factor's move are ``(factors, outputs, rows)``. The
+    ``(rows, inputs)`` steps are in probability. An input that has not moved does not count.
     """
-    return np.concatenate(np.broadcast_arrays(before, after, steps[:, None]))
-
-
-def steps_of(members: Array, moves: Array) -> Array:
-    """From the inputs' ``(rows, inputs)`` moves in probability to ``(factors, rows)`` steps.
-
-    A group's step is the root mean square of its inputs' moves, and has no sign.
-    """
-    counts = members.sum(axis=1, keepdims=True)
-    return np.where(counts == 1, members @ moves.T, np.sqrt(members @ moves.T**2 / counts))
+    inverse = np.divide(1, steps.T, out=np.zeros(steps.T.shape), where=steps.T != 0)
+    counts = np.maximum(members @ np.abs(np.sign(inverse)), 1)
+    means = (members @ each / counts for each in (inverse, np.abs(inverse)))
+    return np.concatenate(np.broadcast_arrays(before, after, *(each[:, None] for each in means)))
 
 
 class MorrisDesign(PickFreezeDesign):
@@ -65,10 +59,10 @@ class MorrisDesign(PickFreezeDesign):
 
     def arrange(self, outputs: Array, start: int, stop: int) -> Array:
         by_run, (base, moved) = super().arrange(outputs, start, stop), self.unit_points(start, stop)
-        return as_moves(by_run[:1], by_run[1:], steps_of(self.factors.members, moved - base))
+        return as_moves(by_run[:1], by_run[1:], self.factors.members, moved - base)
 
     def near_pairs(self, values: Array) -> Pairs:
         """No step is short, but a discrete input may keep its value."""
-        before, after, _ = np.split(values, 3)
+        before, after, *_ = np.split(values, 4)
         distances = self._distances(values.shape[-1], self.factors.members)
         return Pairs(np.where(distances == 0, 0.0, np.inf), after - before)

@@ -140,10 +140,6 @@ class MorrisScreening(FactorEstimator):
 
 
 def _have_direction(law: Law, factors: Factors) -> list[bool]:
-    """Whether each factor is one input whose values have an order."""
-    joints = {part.name for part in law.parts if part.combine is not None}
-    coordinates = (np.flatnonzero(members).tolist() for members in factors.members)
-    return [
-        not others and law.marginals[j].ordered and law.owners[j] not in joints
-        for j, *others in coordinates
-    ]
+    """Whether all of each factor's inputs have values with an order."""
+    is_ordered = [m.ordered and p.combine is None for p in law.parts for m in p.coordinates]
+    return [all(flagged(is_ordered, members)) for members in factors.members]

@@ -8,7 +8,8 @@ Let C be the inputs' correlation matrix, and c their correlations with the outpu
 
 The SRC is β for the values. For their ranks, c is Spearman's correlation and ρ the PRCC. Standard
 errors are those of a delete-a-group jackknife that ranks the runs anew each time. For the two
-correlations, it works on Fisher's z = artanh ρ.
+correlations, it works on Fisher's z = artanh ρ. If the output has a heavy tail, the runs understate
+its variance, and so the interval of an SRC reaches to 0.
 
 References
 ----------
@@ -24,6 +25,7 @@ import numpy as np
 from scipy import special
 
 from .._data.sample import Sample
+from .._inference.analysis import diagnose
 from .._inference.estimates import exponents_of_outputs
 from .._results.indices import MEASURES
 from .._utils.types import Array
@@ -88,6 +90,8 @@ def _with_intervals(x: Array, y: Array, ways: Array, level: float) -> Array:
     error = np.sqrt(np.where(np.isnan(variance), np.inf, variance)) + ROUNDING
     half_width = special.stdtrit(fewest_groups - 1, (1 + level) / 2) * error
     numbers = np.stack([estimate, error, estimate - half_width, estimate + half_width], axis=-1)
+    is_heavy = diagnose(y, np.zeros(len(y), dtype=bool)).doubtful
+    numbers[is_heavy, 2, :, 2:] = np.clip(numbers[is_heavy, 2, :, 2:], [-np.inf, 0], [0, np.inf])
     correlation = np.tanh(numbers[:, :2])
     correlation[..., 1] = error[:, :2] / np.cosh(estimate[:, :2]) ** 2
     return np.concatenate([correlation, numbers[:, 2:] + 0 * estimate[:, 2:, :, None]], axis=1)

@@ -7,6 +7,9 @@ probability. For a uniform input, that is the step as a share of the input's ran
     d_j = \frac{f(\text{after}) - f(\text{before})}{\Delta_j}, \quad
     \mu_j = E\,d_j, \quad \mu^*_j = E\,|d_j|, \quad \sigma_j^2 = \operatorname{Var} d_j
 
+Each input of a group is credited with the whole change, over its own step, and the group has their
+mean.
+
 References
 ----------
 Morris (1991), "Factorial sampling plans for preliminary computational experiments", Technometrics
@@ -31,17 +34,18 @@ BEYOND_SEEN = 1.5  # a few rows understate the tails of the effects, on which σ
 
 
 class ElementaryEffects(Formula):
-    """Its columns are the outputs before each factor's move, those after it, and the steps."""
+    """Its columns are the outputs before each factor's move and after it, 1 / Δ, and 1 / |Δ|."""
 
     def __init__(self, n_factors: int, input_tail: float = 0.0) -> None:
         self.value_columns, self.width = slice(2 * n_factors), 4 * n_factors
         self.input_tail = input_tail
 
     def terms(self, values: Array, rows: Array) -> dict[str, Terms]:
-        return _terms_of(_effects(values))
+        return _terms_of(*_effects(values))
 
     def factors(self, values: Array) -> dict[str, Array]:
-        return {"f": values[:1], "effect": _effects(values)}
+        effects, sizes = _effects(values)
+        return {"f": values[:1], "effect": np.copysign(sizes, effects)}
 
     def rare_rows(self, summary: SampleSummary) -> dict[str, Terms]:
         """Effects far below and above their mean, and the largest that the factor may have."""
@@ -64,15 +68,17 @@ class ElementaryEffects(Formula):
         }
 
 
-def _effects(values: Array) -> Array:
-    before, after, steps = np.split(values, 3)
-    return (after - before) / steps
+def _effects(values: Array) -> tuple[Array, Array]:
+    """With their sign, and without. In a group, signs may cancel."""
+    before, after, over_step, over_length = np.split(values, 4)
+    return (after - before) * over_step, np.abs(after - before) * over_length
 
 
-def _terms_of(effects: Array) -> dict[str, Terms]:
+def _terms_of(effects: Array, sizes: Array | None = None) -> dict[str, Terms]:
+    sizes = np.abs(effects) if sizes is None else sizes
     return {
-        "means": {"effect": effects, "size": np.abs(effects)},
-        "spread": {"effect": effects, "square": effects**2},
+        "means": {"effect": effects, "size": sizes},
+        "spread": {"effect": effects, "square": sizes**2},
     }
 
 

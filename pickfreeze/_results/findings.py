@@ -200,8 +200,8 @@ def morris_result(
             numbers[:, lacking] = np.nan
     if lacking.any():
         fields["_notes"] += (
-            f"There is no mu or sigma for {listing(flagged(factors, lacking), 5)}: a group or a "
-            f"category moves in no direction.",
+            f"There is no mu or sigma for {listing(flagged(factors, lacking), 5)}: a category or "
+            f"a Joint moves in no direction.",
         )
     labels = {name: list(factors) for name in fields["_numbers"]}
     return MorrisResult(

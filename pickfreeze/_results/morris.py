@@ -35,8 +35,9 @@ class MorrisResult(Result):
     """The statistics of the elementary effects, in the output's unit.
 
     Each table has the columns ``estimate``, ``std_error``, ``ci_low`` and ``ci_high``, and is
-    indexed by input, or by (output, input) if there are several outputs. A group, a `Joint` and a
-    category without an order move in no direction. So they have μ*, but NaN for μ and σ.
+    indexed by input, or by (output, input) if there are several outputs. A group's μ is the mean
+    over its inputs, and its σ includes how they differ. A `Joint` and a category without an order
+    move in no direction, so they have NaN for both.
 
     Attributes
     ----------

@@ -19,7 +19,7 @@ from .._data.sample import Sample
 from .._data.tables import GivenRuns, as_named, outputs_beside, read_inputs
 from .._data.trajectories import moves_in
 from .._designs.adaptive import AdaptiveDesign
-from .._designs.morris import as_moves, steps_of
+from .._designs.morris import as_moves
 from .._designs.pick_freeze import PickFreezeDesign
 from .._diagnostics.conformity import conformity_caveats
 from .._diagnostics.failed_runs import refuse_invalid
@@ -184,12 +184,10 @@ def findings_of_trajectories(
         where = f"Such rows are {listing(labels[failed.any(axis=1)], 5)}."
         refuse_invalid(failed, names, f"the {len(x):,} rows", where)
     u, caveats = _probabilities(law, x)
-    moves = (u[after] - u[before]).sum(axis=0)  # (trajectories, columns)
-    steps = steps_of(members, moves)
-    steps[steps == 0] = 1.0  # a discrete input has kept its value, and so has the output
-    values = as_moves(outputs[before].swapaxes(1, 2), outputs[after].swapaxes(1, 2), steps)
+    steps = (u[after] - u[before]).sum(axis=0)  # (trajectories, columns)
+    values = as_moves(outputs[before].swapaxes(1, 2), outputs[after].swapaxes(1, 2), members, steps)
 
-    n_rows, size = len(moves), len(factors) + 1
+    n_rows, size = len(steps), len(factors) + 1
     by_block = np.arange(len(x)).reshape(n_rows, size).T.ravel()
     batch = Batch(0, n_rows, outputs[by_block], names, draws=Draws(x[by_block], law.names))
     findings = _as_one_batch(Collector(formula, False), values, batch, options)

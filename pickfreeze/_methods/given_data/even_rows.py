@@ -81,6 +81,8 @@ class Axis:
         pieces = 1
         while pieces <= max(most, 1):
             fit, numbers = self._pieces(y, bin_starts(self.changes, -(-n // pieces), n))
+            if pieces > 1 and numbers >= n - 1:  # no residual is left to judge it by
+                break
             explained = (fit**2).mean(axis=-1)
             gain, left = explained - best_explained, np.maximum(whole - explained, 0.0)
             by_noise = numbers * left / (n - numbers - 1)  # what so many numbers explain anyway
