@@ -134,7 +134,7 @@ def idle_inputs():
         y, arguments = ishigami.func(x.to_numpy()[:, :3]), (salib_problem(inputs), x.to_numpy())
         found = [
             pf.GivenDataSobol().fit(x, y).result_.of_distribution().aggregated()["first_order"],
-            delta.analyze(*arguments, y, num_resamples=10, seed=seed + 1)["delta"],
+            delta.analyze(*arguments, y, num_resamples=10, seed=seed + 1)["delta_raw"],
             pawn.analyze(*arguments, y, seed=seed + 1)["median"],
         ]
         return pd.DataFrame(map(np.asarray, found)).to_numpy()[:, 3:]

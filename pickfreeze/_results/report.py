@@ -19,6 +19,7 @@ from .drawing import plots
 MOST_ROWS = 1000
 CAPTIONS = {
     "bars": "The estimates, with their intervals.",
+    "pooled": "The estimates for all outputs together, with their intervals.",
     "outputs": "The estimates along the outputs.",
     "interactions": "What pairs of inputs do together, beyond what each does alone.",
     "effects": "How each input moves the output, on average over the other inputs.",

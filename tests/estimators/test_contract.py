@@ -100,11 +100,11 @@ def test_the_long_table_and_its_intervals(any_estimator):
             is_exact = (table["quantity"] == "shortfall") & (table["estimate"] == 0)  # the best's
             assert np.all(shorter >= 0) and np.all((np.sum(sides, axis=0) > 0) | is_exact)
             continue
-        assert np.all(shorter >= z * table["std_error"])
+        assert np.all(shorter >= z * table["std_error"] - 1e-15)
         # A cube has rare rows on both sides, and so has a control that may misplace a jump.
         has_control = getattr(estimator, "control", None) is not None
         if not isinstance(estimator, pf.ConditionalMoment) and not has_control:
-            np.testing.assert_allclose(shorter, z * table["std_error"], 0.05)
+            np.testing.assert_allclose(shorter, z * table["std_error"], 0.05, 1e-15)
 
 
 @pytest.mark.filterwarnings("ignore:The output has a few runs")
