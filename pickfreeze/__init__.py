@@ -22,6 +22,7 @@ from ._results.base import Result
 from ._results.indices import IndexResult
 from ._results.morris import MorrisResult
 from ._results.scalar import MomentResult, VarianceResult
+from ._results.study_sizes import StudySizes
 from ._results.surrogate import FittedSurrogate
 from ._results.value import ValueResult
 from ._study.stored_runs import read_checkpoint
@@ -51,6 +52,7 @@ __all__ = [
     "Result",
     "ShapleyEffects",
     "SobolIndices",
+    "StudySizes",
     "SurrogateIndices",
     "ValueOfInformation",
     "ValueResult",

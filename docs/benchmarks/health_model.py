@@ -1,4 +1,4 @@
-"""A Markov cohort model with 13 inputs and three options, of the kind that health economists use."""
+"""A Markov cohort model with 13 inputs and three options, as health economists use."""
 
 import numpy as np
 import pandas as pd

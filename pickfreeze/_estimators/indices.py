@@ -144,7 +144,7 @@ class FactorEstimator(SamplingEstimator):
         as_designed, n_rows = self._as_designed(table.stamp, inputs), table.stamp.n_rows
         design = checked_design(table, law_of(inputs), self._factors(inputs), complete=True)
         plan = as_designed._plan_for(inputs, design, n_rows)
-        findings = findings_of_table(table, outputs, inputs, plan, options)
+        findings = findings_of_table(table, self._outputs_to_read(outputs), inputs, plan, options)
         result = plan.build(findings)
         settled = as_designed.get_params(deep=False) | {"budget": None}  # the table gives the rows
         return self._publish(result, design.seed, inputs, **settled)
@@ -154,7 +154,7 @@ class FactorEstimator(SamplingEstimator):
         if stamp.estimator != self._stamped_as:
             raise ValueError(
                 f"runs is from the design of {stamp.estimator}. Use that estimator, or "
-                f"SurrogateIndices().fit_data, which takes any runs."
+                f"{self._takes_any_runs}().fit_data, which takes any runs."
             )
         made_with = {"random_state": stamp.seed, **self._options_in(stamp)}
         if not may_grow:
@@ -181,6 +181,7 @@ class FactorEstimator(SamplingEstimator):
     # What a subclass provides.
 
     _stamped_as: str
+    _takes_any_runs = "SurrogateIndices"
 
     def _design(self, inputs: Inputs, seed: int) -> PickFreezeDesign:
         """Check the subclass's options, and say which runs they need."""
@@ -196,6 +197,9 @@ class FactorEstimator(SamplingEstimator):
         """The subclass's own options that a stamp gives away."""
         return {}
 
+    def _outputs_to_read(self, outputs: Any) -> Any:
+        return outputs
+
     def _is_stochastic(self) -> bool:
         return False
 
@@ -208,9 +212,9 @@ class FactorEstimator(SamplingEstimator):
 
     def _records(self, model: Any) -> tuple[Record, Record]:
         rows, analysis = super()._records(model)
-        rows["groups"] = [
-            flagged(law_of(model).owners, mask) for mask in self._factors(model).members
-        ]
+        if isinstance(model, Inputs):
+            owners = law_of(model).owners
+            rows["groups"] = [flagged(owners, mask) for mask in self._factors(model).members]
         return rows, analysis
 
     @staticmethod

@@ -14,16 +14,19 @@ import pandas as pd
 from .._data.design_table import Stamp
 from .._data.sample import Sample, table_of_draws
 from .._data.tables import read_sample, split_outputs
+from .._designs.adaptive import AdaptiveDesign
 from .._designs.conditional import DrawnDesign
-from .._designs.single import SingleRunDesign
+from .._designs.single import PAIRED_BLOCKS, SingleRunDesign
 from .._diagnostics.rare_values import least_rows_to_stop, unrun_value_caveats
 from .._execution.calling import Caller
 from .._execution.outputs import output_names
 from .._execution.seeds import resolve_seed
 from .._methods.value_of_information.analysis import MIN_ROWS, Decision, DecisionSettings
 from .._methods.value_of_information.by_regression import DecisionByTable
+from .._methods.value_of_information.follow_up import DecisionFollowUp
 from .._methods.value_of_information.of_data import DecisionByModel
 from .._methods.value_of_information.of_inputs import DecisionByInputs
+from .._methods.value_of_information.outcomes import Outcomes
 from .._models.groups import Factors, Groups, factors_of
 from .._models.inputs import Given, Inputs, as_inputs, law_of
 from .._models.protocol import ConditionalModel
@@ -31,19 +34,20 @@ from .._results.findings import Findings, value_result
 from .._results.value import ValueResult
 from .._study.existing_runs import caveats_of_rows, findings_of_sample
 from .._study.identity import single_run_record
-from .._study.kept_runs import Beside, Table
+from .._study.kept_runs import Beside, FromTable, NotKept
 from .._study.options import Options
 from .._study.plan import Plan
 from .._study.record import plain
 from .._study.study import Study
 from .._utils.checks import check_flag
 from .._utils.types import RandomStateLike, Record
-from .base import SamplingEstimator, caller_for
+from .base import caller_for
+from .indices import FactorEstimator
 
 DEFAULT_RUNS, LEAST_ROWS_TO_STOP = 1024, 64
 
 
-class ValueOfInformation(SamplingEstimator):
+class ValueOfInformation(FactorEstimator):
     r"""What it is worth to learn something before choosing among options.
 
     .. math::
@@ -58,8 +62,13 @@ class ValueOfInformation(SamplingEstimator):
     groups : mapping of name to input names, optional
         Inputs that would be learnt together. They may overlap. Inputs in no group stand alone.
     outputs : list, optional
-        The outputs that are the options' net benefits; by default all. Others, such as costs and
-        effects, are only kept in the result's ``runs``.
+        The outputs that are the options' net benefits; by default all. Others are only kept in the
+        result's ``runs``.
+    costs, effects : mapping of option to output, optional
+        Instead of ``outputs``: the columns with each option's cost and its effect, such as QALYs.
+        The result then has ``increments``, and ``curves`` over the willingness to pay.
+    willingness_to_pay : float, optional
+        The price of one unit of effect. A net benefit is that times the effect, less the cost.
     stochastic : bool, default False
         The net benefits have noise of their own, which cannot be learnt. The EVPI is then that of
         the inputs, and an option is best where its mean is. ``func(x, rng)`` draws the noise, and
@@ -85,6 +94,10 @@ class ValueOfInformation(SamplingEstimator):
     groups: Groups | None
     outputs: Sequence[Any] | None
     stochastic: bool = False  # also for an estimator that 0.3.0 has pickled
+    costs: Mapping[Any, Any] | None = None  # likewise
+    effects: Mapping[Any, Any] | None = None
+    willingness_to_pay: float | None = None
+    _stamped_as, _takes_any_runs = "SurrogateIndices", "ValueOfInformation"
     _analysis_options = ("outputs", "confidence_level")
 
     def __init__(
@@ -92,6 +105,9 @@ class ValueOfInformation(SamplingEstimator):
         *,
         groups: Groups | None = None,
         outputs: Sequence[Any] | None = None,
+        costs: Mapping[Any, Any] | None = None,
+        effects: Mapping[Any, Any] | None = None,
+        willingness_to_pay: float | None = None,
         stochastic: bool = False,
         n_samples: int | None = None,
         budget: int | None = None,
@@ -118,12 +134,12 @@ class ValueOfInformation(SamplingEstimator):
             ``evsi``; its samplers then make about two million draws more, which ``func`` does not
             get. Without a ``func``, X is the net benefits, and is drawn only for the runs.
         func : callable, optional
-            Maps n draws to the net benefits: a DataFrame, a dict or an ``(n, k)`` array with a
-            column for each option. In a dict, an option may be one number. By default a conditional
+            Maps n draws to the net benefits, or to the costs and effects: a DataFrame, a dict or an
+            ``(n, k)`` array. In a dict, a column may be one number. By default a conditional
             model's ``f``.
         """
         self._forget()
-        self._options_named()
+        self._outcomes()
         if isinstance(model, Inputs | Mapping | pd.DataFrame):
             model = as_inputs(model)
             return self._fit(model, self._caller(func, model))
@@ -147,15 +163,19 @@ class ValueOfInformation(SamplingEstimator):
             result has the options and the EVPI alone.
         net_benefits : DataFrame, dict or array of shape (n, k), or a list of X's columns
             One for each option; in a dict, that may be one number. By default the columns in
-            ``outputs``, or, if X is the ``runs`` of a result, that result's options.
+            ``outputs``, or, if X is the ``runs`` of a result, that result's options. With ``costs``
+            and ``effects``, it is a table that has those columns; by default X.
         inputs : Inputs or mapping, optional
             What the rows were drawn from. With it, they give far more accurate values.
         """
         self._forget()
         options = self._options_without_runs("fit_data")
         self._warm_state, seed = None, resolve_seed(options.random_state)
-        X, y = split_outputs(X, net_benefits, self._options_named())
-        settings, has_inputs = self._settings(options, seed), X is not None
+        outcomes = self._outcomes()
+        X, y = split_outputs(X, net_benefits, outcomes.columns)
+        if isinstance(X, pd.DataFrame) and X.columns.empty:
+            X = None
+        settings, has_inputs = self._settings(seed), X is not None
         if not has_inputs:
             if inputs is not None or settings.stochastic or self.groups is not None:
                 raise ValueError("inputs, groups and stochastic=True need the table X, got X=None.")
@@ -165,22 +185,25 @@ class ValueOfInformation(SamplingEstimator):
         sample, outputs = given.sample.shuffled(seed), output_names(y, len(given.sample.y))
         analysis: Decision
         if inputs is None:
-            factors = factors_of(sample.names, self.groups)
-            analysis = DecisionByTable(lambda n: sample, factors if has_inputs else None, settings)
+            factors = factors_of(sample.names, self.groups) if has_inputs else None
+            analysis = DecisionByTable(lambda n: sample, factors, settings)
         else:
-            factors = self._factors(inputs)
-            analysis = self._by_inputs(inputs, lambda n: sample, options, seed)
+            factors = self._by_column(inputs)
+            analysis = DecisionByInputs(lambda n: sample, law_of(inputs), factors.members, settings)
         findings = findings_of_sample(sample, given.labels, outputs, analysis, options)
         findings = findings.with_caveats(*caveats_of_rows(given, inputs))
-        names = factors.names if has_inputs else ()
-        return self._publish(value_result(findings, analysis.options, names), seed, inputs)
+        made = FromTable.of(sample, inputs, seed, in_order=True) if options.keep_runs else NotKept()
+        return self._publish(self._result(findings, made, factors, seed), seed, inputs)
 
     def _is_stochastic(self) -> bool:
         return check_flag("stochastic", self.stochastic)
 
-    def _settings(self, options: Options, seed: int) -> DecisionSettings:
+    def _outcomes(self) -> Outcomes:
+        return Outcomes.of(self.outputs, self.costs, self.effects, self.willingness_to_pay)
+
+    def _settings(self, seed: int) -> DecisionSettings:
         return DecisionSettings(
-            self._options_named(), self._is_stochastic(), options.confidence_level, seed
+            self._outcomes(), self._is_stochastic(), self.confidence_level, seed
         )
 
     def _caller(self, func: Any, inputs: Inputs | None) -> Caller:
@@ -190,63 +213,86 @@ class ValueOfInformation(SamplingEstimator):
         caller.takes_constants = True
         return caller
 
-    def _options_named(self) -> list[Any] | None:
-        if self.outputs is None:
-            return None
-        if isinstance(self.outputs, str) or not np.iterable(self.outputs):
-            raise TypeError(f"outputs must be a list of the options' names, got {self.outputs!r}.")
-        if len(set(names := list(self.outputs))) < max(len(names), 2):
-            raise ValueError(f"outputs must name two or more distinct options, got {names!r}.")
-        return names
-
-    def _factors(self, inputs: Inputs) -> Factors:
-        return law_of(inputs).factors(inputs.groups if self.groups is None else self.groups)
-
-    def _by_inputs(
-        self, inputs: Inputs, sample_of: Callable[[int], Sample], options: Options, seed: int
-    ) -> DecisionByInputs:
-        law = law_of(inputs)
-        members = law.of_columns(self._factors(inputs).members)
-        return DecisionByInputs(sample_of, law, members, self._settings(options, seed))
+    def _by_column(self, inputs: Inputs) -> Factors:
+        factors = self._factors(inputs)
+        return Factors(factors.names, law_of(inputs).of_columns(factors.members))
 
     def _records(self, model: Any) -> tuple[Record, Record]:
         rows, analysis = super()._records(model)
         if isinstance(model, Inputs):
-            rows |= single_run_record(SingleRunDesign(law_of(model), 0, self._is_stochastic()))
+            rows |= single_run_record(self._design(model, 0))
         elif self._is_stochastic():
             rows["stochastic"] = True
+        for name in ("costs", "effects", "willingness_to_pay") if self.costs else ():
+            analysis[name] = plain(getattr(self, name))
         return rows, {**analysis, "groups": plain(self.groups)}
 
+    def _options_in(self, stamp: Stamp) -> dict[str, Any]:
+        return {"stochastic": stamp.blocks == PAIRED_BLOCKS}
+
+    def _outputs_to_read(self, outputs: Any) -> Any:
+        return self._outcomes().columns if outputs is None else outputs
+
+    def _design(self, inputs: Inputs, seed: int) -> SingleRunDesign:
+        return SingleRunDesign(law_of(inputs), seed, self._is_stochastic())
+
+    def _rows(self, options: Options, design: Any) -> int:
+        return options.single_runs(MIN_ROWS, DEFAULT_RUNS)
+
     def _plan(self, study: Study) -> Plan:
-        n_rows = study.options.single_runs(MIN_ROWS, DEFAULT_RUNS)
         if isinstance(study.model, Inputs):
-            return self._plan_for_inputs(study, n_rows)
+            return super()._plan(study)
         design = DrawnDesign(study.model, study.state.seed, fixes_x=study.caller.func is not None)
-        analysis = DecisionByModel(design, self._settings(study.options, design.seed))
+        n_rows, analysis = (
+            self._rows(study.options, design),
+            DecisionByModel(design, self._settings(design.seed)),
+        )
 
         def build(findings: Findings) -> ValueResult:
             y = table_of_draws(design.y(0, findings.n_samples + findings.n_dropped), "Y")
-            findings = replace(findings, runs=Beside(y, findings.runs))
-            return value_result(findings, self._options_in(findings))
+            runs = Beside(y, findings.runs)
+            return self._result(replace(findings, runs=runs), runs.made, None, design.seed)
 
         return Plan(design, analysis, n_rows, build, 16 * LEAST_ROWS_TO_STOP, balanced=True)
 
-    def _plan_for_inputs(self, study: Study, n_rows: int) -> Plan:
-        inputs, seed = study.model, study.state.seed
-        design = SingleRunDesign(law_of(inputs), seed, self._is_stochastic())
-        analysis = self._by_inputs(inputs, partial(Sample.of_design, design), study.options, seed)
+    def _plan_for(self, inputs: Inputs, design: SingleRunDesign, n_rows: int) -> Plan:
+        if isinstance(design, AdaptiveDesign):
+            raise ValueError(
+                "runs is from a fit that chose them near a threshold, so they are no sample of the "
+                "inputs. Use the runs of design()."
+            )
+        factors, sample_of = self._by_column(inputs), partial(Sample.of_design, design)
+        analysis = DecisionByInputs(
+            sample_of, law_of(inputs), factors.members, self._settings(design.seed)
+        )
         analysis.draws_per_row = 0.5 if design.paired else 1
-        names = self._factors(inputs).names
 
         def build(findings: Findings) -> ValueResult:
-            n_made = findings.n_samples + findings.n_dropped
-            stamp, x = str(Stamp.of(design, n_made)), Sample.of_design(design, n_made).x
-            runs = Table(findings.runs, inputs, design.factors.members, stamp)
+            runs, x = (
+                self._table_of_runs(inputs, design, findings),
+                sample_of(findings.n_samples + findings.n_dropped).x,
+            )
             findings = replace(findings, runs=runs).with_caveats(*unrun_value_caveats(inputs, x))
-            return value_result(findings, self._options_in(findings), names)
+            return self._result(findings, runs.made, factors, design.seed)
 
         least = least_rows_to_stop(inputs, analysis.draws_per_row, LEAST_ROWS_TO_STOP)
         return Plan(design, analysis, n_rows, build, least, balanced=True)
 
-    def _options_in(self, findings: Findings) -> list[Any]:
-        return self._options_named() or list(findings.outputs)
+    def _result(
+        self, findings: Findings, made: Callable[[], Sample], factors: Factors | None, seed: int
+    ) -> ValueResult:
+        """``factors`` are masks of the columns; None if there are no inputs."""
+        factors, outcomes = factors or Factors((), np.zeros((0, 0), dtype=bool)), self._outcomes()
+        follow_up = DecisionFollowUp(
+            made,
+            findings.outputs,
+            outcomes,
+            self._is_stochastic(),
+            findings.confidence_level,
+            seed,
+            factors.names,
+            factors.members,
+            findings.estimates.decision,
+        )
+        options = outcomes.options_among(findings.outputs)
+        return value_result(findings, options, factors.names, follow_up, outcomes.price)

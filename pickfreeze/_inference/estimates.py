@@ -224,6 +224,7 @@ class Estimates:
     caveats: tuple[str, ...] = ()  # that only the analysis itself can word
     notes: tuple[str, ...] = ()
     fold_surrogates: tuple[FoldSurrogates, ...] = ()  # for the result to use again
+    decision: Any = None  # a `FittedDecision`, likewise
 
     @classmethod
     def joined(cls, parts: Sequence[Estimates]) -> Estimates:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import reduce
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +24,8 @@ from .quadrature import Rule, rules_by_block
 from .sampling import SCRAMBLES, Redrawer, Redraws
 
 RULE_POINTS = 2**14  # for inputs that depend on one another
-INNER_POINTS = 16  # in each half of the draws for one run; each is also used mirrored
+SAMPLED_AT_ONCE = 1024  # runs, where inputs must be sampled for each
+INNER_POINTS = 8  # in each half of the draws for one run; each is also used mirrored
 NUMBERS_AT_ONCE = 2**19
 
 
@@ -40,6 +42,7 @@ class InputBlocks:
             self.sampled = [self._on(points, inputs) for inputs in to_sample]
         if self.linked:
             self.among_linked = _for_linked(law, self.linked, redrawer.copula)
+        self._last: tuple[Any, Runs] | None = None
 
     def draws(self, start: int, stop: int, key: int = 4) -> Runs:
         """Sobol' points of all the inputs. The scrambles take turns."""
@@ -54,6 +57,25 @@ class InputBlocks:
     def splits_linked(self, known: Array) -> bool:
         """Whether some of the correlated inputs are known, and some are not."""
         return bool(known[self.linked].any() and not known[self.linked].all())
+
+    def redrawn(self, known: Array, runs: Runs, some: slice, key: int) -> Runs:
+        """Draws of the correlated inputs, given the known ones of some runs. The last are kept.
+
+        Each half has a small net of Sobol' points, shifted at random for each run, and its mirror.
+        """
+        asked = known.tobytes(), runs, some, key
+        if self._last is not None and self._last[0] == asked:
+            return self._last[1]
+        redrawer, seed = self.among_linked, self.seed
+        net = SobolPoints(redrawer.width, seed, (CHEAP, 5), 1)(0, INNER_POINTS)
+        shifts = RandomPoints(redrawer.width, seed, (CHEAP, 6, key))(2 * some.start, 2 * some.stop)
+        # (runs × halves, points, width), and then with the mirrored points as one long list
+        u = np.clip((shifts[:, None] + net) % 1, 2.0**-53, 1 - 2.0**-53)
+        u = np.concatenate([u, 1 - u], axis=1).reshape(-1, redrawer.width)
+        repeated = {i: runs[j].repeated(some, 4 * INNER_POINTS) for i, j in enumerate(self.linked)}
+        moved = Redraws(redrawer, Runs(repeated, len(u)), u).keeping(known[self.linked])
+        self._last = asked, Runs({j: moved[i] for i, j in enumerate(self.linked)}, len(u))
+        return self._last[1]
 
 
 def _for_linked(law: Law, columns: list[int], copula: Copula | None) -> Redrawer:
@@ -111,6 +133,8 @@ class ConditionalMeans:
         and by sampling for the ``inner`` ones, which are correlated and only partly known.
         """
         blocks, c = self.blocks, self.surrogate.coefficients
+        if known[sorted(self.used)].all():
+            return np.array([self.surrogate(runs)] * 2)
         is_split = blocks.splits_linked(known)
         for inputs, means in self.means.items():
             if not known[list(inputs)].any() and not (is_split and inputs[0] in blocks.linked):
@@ -122,7 +146,7 @@ class ConditionalMeans:
         np.add.at(summed, of_term, c)
         outer_functions = [self.surrogate.factor(runs, j).functions for j in outer]
         found = np.empty((2, c.shape[1], runs.size))
-        size = max(NUMBERS_AT_ONCE // max(len(summed), 16) // (4 * INNER_POINTS if inner else 1), 8)
+        size = SAMPLED_AT_ONCE if inner else max(NUMBERS_AT_ONCE // max(len(summed), 16), 8)
         for start in range(0, runs.size, size):
             working_on("integrating surrogates")
             some = slice(start, min(start + size, runs.size))
@@ -141,22 +165,8 @@ class ConditionalMeans:
     def _inner_means(
         self, inner: list[int], kinds: Array, known: Array, runs: Runs, some: slice, key: int
     ) -> Array:
-        """The conditional means of the correlated inputs' products: ``(2, kinds, runs)``.
-
-        Each half has a small net of Sobol' points, shifted at random for each run, and its mirror.
-        """
-        blocks, n_runs = self.blocks, some.stop - some.start
-        redrawer, seed = blocks.among_linked, blocks.seed
-        net = SobolPoints(redrawer.width, seed, (CHEAP, 5), 1)(0, INNER_POINTS)
-        shifts = RandomPoints(redrawer.width, seed, (CHEAP, 6, key))(2 * some.start, 2 * some.stop)
-        # (runs × halves, points, width), and then with the mirrored points as one long list
-        u = np.clip((shifts[:, None] + net) % 1, 2.0**-53, 1 - 2.0**-53)
-        u = np.concatenate([u, 1 - u], axis=1).reshape(-1, redrawer.width)
-        repeated = {
-            i: runs[j].repeated(some, 4 * INNER_POINTS) for i, j in enumerate(blocks.linked)
-        }
-        moved = Redraws(redrawer, Runs(repeated, len(u)), u).keeping(known[blocks.linked])
-        at = Runs({j: moved[i] for i, j in enumerate(blocks.linked)}, len(u))
+        """The conditional means of the correlated inputs' products: ``(2, kinds, runs)``."""
+        n_runs, at = some.stop - some.start, self.blocks.redrawn(known, runs, some, key)
         distinct, of_kind = np.unique(kinds, axis=1, return_inverse=True)
         each = (
             self.surrogate.factor(at, j).functions[own]

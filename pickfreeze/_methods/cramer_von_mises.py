@@ -145,16 +145,18 @@ class IndicatorFit(NamedTuple):
             (held_out_predictions(fit, sample)[place] - centre) / scale,
             (limits - centre) / scale,
         )
+        below = indicators(y, limits)
         count = max(int(NEAREST_SHARE * len(y)), FEWEST_NEAREST)
         nearest = np.argsort(np.abs(s - levels[:, None]), axis=1)[:, :count]
         spreads = np.sqrt(np.mean(((y - centre) / scale - s)[nearest] ** 2, axis=1))
-        # A value that many runs share is at most itself, also if rounding puts s a little above it.
-        spreads, levels = np.maximum(spreads, 1e-12), levels + 1e-10
+        spreads = np.maximum(spreads, 1e-12)
+        for i in np.flatnonzero(np.sum(y == limits[:, None], axis=1) > 1).tolist():
+            levels[i], spreads[i] = _beside_ties(s, below[i])
 
         final = _ChanceBelow(final_of(fit), place, levels, spreads)
         used, fold_of_run = np.unique(folds_of(fit, sample), return_inverse=True)
         by_fold: list[Surrogate] = [replace(final, surrogate=fit.by_fold[i]) for i in used.tolist()]
-        below, chances = indicators(y, limits), final.of(s)
+        chances = final.of(s)
         crossings = np.sum(chances * (1 - chances), axis=1)
         return cls(
             by_fold,
@@ -169,6 +171,19 @@ class IndicatorFit(NamedTuple):
     def unexplained(self) -> float:
         """1 − R² of all the indicators together."""
         return float(np.mean(self.residuals**2) / max(self.sample.y.var(axis=1).mean(), 1e-300))
+
+
+def _beside_ties(s: Array, below: Array) -> tuple[float, float]:
+    """The level and the spread for a value that many runs share, such as the 0 of a loss.
+
+    A surrogate scatters around such a value, so that itself would split those runs. The level has
+    as many predictions below it as there are runs. The spread is that of the misplaced ones.
+    """
+    ordered, count = np.r_[np.sort(s), np.inf], int(below.sum())
+    level = (ordered[count - 1] + ordered[count]) / 2
+    if not len(misplaced := s[(s <= level) != below]):
+        return level, max(ordered[count] - level, 1e-12) / np.sqrt(3) if count < len(s) else 1.0
+    return level, max(np.sqrt(2 * np.mean((misplaced - level) ** 2)), 1e-12)
 
 
 def by_surrogate(fit: IndicatorFit, setup: IndexSetup, has_known_law: bool, seed: int) -> Estimates:

@@ -327,10 +327,16 @@ def values_along(x: Array, is_ordered: bool) -> tuple[Array, bool]:
 
 
 def deciles_of(x: Array, marginal: Marginal) -> tuple[Array, bool]:
-    """As `values_along`, from P10 to P90. If those are equal or have no order, all the values."""
+    """As `values_along`, from P10 to P90. A category without an order has all its values.
+
+    If P10 and P90 are equal, the commonest other value of the runs comes beside it.
+    """
     values, is_exact = values_along(x, marginal.ordered)
     deciles = np.unique(marginal.quantile(np.arange(1, 10) / 10))
-    return deciles if marginal.ordered and len(deciles) > 1 else values, is_exact
+    if len(deciles) == 1 and len(others := x[x != deciles[0]]):
+        distinct, counts = np.unique(others, return_counts=True)
+        deciles = np.union1d(deciles, distinct[counts.argmax()] if is_exact else np.median(others))
+    return deciles if marginal.ordered else values, is_exact
 
 
 def _by_curve(x: Array, y: Array, at: Array, is_exact: bool) -> tuple[Array, Array]:

@@ -22,15 +22,17 @@ large models", Environmental Modelling and Software 22, 1509–1518.
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
-from .._inference.estimates import NOT_NEGATIVE
+from .._inference.estimates import NOT_NEGATIVE, Estimate
 from .._inference.formula import Formula, Quantities, Quantity, SampleSummary, variance_from
+from .._inference.intervals import Z
 from .._inference.sums import Linearized, Sums, Terms
 from .._utils.types import Array
 
-BEYOND_SEEN = 1.5  # a few rows understate the tails of the effects, on which σ rests
+BEYOND_SEEN = 2.0  # a few rows understate the tails of the effects, on which σ rests
 
 
 class ElementaryEffects(Formula):
@@ -66,6 +68,15 @@ class ElementaryEffects(Formula):
             "mu": Quantity("means", means["effect"], 1),
             "sigma": Quantity("spread", _root(variance), 1, bounds=NOT_NEGATIVE),
         }
+
+    def adjusted(self, shares: dict[str, Estimate]) -> dict[str, Estimate]:
+        """At σ = 0 there is no gradient. One effect e among n zeros would make it e / √n."""
+        size, sigma = shares["mu_star"], shares["sigma"]
+        is_idle = (size.value == 0) & (sigma.value == 0)
+        steps = np.where(
+            is_idle, size.steps * np.sqrt(size.degrees_of_freedom + 1) / Z, sigma.steps
+        )
+        return shares | {"sigma": replace(sigma, steps=steps)}
 
 
 def _effects(values: Array) -> tuple[Array, Array]:

@@ -25,7 +25,7 @@ from . import display
 from .drawing import panels, plots
 from .families import Family, series_of
 from .numbers import COLUMNS, ESTIMATE, is_share, largest_first, longer_side, widths
-from .report import page_of
+from .report import CAPTIONS, page_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -111,6 +111,9 @@ KINDS = [
     "distribution",
     "tornado",
     "sigma",
+    "acceptability",
+    "prices",
+    "plane",
     "convergence",
 ]
 FEW_SAMPLES = 50
@@ -241,6 +244,7 @@ class Result(Stored):
             - ``"distribution"``: the output's quantiles; for a series, a fan chart.
             - ``"tornado"``: the mean of the output with each input at its P10 and at its P90.
             - ``"sigma"``: for Morris' method, σ against μ*.
+            - ``"acceptability"``, ``"prices"``, ``"plane"``: see `ValueResult.plot`.
             - ``"convergence"``: `history` against the number of runs.
         output : optional
             Which of several outputs to draw. For ``"outputs"`` or a fan chart, which series.
@@ -281,7 +285,15 @@ class Result(Stored):
         pictures = [partial(self.plot, **options) for options in self._pictures()]
         sheet, made_runs = self._sheet(), self.n_evaluations > 0
         with self._showing_steps():
-            page = page_of(sheet, title, self._findings(), pictures, self._provenance, made_runs)
+            page = page_of(
+                sheet,
+                title,
+                self._findings(),
+                pictures,
+                self._captions(),
+                self._provenance,
+                made_runs,
+            )
         if path is not None:
             Path(path).expanduser().write_text(page, encoding="utf-8", errors="xmlcharrefreplace")
         return page
@@ -298,10 +310,18 @@ class Result(Stored):
         has_history = bool(self._earlier) and len(self.outputs) == 1
         return [{"kind": kind} for kind in (["bars", "convergence"] if has_history else ["bars"])]
 
+    def _captions(self) -> Mapping[str, str]:
+        return CAPTIONS
+
     def _place_of(self, output: Any) -> int | None:
         if output is not None and output not in self.outputs:
             raise ValueError(f"output must be one of {listing(self.outputs)}, got {output!r}.")
         return None if output is None else self.outputs.index(output)
+
+    def _follow_up(self) -> Any:
+        if self._effects is None:
+            raise RunsNotKept("This result is from a release that kept no runs.")
+        return self._effects
 
     def _read_runs(self) -> Any:
         if self._runs is None:
@@ -314,6 +334,9 @@ class Result(Stored):
         if kind == "bars":
             return self._plot_bars(ax, at)
         needs = {"interactions": "SobolIndices(second_order=True)", "sigma": "MorrisScreening"}
+        needs |= dict.fromkeys(
+            ["acceptability", "prices", "plane"], "ValueOfInformation with costs"
+        )
         raise ValueError(f"kind={kind!r} needs a result of {needs.get(kind, 'indices')}.")
 
     def _plot_outputs(self, ax: Axes | None, quantity: str, output: Any) -> Axes:
@@ -335,7 +358,7 @@ class Result(Stored):
 
     def _axis(self, quantity: str, at: int | None = None) -> str:
         of = "" if at is None else f" of {text_of(self.outputs[at])}"
-        return f"{quantity.replace('_', ' ')}{of}, with {100 * self.confidence_level:g}% intervals"
+        return f"{quantity.replace('_', ' ')}{of}, with {self._level}"
 
     def _by_output(self, values: Array, name: str) -> float | pd.Series:
         if len(self.outputs) == 1:
@@ -359,11 +382,15 @@ class Result(Stored):
         """What is printed."""
         raise NotImplementedError
 
+    @property
+    def _level(self) -> str:
+        return f"{100 * self.confidence_level:g}% intervals"
+
     def _facts(self) -> list[str]:
         facts = [f"{self.n_samples:,} rows"]
         if self.n_evaluations:
             facts.append(f"{self.n_evaluations:,} runs")
-        facts.append(f"{100 * self.confidence_level:g}% intervals")
+        facts.append(self._level)
         if self.n_samples < FEW_SAMPLES:
             facts[-1] += " (rough, from so few rows)"
         return [*facts, "tol met"] if self.converged else facts

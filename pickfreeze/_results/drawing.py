@@ -10,3 +10,7 @@ def plots() -> ModuleType:
 
 def panels() -> ModuleType:
     return importlib.import_module(".panels", __package__)
+
+
+def decision_plots() -> ModuleType:
+    return importlib.import_module(".decision_plots", __package__)

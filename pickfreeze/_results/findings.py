@@ -19,7 +19,7 @@ from .base import Result
 from .index_views import BY_INPUT
 from .indices import IndexResult
 from .morris import MorrisResult
-from .numbers import ENDS, ESTIMATE, LOW, longer_side, widths
+from .numbers import ENDS, ESTIMATE, LOW, longer_side, plain_number, widths
 from .of_distribution import DistributionResult
 from .scalar import MomentResult, VarianceResult
 from .value import ValueResult
@@ -210,10 +210,14 @@ def morris_result(
 
 
 def value_result(
-    findings: Findings, options: Sequence[Any], inputs: tuple[Any, ...] = ()
+    findings: Findings,
+    options: Sequence[Any],
+    inputs: tuple[Any, ...],
+    follow_up: Any,
+    price: float | None,
 ) -> ValueResult:
     """The options have become the cells of one output."""
-    found = findings.estimates.pooled
+    found, increments = findings.estimates.pooled, follow_up.increments()
     labels = {name: list(options) for name in ("net_benefit", "shortfall", "chance_best")}
     as_one = replace(
         findings,
@@ -223,7 +227,11 @@ def value_result(
     )
     return ValueResult(
         inputs=inputs,
-        _title="Value of information",
+        willingness_to_pay=price,
+        _effects=follow_up,
+        _increments=None if increments is None else tuple(increments),
+        _title="Value of information"
+        + ("" if price is None else f" at a willingness to pay of {plain_number(price, 12)}"),
         _labels=labels | ({"evppi": list(inputs)} if inputs else {}),
         _headline=tuple(name for name in ("evppi", "evsi", "evpi") if name in found),
         **_shared_fields(as_one),

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._data.sample import Sample
+from .._utils.checks import flagged, listing
 from .._utils.labels import text_of
 from .._utils.types import Array
 from .drawing import panels, plots
 from .families import FEW, families_of, series_of, variances_of
-from .index_text import ceiling
+from .index_text import IMPORTANT, SEEN, ceiling
 from .index_views import BY_INPUT, IndexData, View, largest_pairs, notable_pairs, on_other_pairs
-from .numbers import ENDS, ESTIMATE, largest_first
+from .numbers import ENDS, ESTIMATE, LOW, largest_first
 from .surrogate import FittedSurrogate
 
 if TYPE_CHECKING:
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 MOST_PANELS = 12  # of inputs, for one output
 MOST_BESIDE = 5  # for each of several
 MOST_BARS = 15  # of a tornado
+NORMAL_SWING = 2.563  # from P10 to P90, in standard deviations
 SHARE_AXIS = (-0.3, 1.3)
 FAN = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
 CURVE = np.r_[0.01, np.arange(1, 40) / 40, 0.99]
@@ -100,7 +102,7 @@ def effects(result: IndexData, ax: Axes | None, at: int | None) -> Axes:
         [(made.names[j], curves[j][0], curves[j][1][i]) for j in own]
         for i, own in enumerate(columns)
     ]
-    level = f"Bands are {100 * result.confidence_level:g}% intervals. "
+    level = f"Bands are {result._level}. "
     return panels().effects(ax, cells, names, level + remark)
 
 
@@ -117,21 +119,40 @@ def tornado(result: IndexData, ax: Axes | None, at: int | None) -> Axes:
             _swing(made.names[j], values, numbers[0], made.is_categorical(j))
             for j, (values, numbers) in curves.items()
         ]
+        remarks += _on_swings(result, k, swings)
         subject = _subject(result, result.outputs[k])
         axis = f"mean of {subject}" if result.threshold is None else f"chance of {subject}"
         if "mean" in result._numbers:
             mean = result._numbers["mean"][k, 0, ESTIMATE]
         else:
             mean = np.nanmean(made.y[k])
-        level = f"{100 * result.confidence_level:g}% intervals"
-        plots().tornado(panel, swings, mean, f"{axis}, with {level}")
+        plots().tornado(panel, swings, mean, f"{axis}, with {result._level}")
     if len(made.varying) > count:
         remarks.append(f"Inputs that matter less are left out: {len(made.varying) - count}.")
     if any(made.is_categorical(j) for j in made.varying):
         remarks.append("A category is shown at its values with the least and the greatest mean.")
     if result.dependent:
         remarks.append("Correlated inputs move along with the one that is set.")
-    return plots().remarked(axes[0], " ".join(remarks), whole_figure=ax is None)
+    return plots().remarked(axes[0], " ".join(dict.fromkeys(remarks)), whole_figure=ax is None)
+
+
+def _on_swings(result: IndexData, k: int, swings: Sequence[tuple[Any, ...]]) -> Iterator[str]:
+    """On inputs whose bars do not show how much they matter."""
+    names, _, numbers, _ = zip(*swings, strict=True)
+    means = np.array(numbers)[..., ESTIMATE]
+    if lacking := flagged(names, np.isnan(means).any(axis=1)):
+        yield f"No run has succeeded at one end of {listing(lacking, 3)}."
+    view, variance = result._views(k)[0], variances_of(result._numbers)[k]
+    surely = dict(zip(result.inputs, np.nan_to_num(view.numbers[view.main][:, LOW]), strict=True))
+    least = np.array([surely.get(name, 0.0) for name in names])
+    shown = (
+        np.ptp(means, axis=1) ** 2 / NORMAL_SWING**2
+    )  # the variance that such a swing stands for
+    if missed := flagged(names, (least > IMPORTANT) & (shown < SEEN * least * variance)):
+        yield (
+            f"The bars understate {listing(missed, 3)}: see the indices. Such an effect is not "
+            f"monotone, lies beyond P10 or P90, or comes with other inputs."
+        )
 
 
 def _swing(name: Any, values: Array, numbers: Array, is_categorical: bool) -> tuple[Any, ...]:
@@ -147,13 +168,15 @@ def runs(result: IndexData, ax: Axes | None, at: int | None) -> Axes:
     made = result._follow_up().made()
     outputs, columns, remark = _chosen(result, made, ax, at)
 
-    def cell(j: int, k: int) -> tuple[Any, Array, Array]:
-        order = np.argsort(made.x[:, j], kind="stable")  # text keeps the order that it was given in
-        return made.names[j], made.shown(j, made.x[order, j]), made.y[k, order]
-
-    cells = [[cell(j, k) for j in own] for k, own in zip(outputs, columns, strict=True)]
+    cells = [[runs_along(made, j, k) for j in own] for k, own in zip(outputs, columns, strict=True)]
     names = [text_of(result.outputs[k]) for k in outputs]
     return panels().runs(ax, cells, names, result.threshold, remark)
+
+
+def runs_along(made: Sample, j: int, k: int) -> tuple[Any, Array, Array]:
+    """A column's name, its values, and those of one output."""
+    order = np.argsort(made.x[:, j], kind="stable")  # text keeps the order that it was given in
+    return made.names[j], made.shown(j, made.x[order, j]), made.y[k, order]
 
 
 def fit(result: IndexData, surrogate: FittedSurrogate, ax: Axes | None, at: int | None) -> Axes:
@@ -173,7 +196,7 @@ def fit(result: IndexData, surrogate: FittedSurrogate, ax: Axes | None, at: int 
 
 def distribution(result: IndexData, ax: Axes | None, output: Any) -> Axes:
     """A fan chart of the first series, or of the named one; else a panel for each output."""
-    level = f"{100 * result.confidence_level:g}% intervals"
+    level = result._level
     series = [each for each in series_of(result.outputs) if output in (None, each.name)]
     if series and output not in result.outputs:
         numbers = result._follow_up().quantiles(FAN, series[0].places)
@@ -213,9 +236,11 @@ def _chosen(
 
 
 def _ranked(result: IndexData, made: Sample, k: int) -> list[int]:
-    """A column in a group or a Joint has no index. It counts as the largest of those does."""
-    view = result._views(k)[0]
-    sizes = np.nan_to_num(view.sizes)
-    size_of = dict(zip(result.inputs, sizes, strict=True))
+    return ranked_columns(made, result.inputs, result._views(k)[0].sizes)
+
+
+def ranked_columns(made: Sample, inputs: Sequence[Any], sizes: Array) -> list[int]:
+    """A column in a group or a Joint has no size. It counts as the largest of those does."""
+    size_of = dict(zip(inputs, np.nan_to_num(sizes), strict=True))
     in_groups = max((size for name, size in size_of.items() if name not in made.names), default=0)
     return sorted(made.varying, key=lambda j: -size_of.get(made.names[j], in_groups))

@@ -148,8 +148,8 @@ def on_correlations(result: IndexData, made: Sample, numbers: Array) -> Iterator
     varies = np.isfinite(numbers[:, 1, :, ESTIMATE])
     if unknown := flagged(names, (varies & np.isnan(numbers[:, 0, :, ESTIMATE])).any(axis=0)):
         yield (
-            f"There is no PRCC or SRC for {listing(unknown, 5)}. They need more independent runs "
-            f"than there are inputs, and no input that follows from the others."
+            f"There is no PRCC or SRC for {listing(unknown, 5)}. Either an input follows from the "
+            f"others, as shares that sum to 1 do, or there are too few independent runs."
         )
     if result.threshold is not None:  # the indices are those of an event
         return

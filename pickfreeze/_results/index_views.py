@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._utils.types import Array
-from .._utils.warnings import RunsNotKept
 from .base import Result
 from .families import Family, families_of, pooled_over
 from .numbers import ESTIMATE, HIGH, LOW, is_share, largest_first, rounded_up
@@ -112,8 +111,3 @@ class IndexData(Result):
         return super()._axis(
             quantity.replace("_order", "-order index").replace("shapley", "Shapley effect"), at
         )
-
-    def _follow_up(self) -> Any:
-        if self._effects is None:
-            raise RunsNotKept("This result is from a release that kept no runs.")
-        return self._effects

@@ -111,6 +111,9 @@ class MorrisResult(Result):
                 )
         if kind == "sigma":
             remark += " Near or above the line σ = μ*, an effect is curved or has interactions."
+            lacking = np.isnan(self._numbers["sigma"][outputs, :, ESTIMATE]).any(axis=0)
+            if names := flagged(self.inputs, lacking):
+                remark += f" Left out, since they have no σ: {listing(names, MOST_NAMED)}."
         return plots().remarked(axes[0], remark, whole_figure=ax is None)
 
     def _output_to_follow(self, quantity: str) -> int | None:

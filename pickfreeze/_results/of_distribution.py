@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +14,7 @@ from .display import Section, Sheet
 from .index_text import with_percent
 from .index_views import BY_INPUT
 from .indices import IndexResult
-from .numbers import COLUMNS, ESTIMATE, LOW
+from .numbers import COLUMNS, ESTIMATE, LOW, plain_number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -72,6 +73,20 @@ class DistributionResult(IndexResult):
         first = self._numbers["first_order"]
         return {place: first[self.outputs.index(p)] for place, p in PLACES.items()}
 
+    def _on_ties(self) -> Iterator[str]:
+        values, first, counts = np.unique(self._limits, return_index=True, return_counts=True)
+        if counts[i := counts.argmax()] > 1:
+            low, high = (100 * self.outputs[first[i] + step] for step in (0, counts[i] - 1))
+            is_top = np.isnan(self._numbers["first_order"][first[i], :, ESTIMATE]).all()
+            yield (
+                f"The output is {plain_number(values[i])} from P{low:g} to P{high:g}. "
+                + (
+                    "No run exceeds that, so those have no indices."
+                    if is_top
+                    else "Those are all one event."
+                )
+            )
+
     def _sheet(self) -> Sheet:
         order = self._views()[0].ranking
         index = pd.Index([self.inputs[j] for j in order], name="input", tupleize_cols=False)
@@ -83,7 +98,13 @@ class DistributionResult(IndexResult):
             )
             for each in (pooled, by_place)
         ]
-        return Sheet(self._title, self._facts(), sections, [MEANING, *self._notes], self.caveats)
+        return Sheet(
+            self._title,
+            self._facts(),
+            sections,
+            [MEANING, *self._on_ties(), *self._notes],
+            self.caveats,
+        )
 
     def of_mean_response(self) -> IndexResult:
         """Not for a distribution, of which the noise is a part."""

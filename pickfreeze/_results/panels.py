@@ -69,7 +69,7 @@ def strips(x: Array, series: Mapping[Any, Array], axis: str, is_share: bool) -> 
     return axes[0]
 
 
-def _laid_out(
+def laid_out(
     ax: Axes | None, cells: Cells, names: Sequence[str], remark: str
 ) -> Iterator[tuple[Axes, Array, Array]]:
     """A panel for each cell, with its labels. One output's panels share their scale."""
@@ -106,16 +106,24 @@ def _placed(ax: Axes, x: Array) -> Array:
     return x
 
 
+def has_few_values(x: Array) -> bool:
+    return len(x) <= 8 or x.dtype.kind == "i"
+
+
+def mean_along(ax: Axes, x: Array, numbers: Array, colour: str) -> Any:
+    """A line with its band; or for a few values, points with their intervals."""
+    estimate, _, low, high = numbers.T
+    if has_few_values(x):
+        ax.vlines(x, low, high, color=colour)
+        return ax.plot(x, estimate, "o", color=colour, markersize=4)[0]
+    ax.fill_between(x, low, high, color=colour, alpha=0.2, linewidth=0)
+    return ax.plot(x, estimate, color=colour)[0]
+
+
 def effects(ax: Axes | None, cells: Cells, names: Sequence[str], remark: str) -> Axes:
-    panels = list(_laid_out(ax, cells, names, remark))
+    panels = list(laid_out(ax, cells, names, remark))
     for panel, x, numbers in panels:
-        estimate, _, low, high = numbers.T
-        if len(x) <= 8 or x.dtype.kind == "i":
-            panel.plot(x, estimate, "o", color=COLOURS[0], markersize=4)
-            panel.vlines(x, low, high, color=COLOURS[0])
-        else:
-            panel.plot(x, estimate, color=COLOURS[0])
-            panel.fill_between(x, low, high, color=COLOURS[0], alpha=0.2, linewidth=0)
+        mean_along(panel, x, numbers, COLOURS[0])
     start = 0
     for own in cells:
         if own:
@@ -143,7 +151,7 @@ def runs(
         remark += f" At most {MOST_DOTS:,} of {n_runs:,} runs are drawn."
     if any(np.isnan(y).any() for y in by_output):
         remark += " Crosses along the top are failed runs."
-    panels = list(_laid_out(ax, cells, names, remark))
+    panels = list(laid_out(ax, cells, names, remark))
     for panel, x, y in panels:
         rng = np.random.default_rng(0)
         if len(values := np.unique(x)) <= 20:  # spread them, so that they do not hide one another

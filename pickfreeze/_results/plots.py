@@ -55,7 +55,7 @@ def bars(
     """
     n, width = len(labels), 0.8 / len(series)
     if ax is None:
-        ax = _new_axes(6.4, height_of_bars(n + (noise is not None)))
+        ax = new_axes(6.4, height_of_bars(n + (noise is not None)))
     elif not among and n > (room := max(int(_height_in_points(ax) / LEAST_POINTS_A_ROW), 1)):
         axis, n = f"{axis} (the first {room} of {n})", room
     lines = {"ecolor": ax.xaxis.label.get_color(), "elinewidth": 1, "capsize": 2 if n <= 20 else 0}
@@ -102,7 +102,7 @@ def shares_map(
     n, count = len(inputs), len(outputs)
     is_named = not isinstance(outputs, np.ndarray)
     width = float(np.clip(3 + 0.55 * count, 5, 10)) if is_named else 9.0
-    ax = ax or _new_axes(width, 2 + n * float(np.interp(n, [5, 40], [0.38, 0.16])))
+    ax = ax or new_axes(width, 2 + n * float(np.interp(n, [5, 40], [0.38, 0.16])))
     x = np.arange(count) if is_named else np.asarray(outputs)
     order, top = np.argsort(x, kind="stable"), max(np.nan_to_num(shares[..., ESTIMATE]).max(), 0.01)
     colours: dict[str, Any] = {"cmap": "Blues", "vmin": 0, "vmax": top, "rasterized": True}
@@ -138,12 +138,12 @@ def heat_map(ax: Axes | None, labels: Sequence[Any], pairs: Array, title: str, r
     """``pairs`` holds four numbers for each pair, in the order of the upper triangle."""
     n = len(labels)
     if not n:
-        ax = ax or _new_axes(5.2, 1.6)
+        ax = ax or new_axes(5.2, 1.6)
         ax.text(0.5, 0.5, remark, ha="center", va="center", fontsize=13, transform=ax.transAxes)
         ax.set_axis_off()
         return titled(ax, title, fontsize=10)
     side = float(np.clip(2.5 + 0.4 * n, 4, 9) if n <= 50 else 0.13 * n + 2)
-    ax = ax or _new_axes(side + 1.2, side)
+    ax = ax or new_axes(side + 1.2, side)
     i, j = np.triu_indices(n, k=1)
     grid = np.full((n, n), np.nan)
     grid[j, i] = pairs[:, ESTIMATE]
@@ -170,7 +170,7 @@ def curves(
     ax: Axes | None, x: Sequence[Any] | Array, series: Mapping[Any, Array], axes: tuple[str, str]
 ) -> Axes:
     """A line with its band for each of the first few series of ``(x, 4)`` numbers."""
-    ax = ax or _new_axes(7, 4)
+    ax = ax or new_axes(7, 4)
     numeric = np.asarray(x).dtype.kind in "iufM"
     at = np.asarray(x) if numeric else np.arange(len(x))
     order = np.argsort(at, kind="stable")
@@ -193,19 +193,41 @@ def curves(
         along(ax, at)
     if len(series) > 1:
         title = f"{len(lines)} largest of {len(series)}" if len(series) > len(lines) else None
-        legend = ax.legend(
-            lines,
-            ["."] * len(lines),
-            title=title,
-            frameon=False,
-            loc="upper left",
-            bbox_to_anchor=(1, 1),
-        )
-        for text, name in zip(legend.get_texts(), series, strict=False):
-            text.set(text=short(name), **PLAIN)  # a legend would skip a name such as "_x"
+        legend_of(ax, lines, list(series), title)
     ax.set_xlabel(axes[0], **PLAIN)
     ax.set_ylabel(axes[1], **PLAIN)
     return tidy(ax, "y")
+
+
+def legend_of(
+    ax: Axes,
+    marks: Sequence[Any],
+    names: Sequence[Any],
+    title: str | None = None,
+    of_figure: bool = False,
+) -> None:
+    """Beside the Axes. The names are set afterwards, since a legend would skip one such as "_x"."""
+    style: dict[str, Any] = {"labels": ["."] * len(marks), "title": title, "frameon": False}
+    if of_figure:
+        legend = ax.figure.legend(handles=marks, loc="outside right upper", **style)
+    else:
+        legend = ax.legend(handles=marks, loc="upper left", bbox_to_anchor=(1, 1), **style)
+    for text, name in zip(legend.get_texts(), names, strict=False):
+        text.set(text=short(name), **PLAIN)
+
+
+def plain_ticks(ax: Axes, axes: str = "xy") -> Axes:
+    """Numbers in full, with no offset or power of ten, and few enough not to touch."""
+    for axis in (getattr(ax, f"{name}axis") for name in axes):
+        if axis.get_scale() == "linear":
+            axis.set_major_formatter(
+                FuncFormatter(lambda value, _: plain_number(value, 10).replace("-", "−"))
+            )
+    if "x" in axes and ax.get_xscale() == "linear":
+        letters = max(len(plain_number(end, 3)) for end in ax.get_xlim()) + 2
+        room = ax.bbox.width * 72 / ax.figure.dpi / (7 * letters)
+        ax.locator_params(axis="x", nbins=int(np.clip(room, 2, 7)))
+    return ax
 
 
 def tornado(ax: Axes, swings: Sequence[tuple[Any, ...]], mean: float, axis: str) -> Axes:
@@ -214,7 +236,8 @@ def tornado(ax: Axes, swings: Sequence[tuple[Any, ...]], mean: float, axis: str)
     Each swing has an input's name, its low and its high value, the ``(2, 4)`` means of the output
     there, and the least and the greatest mean between them.
     """
-    order = largest_first(np.array([np.ptp(swing[2][:, ESTIMATE]) for swing in swings]))
+    sizes = np.array([[np.ptp(each[2][:, ESTIMATE]), np.ptp(each[3])] for each in swings])
+    order = largest_first(np.where(np.isnan(sizes[:, 0]), sizes[:, 1], sizes[:, 0]))
     names, values, numbers, spans = zip(*(swings[i] for i in order), strict=True)
     y, lines = np.arange(len(names)), {"ecolor": ax.xaxis.label.get_color(), "elinewidth": 1}
     for i, label in enumerate(["input low (P10)", "input high (P90)"]):
@@ -238,7 +261,7 @@ def tornado(ax: Axes, swings: Sequence[tuple[Any, ...]], mean: float, axis: str)
         where = ax.get_yaxis_transform()
         ax.text(1.01, place, text, transform=where, va="center", fontsize=8, color="0.35", **PLAIN)
     ax.use_sticky_edges = False
-    ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+    plain_ticks(ax, "x")
     ax.set_xlabel(axis, **PLAIN)
     ax.legend(frameon=False, fontsize=8, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
     return tidy(ax, "x")
@@ -285,7 +308,7 @@ def fan(
     ax: Axes | None, x: Sequence[Any] | Array, levels: Array, numbers: Array, name: Any, level: str
 ) -> Axes:
     """Bands between the ``(x, levels, 4)`` quantiles, the median, and their intervals in grey."""
-    ax, numeric = ax or _new_axes(7.5, 4), isinstance(x, np.ndarray)
+    ax, numeric = ax or new_axes(7.5, 4), isinstance(x, np.ndarray)
     at = np.asarray(x) if numeric else np.arange(len(x))
     order, middle = np.argsort(at, kind="stable"), len(levels) // 2
     at, (estimate, _, low, high) = at[order], numbers[order].T
@@ -362,7 +385,7 @@ def count_axis(ax: Axes) -> Axes:
     return ax
 
 
-def _new_axes(width: float, height: float) -> Axes:
+def new_axes(width: float, height: float) -> Axes:
     return pyplot.subplots(figsize=(width, height), layout="constrained")[1]
 
 

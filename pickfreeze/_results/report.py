@@ -5,7 +5,7 @@ from __future__ import annotations
 import base64
 import html
 import io
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
 
@@ -26,6 +26,12 @@ CAPTIONS = {
     "tornado": "The mean of the output with each input low and high, while the others vary.",
     "sigma": "The size of each input's effect, and how much that effect varies.",
     "runs": "The runs themselves.",
+    "acceptability": (
+        "The cost-effectiveness acceptability curves: each option's probability of being best. The "
+        "frontier marks the option to choose, which need not be the likeliest to be best."
+    ),
+    "prices": "What it is worth to learn everything, and each input, at each willingness to pay.",
+    "plane": "The cost-effectiveness plane. Each dot is a run, and each diamond a mean.",
     "convergence": "The estimates as runs were added.",
 }
 STYLE = """
@@ -51,6 +57,7 @@ def page_of(
     title: str | None,
     findings: list[str],
     pictures: list[partial[Any]],
+    captions: Mapping[str, str],
     provenance: Any,
     made_runs: bool,
 ) -> str:
@@ -68,7 +75,7 @@ def page_of(
     tables, remarks = display.tables_as_html(sheet, MOST_ROWS)
     parts += [_tag("h2", "Estimates"), '<div class="tables">', *tables, "</div>"]
     parts += [_tag("p", remark) for remark in remarks]
-    parts += [_tag("h2", "Pictures"), *_figures(pictures), *_study(provenance, made_runs)]
+    parts += [_tag("h2", "Pictures"), *_figures(pictures, captions), *_study(provenance, made_runs)]
     return (
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
@@ -83,14 +90,14 @@ def _tag(name: str, text: str, kind: str = "") -> str:
     return f"<{opening}>{html.escape(text)}</{name}>"
 
 
-def _figures(pictures: list[partial[Any]]) -> Iterator[str]:
+def _figures(pictures: list[partial[Any]], captions: Mapping[str, str]) -> Iterator[str]:
     try:
         pyplot = plots().pyplot
     except ImportError as error:
         yield _tag("p", str(error))
         return
     for draw in pictures:
-        caption = CAPTIONS[kind := draw.keywords["kind"]]
+        caption = captions[kind := draw.keywords["kind"]]
         working_on(f"drawing the {kind}")
         try:
             with pyplot.ioff():
@@ -104,7 +111,8 @@ def _figures(pictures: list[partial[Any]]) -> Iterator[str]:
             pyplot.close(figure)
         data, width = base64.b64encode(buffer.getvalue()).decode(), 96 * figure.get_figwidth()
         yield (
-            f'<figure><img alt="{caption}" width="{width:.0f}" src="data:image/png;base64,{data}">'
+            f'<figure><img alt="{html.escape(caption)}" width="{width:.0f}" '
+            f'src="data:image/png;base64,{data}">'
             f"{_tag('figcaption', caption)}</figure>"
         )
 

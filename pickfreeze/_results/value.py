@@ -3,24 +3,40 @@
 from __future__ import annotations
 
 import textwrap
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from .._utils.checks import flagged, listing
+from .._data.sample import Sample
+from .._utils.checks import check_between, check_count, flagged, listing
 from .._utils.frames import OPTIONS, keeping_text
 from .._utils.types import Array
 from .base import Result
 from .display import Section, Sheet, with_interval_text
-from .drawing import plots
-from .numbers import COLUMNS, ESTIMATE, HIGH, LOW, largest_first
+from .drawing import decision_plots, panels, plots
+from .families import FEW
+from .index_plots import MOST_BESIDE, MOST_PANELS, ranked_columns, runs_along
+from .numbers import COLUMNS, ESTIMATE, HIGH, LOW, flat_table, largest_first
+from .study_sizes import StudySizes, by_size, study_sizes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 EVERYTHING, DATA = "everything", "the data Y"
+CURVES = {  # their names in `curves`, and in `to_frame`
+    "expected_net_benefit": "net_benefit",
+    "probability_best": "chance_best",
+    "evpi": "evpi",
+    "evppi": "evppi",
+}
+N_PRICES = 25
+CAPTIONS = {
+    "bars": "What it is worth to learn everything (EVPI) and each input (EVPPI) before choosing.",
+    "effects": "Where the decision flips: each option's mean net benefit, if one input is known.",
+}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -34,9 +50,13 @@ class ValueResult(Result):
     ----------
     inputs : tuple
         The names of the inputs and groups; empty for a conditional model.
+    willingness_to_pay : float or None
+        The price of one unit of effect, if the estimator had ``costs`` and ``effects``.
     """
 
     inputs: tuple[Any, ...] = ()
+    willingness_to_pay: float | None = None
+    _increments: tuple[Any, ...] | None = None  # the fields of an `Increments`
 
     @property
     def options(self) -> pd.DataFrame:
@@ -75,8 +95,146 @@ class ValueResult(Result):
     def runs(self) -> pd.DataFrame:
         """Each run's inputs, or its Y, and all its outputs, as ``fit_data`` takes them."""
         runs = self._read_runs()
-        runs.attrs[OPTIONS] = list(self._labels["shortfall"])
+        runs.attrs[OPTIONS] = list(self._options)
         return runs
+
+    @property
+    def increments(self) -> pd.DataFrame | None:
+        """The incremental analysis, from the cheapest option on; None without costs and effects.
+
+        ``cost``, ``effect``, ``incremental_cost``, ``incremental_effect`` and their ratio ``icer``
+        each come with a standard error and an interval. The increments are over the option in
+        ``compared_with``. An option is ``dominated`` if another costs no more and does no less, and
+        ``extendedly_dominated`` if a mixture of two others does. It then has no ICER.
+        """
+        if self._increments is None:
+            return None
+        numbers, compared, is_dominated, is_extended = self._increments
+        index = pd.Index(self._options, name="option", tupleize_cols=False)
+        table = flat_table(
+            {name: pd.DataFrame(each, index, COLUMNS) for name, each in numbers.items()}
+        )
+        table["compared_with"] = pd.Series(
+            [None if k < 0 else self._options[k] for k in compared], index, object
+        )
+        table["dominated"], table["extendedly_dominated"] = is_dominated, is_extended
+        return keeping_text(table.sort_values(["cost", "effect"], ascending=[True, False]))
+
+    def curves(self, prices: Any = None) -> pd.DataFrame:
+        """Return the results at each willingness to pay, with no new run.
+
+        The table is indexed by (``willingness_to_pay``, ``quantity``, ``name``). The quantities are
+        ``"expected_net_benefit"`` and ``"probability_best"`` for each option, ``"evpi"`` with the
+        name ``"everything"``, and ``"evppi"`` for each input or group.
+
+        Parameters
+        ----------
+        prices : float or list of float, optional
+            By default 25 from 0 to three times the result's own, and the ICERs among them.
+        """
+        at, numbers = self._at_prices(prices)
+        labels = {**self._labels, "evpi": [EVERYTHING]}
+        shown = {name: own for name, own in CURVES.items() if own in numbers}
+        keys = [
+            (price, name, label)
+            for price in at
+            for name, own in shown.items()
+            for label in labels[own]
+        ]
+        index = pd.MultiIndex.from_tuples(keys, names=["willingness_to_pay", "quantity", "name"])
+        return self._frame(
+            np.concatenate([numbers[own] for own in shown.values()], axis=1).reshape(
+                1, -1, len(COLUMNS)
+            ),
+            index,
+        )
+
+    def _at_prices(self, prices: Any) -> tuple[list[Any], dict[str, Array]]:
+        price = self._price()
+        prices = self._usual_prices(price) if prices is None else prices
+        given = (
+            list(dict.fromkeys(prices))
+            if np.iterable(prices) and not isinstance(prices, str)
+            else [prices]
+        )
+        if not given:
+            raise ValueError("prices must have at least one value, got none.")
+        with self._showing_steps():
+            return given, self._follow_up().at_prices(given)
+
+    def _usual_prices(self, price: float) -> list[float]:
+        """With the ICERs, at which the best option changes and the values peak."""
+        assert self._increments is not None
+        ratios = np.nan_to_num(self._increments[0]["icer"][:, ESTIMATE])
+        top = 3 * (price or ratios.max() or 1.0)
+        prices = np.arange(N_PRICES) * (top / (N_PRICES - 1))
+        return np.union1d(prices, [price, *ratios[ratios < top]]).tolist()
+
+    def _price(self) -> float:
+        if self.willingness_to_pay is None:
+            raise ValueError(
+                "That needs costs and effects apart. Fit with ValueOfInformation(costs=..., "
+                "effects=..., willingness_to_pay=...)."
+            )
+        return self.willingness_to_pay
+
+    def evsi_by_size(
+        self,
+        simulate: Callable[[pd.DataFrame, Any, np.random.Generator], Any],
+        sizes: Any,
+        population: float | Callable[[Any], float] = 1,
+        cost: float | Callable[[Any], float] | None = None,
+        *,
+        n_draws: int = 2**17,
+    ) -> StudySizes:
+        """Return the expected value of sample information (EVSI) of a study at each size.
+
+        It makes no new run of the model. The table has ``best_size`` and ``plot_sizes()``.
+
+        Parameters
+        ----------
+        simulate : callable
+            ``simulate(draws, size, rng)`` gets a DataFrame of inputs. For each row, it returns what
+            a study of that size would report if those were the true values: one number or a few,
+            such as a count for each arm. It draws from ``rng``.
+        sizes : list of numbers
+            The sizes of the study.
+        population : float or callable, default 1
+            How many decisions the study will inform; or a function of the size that says so.
+        cost : callable or float, optional
+            The study's cost as a function of its size. It gives the columns from ``enbs`` on.
+        n_draws : int, default 131,072
+            The studies that are simulated for each size, if the inputs' distributions are known.
+        """
+        if not self.inputs:
+            raise ValueError(
+                "evsi_by_size needs a result with inputs, as from fit(inputs, func), or from "
+                "fit_data with a table of them."
+            )
+        if not callable(simulate):
+            raise TypeError(f"simulate must be a function of (draws, size, rng), got {simulate!r}.")
+        sizes = list(
+            dict.fromkeys(
+                np.ravel(sizes).tolist()
+                if isinstance(sizes, np.ndarray) or np.isscalar(sizes)
+                else sizes
+            )
+        )
+        if not [check_between("Each of sizes", size, 0, np.inf) for size in sizes]:
+            raise ValueError("sizes must have at least one value, got none.")
+        people, costs = (
+            by_size("population", population, sizes),
+            None if cost is None else by_size("cost", cost, sizes),
+        )
+        with self._showing_steps():
+            evsi = self._follow_up().evsi(
+                simulate, sizes, check_count("n_draws", n_draws, 1024, 2**22)
+            )
+        return study_sizes(sizes, evsi, people, costs)
+
+    @property
+    def _options(self) -> list[Any]:
+        return self._labels["shortfall"]
 
     def _four(self, quantity: str) -> pd.Series:
         return pd.Series(self._numbers[quantity][0, 0], COLUMNS, name=quantity, copy=True)
@@ -106,13 +264,144 @@ class ValueResult(Result):
         ax = plots().bars(ax, labels, {"": numbers}, self._axis("value of learning it"))
         return plots().titled(ax, textwrap.fill(f"Best now: {self.best_option}", 60))
 
+    def plot(
+        self,
+        ax: Axes | None = None,
+        *,
+        kind: str = "bars",
+        output: Any = None,
+        quantity: str | None = None,
+        prices: Any = None,
+    ) -> Axes:
+        """Draw the result, and return the Axes, or the first of several.
+
+        Parameters
+        ----------
+        ax, output, quantity
+            As in `Result.plot`.
+        kind : str, default "bars"
+            - ``"bars"``: the value of learning everything, and each input.
+            - ``"effects"``: each option's mean net benefit along each input, less that of the best
+              option. A circle marks where the decision flips.
+            - ``"runs"``: the same differences in the runs themselves.
+            - ``"acceptability"``: the cost-effectiveness acceptability curves, and their frontier.
+            - ``"prices"``: the EVPI and the EVPPI against the willingness to pay.
+            - ``"plane"``: the cost-effectiveness plane.
+            - ``"convergence"``: `history` against the number of runs.
+        prices : list of float, optional
+            For ``"acceptability"`` and ``"prices"``; by default those of `curves`.
+        """
+        if kind not in ("acceptability", "prices"):
+            if prices is not None:
+                raise ValueError(
+                    f"prices is for kind='acceptability' or 'prices', got kind={kind!r}."
+                )
+            return super().plot(ax, kind=kind, output=output, quantity=quantity)
+        at, numbers = self._at_prices(prices)
+        order, level = np.argsort(at), self._level
+        x, numbers = np.array(at, dtype=float)[order], {q: n[order] for q, n in numbers.items()}
+        if kind == "acceptability":
+            drawn = decision_plots().acceptability(
+                ax, self._options, x, numbers, self._price(), level
+            )
+        else:
+            values = {EVERYTHING: numbers["evpi"][:, 0]}
+            if self.inputs:
+                ranking = largest_first(numbers["evppi"][..., ESTIMATE].max(axis=0))
+                values |= {self.inputs[j]: numbers["evppi"][:, j] for j in ranking}
+            drawn = decision_plots().values_by_price(ax, values, x, self._price(), level)
+        return plots().with_caveats(drawn, self.caveats, whole_figure=ax is None)
+
+    def _plot(self, kind: str, ax: Axes | None, at: int | None) -> Axes:
+        if kind == "plane":
+            return self._plot_plane(ax)
+        if kind not in ("effects", "runs"):
+            return super()._plot(kind, ax, at)
+        if not self.inputs:
+            raise ValueError(f"kind={kind!r} needs a result with inputs.")
+        best = self._options.index(self.best_option)
+        if kind == "runs":
+            return self._plot_runs(ax, best)
+        made, curves = self._follow_up().effects(best)
+        columns, remark = self._most_valuable(made, MOST_PANELS if ax is None else 1)
+        cells = [(made.names[j], *curves[j]) for j in columns]
+        remark = f"Bands are {self._level}. A circle marks where the decision flips. {remark}"
+        return decision_plots().effects(
+            ax, cells, self._options, f"mean gain over {self.best_option}", remark
+        )
+
+    def _most_valuable(self, made: Sample, count: int) -> tuple[list[int], str]:
+        columns = ranked_columns(made, self.inputs, self._numbers["evppi"][0, :, ESTIMATE])
+        left = len(columns) - count
+        return columns[:count], f"Inputs that are worth less are left out: {left}." * (left > 0)
+
+    def _plot_runs(self, ax: Axes | None, best: int) -> Axes:
+        made, shortfalls = (
+            self._follow_up().net_benefits(),
+            self._numbers["shortfall"][0, :, ESTIMATE],
+        )
+        rivals = [k for k in largest_first(-shortfalls) if k != best][: FEW if ax is None else 1]
+        count = 1 if ax is not None else MOST_PANELS if len(rivals) == 1 else MOST_BESIDE
+        columns, remark = self._most_valuable(made, count)
+        made = made.with_outputs(made.y - made.y[best])
+        cells = [[runs_along(made, j, k) for j in columns] for k in rivals]
+        names = [f"gain of {self._options[k]} over {self.best_option}" for k in rivals]
+        return panels().runs(ax, cells, names, 0.0, remark)
+
+    def _plot_plane(self, ax: Axes | None) -> Axes:
+        price, runs = self._price(), self._follow_up().costs_and_effects()
+        assert self._increments is not None
+        numbers, _, is_dominated, is_extended = self._increments
+        means = np.array([numbers[name][:, ESTIMATE] for name in ("cost", "effect")])
+        frontier = [k for k in largest_first(-means[0]) if not is_dominated[k] | is_extended[k]]
+        return decision_plots().plane(ax, self._options, runs, means, frontier, price)
+
+    def _pictures(self) -> list[dict[str, Any]]:
+        bars, *history = super()._pictures()
+        kinds = ["effects"] if self.inputs else []
+        kinds += [] if self.willingness_to_pay is None else ["plane", "acceptability", "prices"]
+        return [bars, *({"kind": kind} for kind in kinds), *history]
+
+    def _captions(self) -> Mapping[str, str]:
+        return {**super()._captions(), **CAPTIONS}
+
+    def _on_increments(self) -> tuple[list[Section], list[str]]:
+        if (table := self.increments) is None:
+            return [], []
+
+        def section(rows: pd.DataFrame, titles: Mapping[str, str]) -> Section:
+            parts = {
+                t: rows[[q, *(f"{q}_{c}" for c in COLUMNS[1:])]].set_axis(COLUMNS, axis=1)
+                for q, t in titles.items()
+            }
+            return Section(parts, marks_zero=False)
+
+        sections, notes = [section(table, {"cost": "cost", "effect": "effect"})], []
+        if len(steps := table[table["icer"].notna()].set_index("compared_with", append=True)):
+            titles = {
+                "incremental_cost": "more cost",
+                "incremental_effect": "more effect",
+                "icer": "ICER",
+            }
+            sections.append(section(steps.rename_axis(["option", "over"]), titles))
+        for column, by in (
+            ("dominated", "another option"),
+            ("extendedly_dominated", "a mixture of two others"),
+        ):
+            if names := table.index[table[column]].tolist():
+                notes.append(
+                    f"{listing(names)} {'is' if len(names) == 1 else 'are'} "
+                    f"{column.replace('_', ' ')}: on average, {by} does as much for no more cost."
+                )
+        return sections, notes
+
     def _sheet(self) -> Sheet:
         options = {"expected net benefit": "net_benefit", "chance of being best": "chance_best"}
         tables = {title: self._table(name, "option") for title, name in options.items()}
         sections = [Section(tables, marks_zero=False), Section({"is worth": self.summary()})]
-        return Sheet(
-            self._title, self._facts(), sections, [self._choice(), *self._notes], self.caveats
-        )
+        increments, on_dominance = self._on_increments()
+        notes = [self._choice(), *on_dominance, *self._notes]
+        return Sheet(self._title, self._facts(), [*increments, *sections], notes, self.caveats)
 
     def _findings(self) -> list[str]:
         everything = with_interval_text(self._values()[1][0])

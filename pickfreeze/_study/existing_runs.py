@@ -176,6 +176,11 @@ def findings_of_trajectories(
 ) -> Findings:
     """Each trajectory is a row."""
     X, y, members = as_named(X), as_named(y), law.of_columns(factors.members)
+    if np.ndim(X) == 2 and np.isinf(pd.DataFrame(X).select_dtypes("number")).any(axis=None):
+        raise ValueError(
+            "X must have finite values, got an infinity. A grid of levels has the ends of each "
+            "input's range, so it needs bounded inputs. MorrisScreening's own design does not."
+        )
     x, labels = read_inputs(X, law)
     before, after = moves_in(x, members)
     outputs = outputs_beside(X, y, len(x), least_rows=0)

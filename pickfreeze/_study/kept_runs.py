@@ -163,6 +163,9 @@ class Beside(Stored):
         outputs = self.outputs()
         return keeping_text(with_outputs(self.y, outputs.values, outputs.names))
 
+    def made(self) -> Sample:
+        return Sample.of_table(self.y, self.outputs().values.T)
+
 
 @dataclass(frozen=True)
 class Table(Stored):
@@ -297,10 +300,13 @@ class FromTable(Stored):
     clusterings: tuple[tuple[Any, ...], ...] = ()
 
     @classmethod
-    def of(cls, sample: Sample, inputs: Inputs | None, seed: int) -> FromTable:
+    def of(
+        cls, sample: Sample, inputs: Inputs | None, seed: int, in_order: bool = False
+    ) -> FromTable:
         most = min(MOST_ROWS_SHOWN, max(MOST_VALUES // (sample.x.shape[1] + len(sample.y)), 1))
         rng = np.random.default_rng(seed)
-        kept = sample.only(rng.choice(len(sample), min(len(sample), most), replace=False))
+        rows = rng.choice(len(sample), min(len(sample), most), replace=False)
+        kept = sample.only(np.sort(rows) if in_order else rows)
         places = kept.rows, tuple(map(tuple, kept.clusterings))
         if isinstance(columns := kept.columns, Law):
             return cls(

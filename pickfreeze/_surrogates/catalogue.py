@@ -118,7 +118,8 @@ class Training:
         self, of: str, y: Array, most_runs: int = FOR_TERMS, weights: Array | None = None
     ) -> Polynomial:
         """The sparse expansion in a Gaussian process's terms. y is at ``data.runs``."""
-        runs, n_terms = self.data.runs.first(most_runs), self.data.effort.n_terms
+        runs = self.data.runs.first(most_runs)
+        n_terms = int(min(self.data.effort.n_terms, self.catalogue.most_terms))
         process = self.process(of, y)
         return sparse_expansion(self.basis, process, runs, y, n_terms, self.enough / 2, weights)
 
@@ -270,6 +271,7 @@ class Catalogue:
     seed: int
     learners: Sequence[Learner] = field(default_factory=lambda: LEARNERS)
     runs_user_code: bool = False
+    most_terms: float = np.inf  # of a sparse expansion, whose time grows as their square
 
     @classmethod
     def of_regressor(

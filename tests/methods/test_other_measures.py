@@ -143,6 +143,16 @@ def test_the_tornado_of_a_category_and_a_rare_switch():
     assert [text.get_text() for text in ax.texts] == ["False to True", "r to q"]
 
 
+def test_the_tornado_says_what_it_cannot_show():
+    x = pf.Inputs(cube(3)).sample(3000, random_state=0)
+    y = np.where(x["x1"] > 0.8, np.nan, 5 * x["x1"] + x["x2"] + 6 * (x["x3"] > 0.97))
+    with pytest.warns(pf.PickFreezeWarning, match="failed"):
+        ax = from_table(x, y, on_invalid="drop").plot(kind="tornado")
+    remark = " ".join(ax.figure.get_supxlabel().split())
+    assert ax.get_yticklabels()[0].get_text() == "x1"
+    assert "at one end of 'x1'" in remark and "understate 'x3'" in remark
+
+
 # The indices of the distribution.
 
 
@@ -200,6 +210,21 @@ def test_an_event_has_its_sobol_indices(chance):
     result = estimator.fit(cube(2), lambda x: 1.0 * (x.max(axis=1) < chance**0.5)).result_
     table, first = result.of_distribution().aggregated(), chance**0.5 / (1 + chance**0.5)
     assert np.all(np.abs(table["first_order"] - first) <= 4 * table["first_order_std_error"])
+
+
+def test_a_surrogate_does_not_split_the_zeros_of_a_loss():
+    """The peer is the pick-freeze estimator, which needs no surrogate."""
+
+    def loss(x):
+        return (x[:, 0] * (1 + x[:, 1]) - 0.9).clip(min=0)
+
+    peer = pf.SobolIndices(n_samples=2**14, control=None, random_state=0).fit(cube(2), loss)
+    found = pf.SurrogateIndices(budget=128, random_state=0).fit(cube(2), loss).result_
+    truth, whole = peer.result_.of_distribution().aggregated(), found.of_distribution()
+    table = whole.aggregated()
+    errors = np.hypot(table["total_order_std_error"], truth["total_order_std_error"])
+    assert np.all(np.abs(table["total_order"] - truth["total_order"]) <= 4 * errors)
+    assert errors.max() < 0.05 and "The output is 0 from P5 to" in str(whole)
 
 
 def test_the_plot_shows_which_input_drives_which_end():

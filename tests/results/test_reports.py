@@ -196,7 +196,7 @@ def test_the_page_is_whole_keeps_names_as_text_and_repeats_the_study(tmp_path):
     assert {*names, "</title><i>", "<b>Title</b>", "uniform(0, 3)"} <= set(page.texts)
     assert "matters most and, with its interactions, accounts for 90%" in " ".join(page.texts)
     pictures = [source.removeprefix("data:image/png;base64,") for source in page.sources]
-    assert [base64.b64decode(each)[1:4] for each in pictures] == [b"PNG"] * 3
+    assert [base64.b64decode(each)[1:4] for each in pictures] == [b"PNG"] * 4
     again = eval(page.text_that_starts("SobolIndices("), vars(pf).copy())
     assert_identical(again.fit(inputs, func).result_, result)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -17,11 +17,13 @@ from ..._surrogates.cross_fit import Criterion, CrossFit, cross_fit
 from ..._surrogates.outputs import output_sets
 from ..._surrogates.training import SingleRuns, predicted
 from ..._utils.checks import flagged, listing
+from ..._utils.threads import one_blas_thread
 from ..._utils.types import Array
 from .bounds import Means, contenders, gains, is_best, stake_of
+from .outcomes import Outcomes
+from .totals import Totals
 
 MIN_ROWS = 16
-MAX_OPTIONS = 100
 POOR = 0.7  # a held-out R² below which a surrogate gets a caveat
 
 
@@ -36,10 +38,54 @@ class Found:
 class DecisionSettings(NamedTuple):
     """The estimator's options that every analysis of a decision needs."""
 
-    wanted: Sequence[Any] | None  # the outputs that are options; by default all
+    outcomes: Outcomes
     stochastic: bool
     level: float
     seed: int
+
+
+class Valuation(ABC):
+    """What has been learnt from the runs, for any net benefit that is a weighted sum of parts.
+
+    ``parts`` is ``(parts, options, runs)``. The first is the net benefit itself, which is also the
+    sample's output. Any second one is the costs or the effects, and is learnt when it is needed.
+    """
+
+    totals: Totals
+
+    def __init__(self, sample: Sample, parts: Array, settings: DecisionSettings) -> None:
+        self.sample, self.parts = sample, parts
+        _, self.stochastic, self.level, self.seed = settings
+
+    @abstractmethod
+    def values(self, weights: Array) -> list[Found]:
+        """For each row of ``(net benefits, parts)`` weights: all but the options' means."""
+
+    def surrogates(self) -> Differences | None:
+        """Of the net benefit, if they can be integrated."""
+        return None
+
+
+@dataclass(frozen=True)
+class FittedDecision:
+    """A valuation, with what brings its numbers back to the user's units."""
+
+    valuation: Valuation
+    options: list[Any]
+    exponent: Array  # the net benefit was divided by 2 to this power
+    cost_and_effect: Array | None  # (2, parts): their weights, on that scale
+
+    def at(self, weights: Array) -> list[Found]:
+        found = self.valuation.values(weights)
+        for own, each in zip(weights, found, strict=True):
+            each.estimates = self.valuation.totals.net_benefits(own) | each.estimates
+        return found
+
+    def unscaled(self, estimates: dict[str, Bracketed]) -> dict[str, Bracketed]:
+        return {
+            name: each if each.bounds == SHARE else each.unscaled(self.exponent)[0]
+            for name, each in estimates.items()
+        }
 
 
 class Decision(SampleAnalysis):
@@ -47,74 +93,78 @@ class Decision(SampleAnalysis):
 
     def __init__(self, sample_of: Callable[[int], Sample], settings: DecisionSettings) -> None:
         super().__init__(sample_of)
-        self.wanted, self.stochastic, self.level, self.seed = settings
-        self.options: list[Any] = []
-        self._places: list[int] = []
+        self.settings, self._names = settings, list[Any]()
 
     def check_outputs(self, names: Sequence[Any]) -> None:
-        self.options = list(names if self.wanted is None else self.wanted)
-        if missing := [name for name in self.options if name not in names]:
-            raise ValueError(f"outputs must be among {listing(names)}, got {listing(missing)}.")
-        if not 2 <= len(self.options) <= MAX_OPTIONS:
-            raise ValueError(
-                f"A decision needs a net benefit for each of 2 to {MAX_OPTIONS} options, in a "
-                f"column each; got {len(self.options)}. If that is what one option gains over "
-                f"another, add a column of zeros for the other."
-            )
-        self._places = [list(names).index(name) for name in self.options]
+        self.settings.outcomes.check(names)
+        self._names = list(names)
+
+    def fitted(self, sample: Sample) -> FittedDecision:
+        """A run counts only if it has succeeded for all the options."""
+        outcomes = self.settings.outcomes
+        sample = sample.only(outcomes.have_run(sample.y, self._names))
+        parts, cost_and_effect = outcomes.parts(sample.y, self._names)
+        exponents = exponent_of(np.abs(parts).max(axis=(1, 2)))
+        parts = np.ldexp(parts, -exponents[:, None, None])
+        if cost_and_effect is not None:
+            cost_and_effect = np.ldexp(cost_and_effect, exponents - exponents[0])
+        with one_blas_thread():
+            valuation = self._valuation(sample.with_outputs(parts[0]), parts)
+        options = outcomes.options_among(self._names)
+        return FittedDecision(valuation, options, exponents[:1], cost_and_effect)
 
     def estimates(self, sample: Sample) -> Estimates:
-        """A run counts only if it has succeeded for all the options."""
-        y = sample.y
-        ran = ~np.isnan(y[self._places]).max(axis=0)
-        none = np.zeros(len(y), dtype=bool)
-        diagnosis, counts = diagnose(np.zeros((len(y), 2)), none), np.full(len(y), ran.sum())
-        diagnosis = replace(diagnosis, constant=none)
+        ran, none = (
+            self.settings.outcomes.have_run(sample.y, self._names),
+            np.zeros(len(sample.y), bool),
+        )
+        diagnosis = replace(diagnose(np.zeros((len(none), 2)), none), constant=none)
+        counts = np.full(len(none), ran.sum())
         if ran.sum() < MIN_ROWS:
             return Estimates({}, diagnosis, np.zeros_like(counts))
-        f = y[self._places][:, ran]
-        exponent = exponent_of(np.abs(f).max(keepdims=True)[0])
-        f = np.ldexp(f, -exponent)
-        differences = f - f[best_of(f)]
-        found = self._analyse(sample.only(ran).with_outputs(f))
+        fitted = self.fitted(sample)
+        found, f, options = self._found(fitted), fitted.valuation.sample.y, fitted.options
+        differences, is_close = f - f[best_of(f)], contenders(f)
         of_differences = diagnose(differences, np.zeros(len(f), dtype=bool))
-        few_rows, is_close = none.copy(), contenders(f)
-        few_rows[self._places] = of_differences.few_rows & is_close
-        diagnosis = replace(diagnosis, few_rows=few_rows)
-        if names := flagged(self.options, of_differences.doubtful & is_close):
+        diagnosis = replace(diagnosis, few_rows=none | (of_differences.few_rows & is_close).any())
+        if names := flagged(options, of_differences.doubtful & is_close):
             found.caveats.append(
-                f"A few runs carry most of the difference between {self.options[best_of(f)]!r} and "
+                f"A few runs carry most of the difference between {options[best_of(f)]!r} and "
                 f"{listing(names, 5)} (a heavy tail, or a rare event). The intervals were widened "
                 f"for that, but may still miss. Use more runs."
             )
         if not differences.any():
             found.caveats.append(
-                f"The options {listing(self.options)} had the same net benefit in every run. So "
+                f"The options {listing(options)} had the same net benefit in every run. So "
                 f"there is nothing to decide, and no information has any value."
             )
-        unscaled = {
-            name: each if each.bounds == SHARE else each.unscaled(exponent)[0]
-            for name, each in found.estimates.items()
-        }
-        return Estimates({}, diagnosis, counts, unscaled, caveats=tuple(found.caveats))
+        unscaled, caveats = fitted.unscaled(found.estimates), tuple(found.caveats)
+        return Estimates({}, diagnosis, counts, unscaled, caveats=caveats, decision=fitted)
+
+    def _found(self, fitted: FittedDecision) -> Found:
+        return fitted.at(np.ones((1, 1)))[0]
 
     @abstractmethod
-    def _analyse(self, sample: Sample) -> Found:
-        """The sample's outputs are the options' net benefits, the largest of which is about 1."""
+    def _valuation(self, sample: Sample, parts: Array) -> Valuation:
+        """The largest number in each part is about 1."""
 
 
 def best_of(f: Array) -> int:
     return int(f.mean(axis=1).argmax())
 
 
-def plain_findings(f: Array, means: Means) -> dict[str, Bracketed]:
-    """What plain means over independent runs give: all but the value of partial information."""
-    shortfalls, perfect = f[best_of(f)] - f, gains(f, f)
+def combined(weights: Array, parts: Sequence[Array] | Array) -> Array:
+    """The weighted sum of the first parts. Options that are equal in each stay exactly equal."""
+    return sum(
+        (w * part for w, part in zip(weights[1:], parts[1:], strict=False)), weights[0] * parts[0]
+    )
+
+
+def plain_values(f: Array, means: Means) -> dict[str, Bracketed]:
+    """What plain means over independent runs give."""
+    perfect, can_differ = gains(f, f), float(np.ptp(f - f[0], axis=1).any())
     evpi = means.of(perfect, step=stake_of(f))
-    can_differ = float(np.ptp(shortfalls, axis=1).any())
     return {
-        "net_benefit": means.around(f.mean(axis=1), means.of(f, step=0.0)),
-        "shortfall": means.around(shortfalls.mean(axis=1), means.of(shortfalls)),
         "chance_best": means.around(
             is_best(f).mean(axis=1), means.of(is_best(f), step=can_differ), SHARE
         ),
@@ -132,7 +182,7 @@ class Differences:
     sets: list[Array]  # of options that share their surrogates; the best one is in none
     fits: list[CrossFit]
     residuals: Array  # (options, runs)
-    variance: Array  # (options,), of each difference
+    differences: Array  # (options, runs)
 
     @classmethod
     def fit(
@@ -141,6 +191,7 @@ class Differences:
         sample: Sample,
         best: int,
         criterion_for: Callable[[Array], Criterion | None] = lambda y: None,
+        n_folds: int | None = None,
     ) -> Differences:
         f = sample.y
         differences, others = f - f[best], np.delete(np.arange(len(f)), best)
@@ -148,9 +199,9 @@ class Differences:
         residuals = np.zeros_like(f)
         for options in sets:
             data = SingleRuns.of(sample.with_outputs(differences[options]))
-            fits.append(cross_fit(catalogue, data, criterion=criterion_for(data.y)))
+            fits.append(cross_fit(catalogue, data, n_folds, criterion_for(data.y)))
             residuals[options] = fits[-1].residuals
-        return cls(sets, fits, residuals, differences.var(axis=1))
+        return cls(sets, fits, residuals, differences)
 
     @property
     def fold_of_run(self) -> Array:
@@ -177,19 +228,19 @@ class Differences:
         marginals = self.fits[0].catalogue.marginals
         return self.by_option([predicted([s], marginals, x)[0] for s in self.surrogates(fold)])
 
-    @property
-    def unexplained(self) -> float:
-        """The greatest 1 − R² among the differences."""
-        varies = self.variance > 1e-28
-        return float(
-            np.max(self.residuals.var(axis=1)[varies] / self.variance[varies], initial=0.0)
-        )
 
-    def caveats(self) -> list[str]:
-        if self.unexplained <= 1 - POOR:
-            return []
-        return [
-            f"The differences between the options are poorly predicted by the surrogate: its "
-            f"held-out R² is {1 - self.unexplained:z.2f}. The intervals allow for that, and are "
-            f"wide. Use more runs. If the model is noisy, set stochastic=True."
-        ]
+def unexplained_of(differences: Array, residuals: Array) -> float:
+    """The greatest 1 − R² among the differences."""
+    variance = differences.var(axis=1)
+    varies = variance > 1e-28
+    return float(np.max(residuals.var(axis=1)[varies] / variance[varies], initial=0.0))
+
+
+def poor_fit_caveats(differences: Array, residuals: Array) -> list[str]:
+    if (unexplained := unexplained_of(differences, residuals)) <= 1 - POOR:
+        return []
+    return [
+        f"The differences between the options are poorly predicted by the surrogate: its "
+        f"held-out R² is {1 - unexplained:z.2f}. The intervals allow for that, and are "
+        f"wide. Use more runs. If the model is noisy, set stochastic=True."
+    ]

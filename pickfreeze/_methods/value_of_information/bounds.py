@@ -22,7 +22,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._inference.estimates import ANY, INTEGRATION, NOT_NEGATIVE, Bounds, Bracketed, Estimate
-from ..._inference.held_out_means import between_scrambles, mean_over
+from ..._inference.held_out_means import mean_over
 from ..._inference.intervals import half_widths
 from ..._inference.tails import size_of
 from ..._utils.types import Array
@@ -32,6 +32,8 @@ LAST_BITS = 1e-14  # of the largest net benefit
 
 def gains(by: Array, values: Array) -> Array:
     """What the option that is best ``by`` one array has in ``values``, over each option."""
+    if by is values:
+        return values.max(axis=0) - values
     chosen = by.argmax(axis=0)[None]  # (1, runs)
     return np.take_along_axis(values, chosen, axis=0) - values
 
@@ -64,10 +66,14 @@ class Gains(NamedTuple):
 
     @classmethod
     def of_guess(cls, halves: Array) -> Gains:
-        """From two guesses of g, each unbiased, whose errors are independent. They may be equal."""
+        """From two guesses of g, each unbiased, whose errors are independent; or from g."""
+        if len(halves) == 1:
+            (exact,) = halves
+            return cls(*[gains(exact, exact)] * 2)
         one, other = halves
+        both = one + other
         low = (gains(one, other) + gains(other, one)) / 2  # one chooses, and the other judges
-        high = gains(one + other, one + other) / 2  # their mean does both
+        high = gains(both, both) / 2  # their mean does both
         return cls(low, high)
 
     @classmethod
@@ -89,6 +95,8 @@ def likely_gains(halves: Array) -> Array:
     That is two thirds of the way up for small errors, and the lower end if Y tells nothing.
     """
     low, high = (terms.mean(axis=1) for terms in Gains.of_guess(halves))
+    if len(halves) == 1:
+        return high
     wins = np.bincount(halves.sum(axis=0).argmax(axis=0), minlength=halves.shape[1])
     rival, leader = np.argsort(wins)[-2:]
     one, other = halves[:, rival] - halves[:, leader]
@@ -135,10 +143,16 @@ class Means:
         ``step`` is the size of a term that may be too rare to have occurred.
         """
         found = mean_over(self.ways, terms[:, None], self.fold_of_run)
-        sampled = 0.0 if scatter is None else between_scrambles(scatter)[:, None]
         rounding = np.where(terms.any(axis=1, keepdims=True), LAST_BITS, 0.0)
         steps = found.steps + np.reshape(step, (-1, 1)) / (self.ways.max() + 1)
-        return replace(found.plus({INTEGRATION: sampled + rounding}), steps=steps)
+        if scatter is None:
+            return replace(found.plus({INTEGRATION: rounding}), steps=steps)
+        n = len(scatter)
+        sampled = np.sqrt(np.sum(scatter**2, axis=0) / (n * (n - 1)))[:, None]
+        both = found.plus({INTEGRATION: sampled + rounding})
+        share = (sampled / np.maximum(both.std_error, 1e-300)) ** 2  # for Satterthwaite's degrees
+        freedom = 1 / (share**2 / (n - 1) + (1 - share) ** 2 / found.degrees_of_freedom)
+        return replace(both, steps=steps, degrees_of_freedom=freedom)
 
     def around(self, guess: Array, mean: Estimate, bounds: Bounds = ANY) -> Bracketed:
         """A guess for each option, with the interval of an unbiased ``mean``."""

@@ -17,8 +17,8 @@ Medical Decision Making 34, 311–326.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,9 +27,20 @@ from ..._inference.estimates import Bracketed
 from ..._models.groups import Factors
 from ..._surrogates.catalogue import LEARNERS_UNDER_NOISE, Catalogue
 from ..._utils.threads import one_blas_thread
-from .analysis import Decision, DecisionSettings, Differences, Found, best_of, plain_findings
+from ..._utils.types import Array
+from .analysis import (
+    Decision,
+    DecisionSettings,
+    Differences,
+    Found,
+    Valuation,
+    best_of,
+    combined,
+    plain_values,
+)
 from .bounds import Means, gains, most_added, stacked, stake_of
-from .noise import cell_means, chances_without_noise, missed_spread, undeclared_noise_caveats
+from .noise import AlikeRuns, chances_without_noise, undeclared_noise_caveats
+from .totals import Totals
 
 
 class DecisionByTable(Decision):
@@ -44,48 +55,105 @@ class DecisionByTable(Decision):
         super().__init__(sample_of, settings)
         self.factors = factors
 
-    def _analyse(self, sample: Sample) -> Found:
-        means = Means(sample.ways, None, self.level)
-        if self.factors is None:
-            return Found(plain_findings(sample.y, means))
-        found, values = with_or_without_noise(sample, means, self.stochastic, self.seed), []
-        for name, members in zip(self.factors.names, self.factors.members, strict=True):
-            regression = Regression(sample.of_columns(np.flatnonzero(members)), means, self.seed)
-            values.append(regression.value())
-            found.caveats += regression.caveats(repr(name))
-        found.estimates["evppi"] = stacked(values)
+    def _valuation(self, sample: Sample, parts: Array) -> Valuation:
+        return ByRegression(sample, parts, self.settings, self.factors, self.factors is not None)
+
+
+class ByRegression(Valuation):
+    """If ``has_inputs``, the sample's columns are all the inputs that there are."""
+
+    def __init__(
+        self,
+        sample: Sample,
+        parts: Array,
+        settings: DecisionSettings,
+        factors: Factors | None,
+        has_inputs: bool,
+    ) -> None:
+        super().__init__(sample, parts, settings)
+        self.factors, self.has_inputs = factors, has_inputs
+        self.means = Means(sample.ways, None, self.level)
+        self.totals = Totals(parts, parts.mean(axis=-1), None, self.means)
+        self._fits: dict[tuple[int, ...], Regressions] = {}
+
+    def regressions(self, columns: Iterable[int]) -> Regressions:
+        if (at := tuple(columns)) not in self._fits:
+            sample = self.sample.of_columns(np.array(at))
+            self._fits[at] = Regressions(sample, self.parts, self.means, self.seed)
+        return self._fits[at]
+
+    def values(self, weights: Array) -> list[Found]:
+        return [self._values(own) for own in weights]
+
+    def _values(self, weights: Array) -> Found:
+        f, every = combined(weights, self.parts), range(len(self.sample.names))
+        found = Found(plain_values(f, self.means))
+        if self.stochastic:
+            whole = self.regressions(every).of(weights)
+            found.estimates["evpi"] = whole.value()
+            found.estimates["chance_best"] = chances_without_noise(
+                whole.fitted, whole.residuals, whole.missed, self.means, are_the_runs=True
+            )
+            found.caveats += whole.caveats("all the inputs")
+        elif self.has_inputs and len(weights) == 1:
+            residuals, evpi = self.regressions(every).of(weights).residuals, found.estimates["evpi"]
+            found.caveats += undeclared_noise_caveats(
+                self.sample, residuals, evpi.value.item(), self.seed
+            )
+        if self.factors is not None:
+            values = []
+            for name, members in zip(self.factors.names, self.factors.members, strict=True):
+                regression = self.regressions(np.flatnonzero(members).tolist()).of(weights)
+                values.append(regression.value())
+                found.caveats += regression.caveats(repr(name))
+            found.estimates["evppi"] = stacked(values)
         return found
 
 
-def with_or_without_noise(sample: Sample, means: Means, stochastic: bool, seed: int) -> Found:
-    """All but the value of partial information. The sample's inputs are all that there are."""
-    found, regression = plain_findings(sample.y, means), Regression(sample, means, seed)
-    if not stochastic:
-        evpi = found["evpi"].value.item()
-        return Found(found, undeclared_noise_caveats(sample, regression.residuals, evpi, seed))
-    found["evpi"] = regression.value()
-    found["chance_best"] = chances_without_noise(
-        regression.fitted, regression.residuals, regression.missed, means, are_the_runs=True
-    )
-    return Found(found, regression.caveats("all the inputs"))
-
-
-class Regression:
+class Regressions:
     """Of the options' differences on the sample's inputs. Clusters of them count by their means."""
 
-    def __init__(self, sample: Sample, means: Means, seed: int) -> None:
-        self.f, self.means = sample.y - sample.y[best_of(sample.y)], means
-        draws, at = sample.with_outputs(self.f), np.arange(len(sample))
-        if (clustering := sample.clustering_of(range(len(sample.names)))) is not None:
-            draws, at = draws.by_cluster(clustering), clustering.codes
-        with one_blas_thread():
-            catalogue = Catalogue(sample.marginals, seed, LEARNERS_UNDER_NOISE)
-            differences = Differences.fit(catalogue, draws, best_of(sample.y))
-            fitted = differences.at(None, draws.x)
-        self.missed = missed_spread(draws, draws.y - fitted, seed)
-        self.by_cell = (fitted + cell_means(draws.x, draws.y - fitted))[:, at]
-        self.fitted = fitted[:, at]
-        self.residuals = self.f - (draws.y - differences.residuals)[:, at]  # held out
+    def __init__(self, sample: Sample, parts: Array, means: Means, seed: int) -> None:
+        self.best = best_of(parts[0])
+        self.parts, self.means, self.seed = parts - parts[:, [self.best]], means, seed
+        self.sample, self.clustering = sample, sample.clustering_of(range(len(sample.names)))
+        self.at = np.arange(len(sample)) if self.clustering is None else self.clustering.codes
+        self.alike = AlikeRuns(self._draws(0), seed)
+        self._fits: list[tuple[Array, Array, Array]] = []  # of each part: draws, fitted, held out
+
+    def _draws(self, part: int) -> Sample:
+        draws = self.sample.with_outputs(self.parts[part])
+        return draws if self.clustering is None else draws.by_cluster(self.clustering)
+
+    def of(self, weights: Array) -> Regression:
+        """That of the parts' weighted sum."""
+        for part in range(len(self._fits), len(weights)):
+            draws = self._draws(part)
+            differences = fit_under_noise(draws, self.best, self.seed)
+            self._fits.append(
+                (draws.y, differences.at(None, draws.x), draws.y - differences.residuals)
+            )
+        y, fitted, held_out = (combined(weights, each) for each in zip(*self._fits, strict=True))
+        f, by_cell = combined(weights, self.parts), fitted + self.alike.cell_means(y - fitted)
+        missed, at = self.alike.missed_spread(y - fitted), self.at
+        return Regression(f, fitted[:, at], by_cell[:, at], f - held_out[:, at], missed, self.means)
+
+
+def fit_under_noise(draws: Sample, best: int, seed: int) -> Differences:
+    with one_blas_thread():
+        return Differences.fit(Catalogue(draws.marginals, seed, LEARNERS_UNDER_NOISE), draws, best)
+
+
+@dataclass(frozen=True)
+class Regression:
+    """Each array is ``(options, runs)``."""
+
+    f: Array
+    fitted: Array
+    by_cell: Array  # the fit, plus its cell's mean residual
+    residuals: Array  # held out
+    missed: Array  # (options,): the spread of what the fit visibly misses
+    means: Means
 
     def value(self) -> Bracketed:
         """That of learning the inputs."""

@@ -6,7 +6,10 @@ alike in what would be learnt share only the latter.
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
+import pandas as pd
 from scipy import stats
 
 from ..._data.sample import Sample, nearest_other
@@ -24,10 +27,46 @@ NOTABLE = 0.05  # of the EVPI
 EVERYWHERE = 0.3  # the median residual over their root mean square: less for a rough model
 
 
-def cell_means(x: Array, values: Array) -> Array:
-    """For each run, the mean of ``(options, runs)`` values over a cell of runs with like x."""
-    cells = _cells(x)
-    return (sums_by(cells, values) / np.bincount(cells))[:, cells]
+class AlikeRuns:
+    """The runs of a sample that are alike in its inputs. Values are ``(options, runs)``."""
+
+    def __init__(self, sample: Sample, seed: int) -> None:
+        self.sample, self.seed = sample, seed
+
+    @cached_property
+    def _cells(self) -> Array:
+        return _cells(self.sample.x)
+
+    def cell_means(self, values: Array) -> Array:
+        """For each run, the mean over its cell."""
+        return (sums_by(self._cells, values) / np.bincount(self._cells))[:, self._cells]
+
+    @cached_property
+    def _pairs(self) -> tuple[Array, Array]:
+        """A run of each group, and the nearest other such run."""
+        rows = np.unique(self.sample.groups, return_index=True)[1][:MOST_NEIGHBOURS]
+        x, is_ordered = self.sample.x[rows], [m.ordered for m in self.sample.marginals]
+        places = np.where(is_ordered, stats.rankdata(x, axis=0) / len(x), x)
+        jitter = np.random.default_rng(self.seed).random(x.shape) * 1e-3 / len(x)
+        return rows, rows[nearest_other(places + jitter)]
+
+    def shared(self, residuals: Array) -> tuple[Array, Array]:
+        """For each option, the mean product of neighbours' residuals, and its standard error."""
+        rows, neighbours = self._pairs
+        products = residuals[:, rows] * residuals[:, neighbours]
+        return products.mean(axis=1), products.std(axis=1) * np.sqrt(2 / len(rows))
+
+    def missed_spread(self, residuals: Array) -> Array:
+        """For each option, the spread of what neighbours' residuals share, if that is clear."""
+        shared, error = self.shared(residuals)
+        slight = max(SLIGHT * residuals.var(axis=1).max(), LAST_BITS**2)
+        is_clear = shared > np.maximum(MISSED * error, slight)
+        return np.sqrt(np.where(is_clear, shared + 2 * error, 0.0))
+
+
+def alike_in(x: Array, groups: Array | None, seed: int) -> AlikeRuns:
+    """For ``(runs, columns)`` numbers."""
+    return AlikeRuns(Sample.of_table(pd.DataFrame(x), np.empty((0, len(x))), groups), seed)
 
 
 def _cells(x: Array) -> Array:
@@ -42,23 +81,6 @@ def _cells(x: Array) -> Array:
             upper[cells == cell] = own > median if median < own.max() else own >= median
         cells = 2 * cells + upper
     return np.unique(cells, return_inverse=True)[1]
-
-
-def _shared_by_neighbours(sample: Sample, residuals: Array, seed: int) -> tuple[Array, Array]:
-    """For each option, the mean product of neighbouring runs' residuals, and its standard error."""
-    rows = np.unique(sample.groups, return_index=True)[1][:MOST_NEIGHBOURS]
-    x, residuals = sample.x[rows], residuals[:, rows]
-    places = np.where([m.ordered for m in sample.marginals], stats.rankdata(x, axis=0) / len(x), x)
-    jitter = np.random.default_rng(seed).random(x.shape) * 1e-3 / len(x)
-    products = residuals * residuals[:, nearest_other(places + jitter)]
-    return products.mean(axis=1), products.std(axis=1) * np.sqrt(2 / len(x))
-
-
-def missed_spread(sample: Sample, residuals: Array, seed: int) -> Array:
-    """For each option, the spread of what neighbouring runs' residuals share, if that is clear."""
-    shared, error = _shared_by_neighbours(sample, residuals, seed)
-    slight = max(SLIGHT * residuals.var(axis=1).max(), LAST_BITS**2)
-    return np.sqrt(np.where(shared > np.maximum(MISSED * error, slight), shared + 2 * error, 0.0))
 
 
 def chances_without_noise(
@@ -87,7 +109,7 @@ def undeclared_noise_caveats(sample: Sample, residuals: Array, evpi: float, seed
         return []
     k = int(residuals.var(axis=1).argmax())
     own = residuals[k] - residuals[k].mean()
-    is_unshared = _shared_by_neighbours(sample, own[None], seed)[0] < own.var() / 3
+    is_unshared = AlikeRuns(sample, seed).shared(own[None])[0] < own.var() / 3
     if len(sample.ways) > 1:  # noise is no effect of a scenario or of a policy
         effects = sum(
             each.means(own)[each.codes] for each in sample.clusterings if not each.is_nested

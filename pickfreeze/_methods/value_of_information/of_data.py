@@ -28,10 +28,19 @@ from ..._surrogates.runs import Runs
 from ..._surrogates.sparse import MOST_INPUTS
 from ..._utils.threads import one_blas_thread
 from ..._utils.types import Array
-from .analysis import Decision, DecisionSettings, Differences, Found, best_of, plain_findings
+from .analysis import (
+    Decision,
+    DecisionSettings,
+    Differences,
+    FittedDecision,
+    Found,
+    Valuation,
+    best_of,
+    poor_fit_caveats,
+)
 from .bounds import Gains, Means, contenders, likely_gains, stake_of
-from .by_regression import Regression, with_or_without_noise
-from .noise import cell_means
+from .by_regression import ByRegression
+from .noise import alike_in
 
 FEWEST_OUTER = 2**15  # draws of Y
 INNER = 64  # draws of X for each
@@ -42,7 +51,7 @@ OUTER_AT_ONCE, REPLICATES = 1024, 64
 class DecisionByModel(Decision):
     def __init__(self, design: DrawnDesign, settings: DecisionSettings) -> None:
         super().__init__(self._sample_of, settings)
-        self.design = design
+        self.design, (_, self.stochastic, self.level, self.seed) = design, settings
         if ObservedColumns.of_draws(design.y(0, BLOCK), "Y") is None:
             raise ValueError(
                 "sample_y must return finite numbers or text, in an array or a table with a row "
@@ -65,18 +74,18 @@ class DecisionByModel(Decision):
         assert columns is not None
         return Sample.of(columns, columns.x)
 
-    def _analyse(self, sample: Sample) -> Found:
-        means = Means(sample.ways, None, self.level)
-        if not self._has_x:
-            regression = Regression(sample, means, self.seed)
-            found = plain_findings(sample.y, means) | {"evsi": regression.value()}
-            return Found(found, regression.caveats("Y"))
-        evsi, caveats = self._by_surrogate(sample)
-        if self.stochastic:
-            whole = with_or_without_noise(sample, means, True, self.seed)
+    def _valuation(self, sample: Sample, parts: Array) -> Valuation:
+        return ByRegression(sample, parts, self.settings, None, has_inputs=False)
+
+    def _found(self, fitted: FittedDecision) -> Found:
+        found, valuation = super()._found(fitted), fitted.valuation
+        if self._has_x:
+            evsi, caveats = self._by_surrogate(valuation.sample)
         else:
-            whole = Found(plain_findings(sample.y, means))
-        return Found(whole.estimates | {"evsi": evsi}, whole.caveats + caveats)
+            assert isinstance(valuation, ByRegression)
+            regression = valuation.regressions(range(len(valuation.sample.names))).of(np.ones(1))
+            evsi, caveats = regression.value(), regression.caveats("Y")
+        return Found(found.estimates | {"evsi": evsi}, found.caveats + caveats)
 
     def _by_surrogate(self, sample: Sample) -> tuple[Bracketed, list[str]]:
         """The value of Y, and its caveats.
@@ -120,7 +129,9 @@ class DecisionByModel(Decision):
         cheap = Gains.of_guess(halves)
         residuals = knowable = differences.residuals
         if self.stochastic:  # runs whose Y promises about the same share their residuals
-            knowable = cell_means(halves[..., rows].mean(axis=0).T, residuals)
+            knowable = alike_in(halves[..., rows].mean(axis=0).T, None, self.seed).cell_means(
+                residuals
+            )
         by_run = Gains.of_residuals(halves[..., rows], residuals, knowable)
         means = Means(sample.ways, differences.fold_of_run, self.level)
         step = size_of(differences.residuals)[contenders(f)].max()
@@ -131,7 +142,7 @@ class DecisionByModel(Decision):
             mean = replicates.mean(axis=0)
             ends.append(means.of(mean[:, None] + corrections, replicates - mean, step))
         guess = likely_gains(halves) + by_run.low.mean(axis=1)
-        on_fit = [] if self.stochastic else differences.caveats()
+        on_fit = [] if self.stochastic else poor_fit_caveats(differences.differences, residuals)
         return means.least_gain(ends[0], ends[1], guess), on_fit + unrun.caveats()
 
 
