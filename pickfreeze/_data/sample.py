@@ -71,6 +71,7 @@ class Sample:
     independent: Array  # a mask of runs that share no draw with one another
     rows: Array  # (runs,): each one's position in its table or design
     clusterings: tuple[Clustering, ...] = ()
+    labels: Sequence[Any] | None = None  # of the columns, in place of their names
 
     @classmethod
     def of(
@@ -111,7 +112,7 @@ class Sample:
 
     @property
     def names(self) -> Sequence[Any]:
-        return self.columns.names
+        return self.labels or self.columns.names
 
     @property
     def marginals(self) -> Sequence[Marginal]:

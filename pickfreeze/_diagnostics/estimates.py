@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -31,7 +32,7 @@ MESSAGES = {
     ),
     "doubtful": (
         "{} has a few runs that carry most of its variance or moment (a heavy tail, or a rare "
-        "event). The intervals were widened for that, but may still miss. Use more rows, or "
+        "event). The intervals were widened for that, but may still miss. Try {rows}, or "
         "analyse a transform such as the logarithm."
     ),
     "mean_dominates": (
@@ -44,29 +45,17 @@ MESSAGES = {
     ),
     "undefined": (
         "{} is constant in the runs that measure its variance, but not in all runs, so some shares "
-        "are NaN and the intervals are unreliable. Use more rows."
+        "are NaN and the intervals are unreliable. Try {rows}."
     ),
     "too_few_rows": "{} has too few runs that succeeded for some estimates, which are NaN.",
 }
 TOO_FEW_EVENTS = (
     "{} lies on one side of the threshold in all or nearly all of these runs, so some indices of "
-    "the event are NaN. Use more rows: at least ten over its probability."
+    "the event are NaN. Use at least {rows}."
 )
 FOR_HEAVY_TAILS = " The indices of result.of_distribution() do not suffer from a heavy tail."
-ON_THE_VARIANCE = (  # what marks the caveats that do not concern the output's ranks
-    "runs that carry most of its variance",
-    "has a mean that dominates",
-    "too large or too small for a float",
-    "lies on one side of the threshold",
-    "is poorly predicted by the surrogate",
-    "variance where no run has been",
-    "was not met within the cap",
-)
-
-
-def caveats_on_ranks(caveats: Sequence[str]) -> list[str]:
-    """Those of a result that also hold for the indices of its output's distribution."""
-    return [caveat for caveat in caveats if not any(mark in caveat for mark in ON_THE_VARIANCE)]
+MORE_RUNS = 4  # the factor that halves an interval
+ENOUGH_EVENTS = 10
 
 
 def subject_of(names: Sequence[Any], outputs: Sequence[Any], always_named: bool = False) -> str:
@@ -100,7 +89,9 @@ def caveats_of(estimates: Estimates, outputs: Sequence[Any], of_event: bool = Fa
             "" if estimates.surrogate else " SurrogateIndices with that threshold needs far fewer."
         )
     caveats = [
-        message.format(subject_of(names, outputs))
+        message.format(
+            subject_of(names, outputs), rows=_rows_to_try(estimates, flags[kind], of_event)
+        )
         for kind, message in messages.items()
         if (names := _flagged(flags[kind], outputs))
     ]
@@ -111,6 +102,16 @@ def caveats_of(estimates: Estimates, outputs: Sequence[Any], of_event: bool = Fa
         + ([] if of_event else _unchecked_surrogate(estimates, outputs))
         + list(estimates.caveats)
     )
+
+
+def _rows_to_try(estimates: Estimates, flags: Array, of_event: bool = False) -> str:
+    """For an event, enough to draw it ten times. One that never occurred is taken as due once."""
+    n_rows = max(int(estimates.rows.max()), 1)
+    wanted = float(MORE_RUNS * n_rows)
+    if of_event and "mean" in estimates.quantities:
+        p = np.nan_to_num(estimates.quantities["mean"].value[flags])
+        wanted = max(wanted, ENOUGH_EVENTS / max(np.minimum(p, 1 - p).min(), 1 / n_rows))
+    return f"{2 ** math.ceil(math.log2(wanted)):,} {'runs' if estimates.surrogate else 'rows'}"
 
 
 def _poor_surrogate(estimates: Estimates, outputs: Sequence[Any]) -> list[str]:
@@ -127,8 +128,8 @@ def _poor_surrogate(estimates: Estimates, outputs: Sequence[Any]) -> list[str]:
     return [
         f"{subject_of(flagged(outputs, is_poor), outputs)} is poorly predicted by the surrogate: "
         f"its held-out R² is {least}. "
-        f"Read worst_case, and do not rank the inputs by the estimates. Use "
-        f"more runs, or SobolIndices, which needs no surrogate."
+        f"Read worst_case, and do not rank the inputs by the estimates. Try "
+        f"{_rows_to_try(estimates, is_poor)}, or SobolIndices, which needs no surrogate."
         + (" If the model is noisy, set stochastic=True." if noise is None else "")
     ]
 
@@ -147,7 +148,8 @@ def _unchecked_surrogate(estimates: Estimates, outputs: Sequence[Any]) -> list[s
     return [
         f"{subject_of(names, outputs)} has a surrogate with much of its variance where no run has "
         f"been. The intervals may not allow for all of that; do not rank the inputs by the "
-        f"estimates. Use more runs, or analyse a transform such as the logarithm."
+        f"estimates. Try {_rows_to_try(estimates, is_unchecked)}, or analyse a transform such as "
+        f"the logarithm."
     ]
 
 

@@ -25,6 +25,7 @@ from .._study.plan import Plan
 from .._study.record import plain
 from .._study.stored_runs import runs_in
 from .._study.study import Study, WarmState, open_study
+from .._utils.names import Names
 from .._utils.pickles import Stored
 from .._utils.types import RandomStateLike, Record
 from .._utils.warnings import warn
@@ -82,7 +83,11 @@ class Estimator(Stored, BaseEstimator):
         packed = PackedInputs(inputs if isinstance(inputs, Inputs) else None)
         call = self._call(own if seed is None else own | {"random_state": seed})
         progress = getattr(self, "progress", "auto")
-        self.result_ = with_provenance(result, Provenance(call, __version__, packed, "", progress))
+        names, columns = Names(), tuple[str, ...]()
+        if isinstance(inputs, Inputs):
+            names, columns = Names.of(inputs.labels, inputs.units), inputs.names
+        provenance = Provenance(call, __version__, packed, "", progress)
+        self.result_ = with_provenance(result, provenance, names, columns)
         return self
 
     def _call(self, own: dict[str, Any]) -> str:

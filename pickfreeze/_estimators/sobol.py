@@ -192,7 +192,7 @@ class SobolIndices(IndexEstimator):
         )
         threshold, title = self._threshold(), "Sobol' indices"
         if threshold is not None:
-            title += f" of the event f > {threshold:g}"
+            title += f" of the event f > {threshold:,.12g}"
         return Plan(
             design,
             controlled(self.control, plain, design, n_rows, threshold),

@@ -181,7 +181,9 @@ class SurrogateIndices(IndexEstimator):
 
     def _title(self) -> str:
         return (
-            TITLE if self.threshold is None else f"{TITLE} of the event f > {self._threshold():g}"
+            TITLE
+            if self.threshold is None
+            else f"{TITLE} of the event f > {self._threshold():,.12g}"
         )
 
     def _threshold(self) -> float | None:

@@ -12,6 +12,7 @@ import pandas as pd
 from .._utils.checks import as_floats, listing
 from .._utils.frames import as_pandas
 from .._utils.labels import names_of
+from .._utils.names import NamedOutput
 from .._utils.types import Array
 
 OutputNames = tuple[Any, ...]
@@ -75,6 +76,8 @@ def output_names(table: Any, count: int) -> OutputNames:
     """A DataFrame's columns; else ``"f"`` for one output, and positions for several."""
     if isinstance(table, pd.DataFrame):
         return _names_in(table.columns)
+    if isinstance(table, pd.Series) and isinstance(table.name, str) and table.name:
+        return NamedOutput(("f",), table.name)
     return ("f",) if count == 1 else tuple(range(count))
 
 

@@ -13,13 +13,13 @@ from scipy import special, stats
 from .._data.sample import Sample
 from .._designs.pick_freeze import CHEAP
 from .._designs.points import SobolPoints
-from .._diagnostics.estimates import caveats_on_ranks
 from .._inference.estimates import Estimates, FoldSurrogates, exponents_of_outputs
 from .._inference.intervals import with_interval
 from .._integration.importance import TailSampler, WeightedDraws
 from .._integration.integrator import Integrator
 from .._integration.sampling import ROWS_AT_ONCE, SCRAMBLES, Redrawer
 from .._models.law import Law
+from .._results.caveats import caveats_on_ranks
 from .._results.findings import distribution_result
 from .._results.indices import IndexResult
 from .._surrogates.catalogue import Catalogue
@@ -43,7 +43,16 @@ from . import cramer_von_mises
 from .correlations import correlations
 from .cramer_von_mises import PROBABILITIES, IndexSetup, IndicatorFit, sample_quantiles
 from .distribution import GuidedDistribution, SampleDistribution, between_ties
-from .main_effects import FEWEST_FOR_SURROGATE, Along, Curves, MainEffects, deciles_of, values_along
+from .main_effects import (
+    FEWEST_FOR_SURROGATE,
+    Along,
+    Curves,
+    MainEffects,
+    deciles_of,
+    local_effects,
+    partners_in,
+    values_along,
+)
 from .surrogate_indices.event import Event
 
 ENOUGH_RUNS, MOST_RUNS = 1024, 2**14  # for main effects, and for surrogates that the fit lacks
@@ -157,6 +166,33 @@ class FollowUp(Stored):
             for j, (values, _) in sets[0][0].items()
         }
 
+    def along(self, sample: Sample, k: int, columns: Sequence[int]) -> Curves:
+        """As `main_effects`, for one output and only some columns."""
+        drawn = _useful(sample, self.seed)
+        x = drawn.x[drawn.independent]
+        along = {j: values_along(x[:, j], drawn.marginals[j].ordered) for j in columns}
+        return self._curves(sample, np.array([k]), along)
+
+    partners = staticmethod(partners_in)
+
+    def held_effect(self, sample: Sample, k: int, j: int, values: Array) -> Array | None:
+        """The `local_effects` of a column, up to a constant. None if no surrogate gives them."""
+        law, is_whole = sample.law, not np.isnan(sample.y[k]).any()
+        if law is None or law.copula is None or not is_whole or values.dtype.kind not in "iuf":
+            return None
+        if sample.independent.sum() < FEWEST_FOR_SURROGATE or len(values) < 2:
+            return None
+        fit = self._fits(sample, np.array([k]))[0]
+
+        def response(x: Array) -> Array:
+            s = final_predictions(fit, law, x)[np.flatnonzero(fit.outputs == k)[0]]
+            return s if self.threshold is None else 1.0 * (s > self.threshold)
+
+        draws = law.combined(
+            law.joint_draws(SobolPoints(len(law), self.seed, (CHEAP, 12), 1)(0, FEWEST_DRAWS))
+        )
+        return local_effects(response, draws, j, values.astype(float))
+
     def at_deciles(self, sample: Sample, k: int, columns: Sequence[int]) -> Curves:
         """The main effects of some columns on one output, from their P10 to their P90."""
         x = sample.x[sample.independent]
@@ -212,7 +248,7 @@ class FollowUp(Stored):
         if np.sum(~np.isnan(sample.y[k, sample.independent])) < len(PROBABILITIES):
             raise ValueError(
                 f"of_distribution needs at least {len(PROBABILITIES)} independent runs that have "
-                f"succeeded, one for each quantile. Use more runs."
+                f"succeeded, one for each quantile."
             )
         with one_blas_thread():
             estimates, limits = self._of_indicators(sample, k, result.total_order is not None)

@@ -23,7 +23,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import interpolate, special
+from scipy import interpolate, special, stats
 
 from .._data.sample import Sample
 from .._inference.estimates import FoldSurrogates, exponents_of_outputs
@@ -161,6 +161,7 @@ def is_amid_successes(x: Array, succeeded: Array, at: Array, is_exact: bool) -> 
 N_VALUES = 25  # along an input
 BEYOND, MARGINS = 16, (0.01, 0.05)  # the runs beyond the last value, and their least and most share
 MOST_CATEGORIES = 50
+NOTABLE_CORRELATION = 0.2  # between the columns of a table
 CHEAP_POINTS = 2048  # for each value, over all folds
 FEWEST_FOR_SURROGATE = 16
 FEWEST_FOLDS = 4  # each gives a sampled mean one degree of freedom
@@ -314,6 +315,34 @@ def _joint_columns(law: Law | None) -> set[int]:
         return set()
     joints = (part for part in law.parts if part.combine is not None)
     return {law.names.index(column.name) for part in joints for column in part.columns}
+
+
+def partners_in(sample: Sample) -> list[list[int]]:
+    """For each column, the others that go with it: by the law, or else clearly in the rows."""
+    n_columns, law = sample.x.shape[1], sample.law
+    if law is None:
+        x = sample.x[sample.independent]
+        with np.errstate(all="ignore"):  # a column may be constant
+            rho = np.atleast_2d(np.corrcoef(stats.rankdata(x, axis=0).T))
+        is_linked = np.abs(np.nan_to_num(rho)) > max(NOTABLE_CORRELATION, 4 / np.sqrt(len(x)))
+    else:
+        own = np.eye(len(law), dtype=bool) if law.copula is None else law.copula.matrix != 0
+        of_columns = law.of_columns(np.eye(len(law), dtype=bool))  # (coordinates, columns)
+        is_linked = of_columns.T.astype(float) @ own @ of_columns > 0
+    return [np.flatnonzero(row).tolist() for row in is_linked & ~np.eye(n_columns, dtype=bool)]
+
+
+def local_effects(function: Callable[[Array], Array], draws: Array, j: int, at: Array) -> Array:
+    """Accumulated local effects (Apley and Zhu, 2020): the input j moves, and the others stay.
+
+    Each step between two values is taken from the draws that lie there, so that it meets no
+    combination of the inputs which does not occur.
+    """
+    step = np.searchsorted(at, draws[:, j]).clip(1, len(at) - 1)
+    low, high = draws.copy(), draws.copy()
+    low[:, j], high[:, j] = at[step - 1], at[step]
+    sums, counts = (np.bincount(step, w, len(at)) for w in (function(high) - function(low), None))
+    return np.cumsum(sums / np.maximum(counts, 1))
 
 
 def values_along(x: Array, is_ordered: bool) -> tuple[Array, bool]:

@@ -12,6 +12,7 @@ import pandas as pd
 
 from .._utils.checks import check_count, check_flag, check_known, listing
 from .._utils.frames import as_pandas, keeping_text, without_row_labels
+from .._utils.names import Names
 from .._utils.pickles import Stored
 from .._utils.types import Array, RandomStateLike
 from .copula import Copula, check_correlation, to_unit
@@ -42,6 +43,9 @@ class Inputs(Stored):
     dtypes : mapping of name to type, optional
         ``int`` or ``bool`` for discrete inputs that should have that type in a DataFrame, in
         `per_row` and in the table of runs.
+    labels, units : mapping of name to text, optional
+        For printouts, plots and reports. They may also name groups and outputs; a single output is
+        ``"f"``. DataFrames keep the names.
 
     Attributes
     ----------
@@ -68,7 +72,11 @@ class Inputs(Stored):
         correlation: Any = None,
         as_frame: bool = False,
         dtypes: Mapping[str, Any] | None = None,
+        labels: Mapping[Any, str] | None = None,
+        units: Mapping[Any, str] | None = None,
     ) -> None:
+        names = Names.of(labels, units)
+        self.labels, self.units = dict(names.labels), dict(names.units)
         marginals = as_pandas(marginals)
         if not isinstance(marginals, Mapping | pd.DataFrame):
             raise TypeError(
@@ -97,7 +105,8 @@ class Inputs(Stored):
         """The law is made anew, so that a pickle from any release opens."""
         for name in ("names", "marginals", "as_frame", "groups", "correlation"):
             setattr(self, name, state[name])
-        self.dtypes = state.get("dtypes", {})
+        for name in ("dtypes", "labels", "units"):
+            setattr(self, name, state.get(name, {}))
         law = _independent_law(self.marginals, self.dtypes, self.as_frame)
         self._law = _with_correlation(law, self.correlation)
 

@@ -2,30 +2,34 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
+from .._data.sample import Sample
 from .._execution.progress import showing_steps
 from .._inference.estimates import RARE_ROWS, SOURCES
 from .._utils.checks import check_choice, listing
 from .._utils.frames import keeping_text
-from .._utils.labels import text_of
+from .._utils.labels import TimeLabels, text_of
+from .._utils.names import ELEMENT, Label, Names, unit_of
 from .._utils.pickles import Stored
 from .._utils.types import Array
 from .._utils.warnings import RunsNotKept
 from . import display
+from .caveats import caveats_on_plot
 from .drawing import panels, plots
-from .families import Family, series_of
-from .numbers import COLUMNS, ESTIMATE, is_share, largest_first, longer_side, widths
-from .report import CAPTIONS, page_of
+from .families import Family, families_of, series_of
+from .numbers import COLUMNS, ESTIMATE, is_share, largest_first, longer_side, plain_number, widths
+from .report import CAPTIONS, Page
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -95,7 +99,7 @@ def _on_one_look(result: Result, numbers: Array) -> str:
     size = (
         f"{result.n_evaluations:,} runs" if result.n_evaluations else f"{result.n_samples:,} rows"
     )
-    return f"{look}, after {size}.\nThe widest interval here is ±{widest:.2g}."
+    return f"{look}, after {size}.\nThe widest interval here is ±{plain_number(widest, 2)}."
 
 
 # The class.
@@ -117,6 +121,8 @@ KINDS = [
     "convergence",
 ]
 FEW_SAMPLES = 50
+NO_NAMES = Names()
+MOST_LEADING, FEWEST_WEAK = 12, 3  # inputs in a report's first table, and in its line on the rest
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -159,6 +165,8 @@ class Result(Stored):
     _runs: Callable[[], Any] | None = None
     _effects: Any = None  # the `FollowUp`, where there are inputs and runs
     _provenance: Any = None  # the call and the inputs, for a report
+    _names: Names = NO_NAMES  # the labels and units
+    _is_labelled: bool = False  # if it is from `_for_reading`
 
     def summary(self) -> pd.DataFrame:
         """Return the table for reading."""
@@ -255,24 +263,98 @@ class Result(Stored):
         check_choice("kind", kind, KINDS)
         default = "total_order" if "total_order" in self._numbers else self._headline[0]
         quantity = check_choice("quantity", quantity or default, list(self._numbers))
+        shown = self._for_reading()
+        with self._showing_steps():
+            drawn = shown._draw(kind, ax, self._names(output), quantity)
+        return self._with_caveats(drawn, kind, output, whole_figure=ax is None)
+
+    def _draw(self, kind: str, ax: Axes | None, output: Any, quantity: str) -> Axes:
         if kind == "outputs":
-            drawn = self._plot_outputs(ax, quantity, output)
-        elif kind == "convergence":
+            return self._plot_outputs(ax, quantity, output)
+        if kind == "convergence":
             at = self._output_to_follow(quantity) if output is None else self._place_of(output)
-            drawn = convergence(self, ax, quantity, at)
-        elif kind == "distribution":
-            with self._showing_steps():
-                drawn = self._plot_distribution(ax, output)
-        else:
-            with self._showing_steps():
-                drawn = self._plot(kind, ax, self._place_of(output))
-        return plots().with_caveats(drawn, self.caveats, whole_figure=ax is None)
+            return convergence(self, ax, quantity, at)
+        if kind == "distribution":
+            return self._plot_distribution(ax, output)
+        return self._plot(kind, ax, self._place_of(output))
+
+    def _with_caveats(self, ax: Axes, kind: str, output: Any, whole_figure: bool) -> Axes:
+        caveats = caveats_on_plot(self.caveats, kind, self.outputs, self._drawn(kind, output))
+        return plots().with_caveats(ax, caveats, whole_figure)
+
+    def _drawn(self, kind: str, output: Any) -> list[list[int]]:
+        """The places of the outputs in each panel of a plot."""
+        if output is not None and output in self.outputs:
+            return [[self.outputs.index(output)]]
+        if kind == "outputs" or (kind == "distribution" and series_of(self.outputs)):
+            return [_chosen_series(self, output).places]
+        return [family.places for family in families_of(self.outputs)]
+
+    def with_labels(
+        self, labels: Mapping[Any, str] | None = None, units: Mapping[Any, str] | None = None
+    ) -> Self:
+        """Return the result with labels and units for its printout, its plots and its report.
+
+        They add to any that its `Inputs` had. Its DataFrames keep the names.
+
+        Parameters
+        ----------
+        labels, units : mapping of name to text, optional
+            For inputs, groups, outputs, series and options. A single output is ``"f"``.
+        """
+        names = Names.of(labels, units)
+        series = [
+            parts[1] for o in self.outputs if isinstance(o, str) and (parts := ELEMENT.fullmatch(o))
+        ]
+        known = {
+            *self.outputs,
+            *series,
+            *(label for each in self._labels.values() for label in each),
+        }
+        if unknown := [name for name in (*names.labels, *names.units) if name not in known | {"f"}]:
+            with contextlib.suppress(RunsNotKept):  # a column of a group has no estimate of its own
+                known |= set(self._follow_up().made().names)
+            if unknown := [name for name in unknown if name not in known]:
+                raise ValueError(
+                    f"labels and units must name inputs or outputs, such as "
+                    f"{listing(sorted(known, key=str))}; got {listing(unknown)}."
+                )
+        return replace(self, _names=self._names.then(names))
+
+    def _for_reading(self) -> Self:
+        """A copy with labels in place of the names, for all that is printed or drawn."""
+        if self._is_labelled:
+            return self
+        names, changes = self._names, dict[str, Any]()
+        if names:
+            changes["_labels"] = {q: names.of_all(each) for q, each in self._labels.items()}
+        if names and hasattr(self, "inputs"):
+            changes["inputs"] = tuple(names.of_all(self.inputs))
+        if names and not isinstance(self.outputs, TimeLabels):
+            changes["outputs"] = tuple(names.of_all(self.outputs))
+        subject = text_of(names(self.outputs[0])) if len(self.outputs) == 1 else "output"
+        title = self._title.replace("event f >", f"event {subject} >")
+        return replace(self, _is_labelled=True, _title=title, **changes)
+
+    def _output_label(self, k: int) -> Any:
+        """With its unit. The outputs of a series without a name take those of ``"f"``."""
+        whole, own = self._names("f"), self.outputs[k]
+        if isinstance(own, str) or not isinstance(whole, Label):
+            return own
+        label = Label(text_of(own) if whole == "f" else f"{whole} at {text_of(own)}")
+        label.unit = unit_of(whole)
+        return label
+
+    def _made(self) -> Sample:
+        """The runs as numbers, with the inputs' labels."""
+        made: Sample = self._follow_up().made()
+        return replace(made, labels=self._names.of_all(made.names)) if self._is_labelled else made
 
     def to_html(self, path: str | os.PathLike[str] | None = None, title: str | None = None) -> str:
         """Write a report as one self-contained page, and return its text.
 
-        It has the finding, the caveats, the tables, the plots, the inputs' distributions, and the
-        call that repeats the study.
+        It opens with the answer and one picture. The caveats, the tables and further pictures
+        follow, and then the inputs' distributions and the call that repeats the study.
 
         Parameters
         ----------
@@ -281,19 +363,23 @@ class Result(Stored):
         title : str, optional
             The page's heading.
         """
-
-        pictures = [partial(self.plot, **options) for options in self._pictures()]
-        sheet, made_runs = self._sheet(), self.n_evaluations > 0
+        leading, weak = self._leading()
+        shown, (first, *others) = self._for_reading(), self._pictures()
         with self._showing_steps():
-            page = page_of(
-                sheet,
-                title,
-                self._findings(),
-                pictures,
-                self._captions(),
-                self._provenance,
-                made_runs,
-            )
+            page = Page(
+                title=title,
+                findings=shown._answers(),
+                first_picture=partial(leading.plot, **first),
+                definitions=shown._definitions(),
+                sheet=leading._for_reading()._sheet(),
+                on_the_rest=weak,
+                whole_sheet=shown._sheet(),
+                pictures=[partial(self.plot, **options) for options in others],
+                captions=shown._captions(),
+                provenance=self._provenance,
+                names=self._names,
+                made_runs=self.n_evaluations > 0,
+            ).html()
         if path is not None:
             Path(path).expanduser().write_text(page, encoding="utf-8", errors="xmlcharrefreplace")
         return page
@@ -304,6 +390,44 @@ class Result(Stored):
     def _findings(self) -> list[str]:
         """What it found, in a sentence or two."""
         raise NotImplementedError
+
+    def _answers(self) -> list[str]:
+        """The findings, with all else that a report opens with."""
+        return self._findings()
+
+    def _definitions(self) -> list[str]:
+        """Of the measures that it shows."""
+        return []
+
+    def _leading(self) -> tuple[Self, str]:
+        """The result without its weak inputs, and a sentence on those."""
+        return self, ""
+
+    def _only(self, sizes: Array, least: float) -> tuple[Self, Array]:
+        """With the largest inputs of at least that size; and a mask of the others, if enough."""
+        inputs: tuple[Any, ...] = vars(self)["inputs"]
+        kept = [
+            j
+            for i, j in enumerate(largest_first(sizes)[:MOST_LEADING])
+            if not i or sizes[j] >= least
+        ]
+        if len(inputs) - len(kept) < FEWEST_WEAK:
+            return self, np.zeros(len(inputs), dtype=bool)
+        names = tuple(inputs[j] for j in kept)
+        by_input = {q for q, labels in self._labels.items() if labels == list(inputs)}
+
+        def only(numbers: Mapping[str, Array]) -> dict[str, Array]:
+            wanted = (q for q in numbers if not q.startswith("second_order"))
+            return {q: numbers[q][:, kept] if q in by_input else numbers[q] for q in wanted}
+
+        changes: dict[str, Any] = {"inputs": names, "_budget": None}
+        changes |= {
+            f: only(own)
+            for f in ("_numbers", "_pooled", "_worst_case")
+            if (own := vars(self).get(f))
+        }
+        labels = {q: list(names) if q in by_input else each for q, each in self._labels.items()}
+        return replace(self, _labels=labels, **changes), ~np.isin(np.arange(len(inputs)), kept)
 
     def _pictures(self) -> list[dict[str, Any]]:
         """The options of each plot in a report."""
@@ -357,7 +481,7 @@ class Result(Stored):
         return self._numbers if at is None else {q: n[[at]] for q, n in self._numbers.items()}
 
     def _axis(self, quantity: str, at: int | None = None) -> str:
-        of = "" if at is None else f" of {text_of(self.outputs[at])}"
+        of = "" if at is None else f" of {text_of(self._output_label(at))}"
         return f"{quantity.replace('_', ' ')}{of}, with {self._level}"
 
     def _by_output(self, values: Array, name: str) -> float | pd.Series:
@@ -387,16 +511,16 @@ class Result(Stored):
         return f"{100 * self.confidence_level:g}% intervals"
 
     def _facts(self) -> list[str]:
-        facts = [f"{self.n_samples:,} rows"]
+        facts = [] if self.n_samples == self.n_evaluations else [f"{self.n_samples:,} rows"]
         if self.n_evaluations:
             facts.append(f"{self.n_evaluations:,} runs")
         facts.append(self._level)
         if self.n_samples < FEW_SAMPLES:
-            facts[-1] += " (rough, from so few rows)"
+            facts[-1] += f" (rough, from so few {facts[0].split()[-1]})"
         return [*facts, "tol met"] if self.converged else facts
 
     def __repr__(self) -> str:
-        return display.as_text(self._sheet())
+        return display.as_text(self._for_reading()._sheet())
 
     def _repr_html_(self) -> str:
-        return display.as_html(self._sheet())
+        return display.as_html(self._for_reading()._sheet())

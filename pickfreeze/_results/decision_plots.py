@@ -10,7 +10,7 @@ import numpy as np
 from .._utils.types import Array
 from . import panels
 from .numbers import ESTIMATE, HIGH, LOW, plain_number
-from .plots import COLOURS, PLAIN, curves, legend_of, new_axes, plain_ticks, remarked, tidy
+from .plots import COLOURS, PLAIN, curves, legend_of, new_axes, remarked, tidy
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,11 +43,23 @@ def crossings(x: Array, means: Array) -> list[tuple[float, float, int]]:
     return found
 
 
+def _clear_crossings(x: Array, numbers: Array, best: int) -> list[tuple[float, float]]:
+    """Those between stretches in which a rival's band clears 0, or ``best`` itself leads."""
+    found = crossings(x, numbers[..., ESTIMATE])
+    leaders, stretch = (
+        np.nan_to_num(numbers[..., ESTIMATE]).argmax(axis=0),
+        np.searchsorted([at for at, *_ in found], x),
+    )
+    is_clear = (leaders == best) | (numbers[leaders, np.arange(len(x)), LOW] > 0)
+    holds = [is_clear[stretch == i].any() or i not in stretch for i in range(len(found) + 1)]
+    return [(at, level) for i, (at, level, _) in enumerate(found) if holds[i] and holds[i + 1]]
+
+
 def _at_price(ax: Axes, price: float, prices: Array) -> Axes:
     if prices[0] <= price <= prices[-1]:
         ax.axvline(price, color="0.5", linewidth=0.8, linestyle=":")
     ax.margins(x=0)
-    return plain_ticks(ax)
+    return ax
 
 
 def acceptability(
@@ -83,9 +95,9 @@ def acceptability(
 
 
 def values_by_price(
-    ax: Axes | None, values: Mapping[Any, Array], prices: Array, price: float, level: str
+    ax: Axes | None, values: Mapping[Any, Array], prices: Array, price: float, axis: str
 ) -> Axes:
-    ax = curves(ax, prices, values, (PRICE, f"value of learning it, with {level}"))
+    ax = curves(ax, prices, values, (PRICE, axis))
     ax.set_ylim(bottom=0)
     return _at_price(ax, price, prices)
 
@@ -124,13 +136,14 @@ def plane(
     )
     ax.set_xlabel(f"incremental effect over {options[first]}", **PLAIN)
     ax.set_ylabel("incremental cost")
-    return plain_ticks(tidy(ax, "both"))
+    return tidy(ax, "both")
 
 
 def effects(
     ax: Axes | None,
     cells: Sequence[tuple[Any, Array, Array]],
     options: Sequence[Any],
+    best: int,
     axis: str,
     remark: str,
 ) -> Axes:
@@ -138,22 +151,25 @@ def effects(
     drawn = list(panels.laid_out(ax, [cells], [axis], remark))
     for panel, x, numbers in drawn:
         lines = [panels.mean_along(panel, x, own, colour_of(k)) for k, own in enumerate(numbers)]
-        for at, level, _ in (
-            [] if panels.has_few_values(x) else crossings(x, numbers[..., ESTIMATE])
-        ):
+        flips = [] if panels.has_few_values(x) else _clear_crossings(x, numbers, best)
+        digits = 3 + max(int(np.log10(np.abs(x).max() / np.ptp(x))), 0) if flips else 0
+        for i, (at, level) in enumerate(flips):
             panel.plot(at, level, "o", color="black", mfc="white", ms=5, zorder=4)
-            place: dict[str, Any] = {"xytext": (0, 6), "textcoords": "offset points"}
-            panel.annotate(plain_number(at, 3), (at, level), fontsize=8, ha="center", **place)
+            place: dict[str, Any] = {
+                "xytext": (0, -12 if i % 2 else 6),
+                "textcoords": "offset points",
+            }
+            panel.annotate(plain_number(at, digits), (at, level), fontsize=8, ha="center", **place)
     legend_of(drawn[0][0], lines, options, of_figure=ax is None)
     return drawn[0][0]
 
 
 def study_sizes(
-    ax: Axes | None, sizes: Array, values: Mapping[str, Array], axis: str, best: Any
+    ax: Axes | None, sizes: Array, values: Mapping[str, Array], axis: str, best: Any, remark: str
 ) -> Axes:
     ax = curves(ax, sizes, values, ("size of the study", axis))
     ax.axhline(0, color="0.5", linewidth=0.8)
     if best is not None:
         ax.axvline(best, color="0.5", linewidth=0.8, linestyle=":")
-        remarked(ax, f"The best of these sizes is {best:,}.", whole_figure=False)
-    return plain_ticks(ax)
+        remarked(ax, remark, whole_figure=False)
+    return ax

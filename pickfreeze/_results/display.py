@@ -12,12 +12,16 @@ import pandas as pd
 
 from .._utils.labels import text_of
 from .._utils.types import Array
-from .numbers import ESTIMATE, HIGH, LOW
+from .numbers import ESTIMATE, HIGH, LOW, plain_number
 
 MAX_ROWS = 60
 MARK = "~"
 CAVEAT_STYLE = "border-left:3px solid #e69f00;padding-left:.5em;"
+EXACT = "exact"
 LEGEND = f"{MARK} cannot be told from zero."
+ON_EXACT = f'"{EXACT}" means exact to the digits shown: the interval is narrower than those.'
+MOST_DIGITS = 7  # of a number whose error is mere rounding
+ROUNDING = 1e-9  # of a number
 
 
 @dataclass(frozen=True)
@@ -45,7 +49,7 @@ class Grid:
 
     rows: list[list[str]]
     n_labels: int
-    marked: bool
+    legend: Sequence[str] = ()
 
 
 def _grid(section: Section, most_rows: int) -> Grid:
@@ -53,7 +57,7 @@ def _grid(section: Section, most_rows: int) -> Grid:
     header = [str(name) for name in index.names]
     for name in section.tables:
         header += [name.replace("_", " "), "interval"]
-    rows, marked, previous = [header], False, None
+    rows, legend, previous = [header], set[str](), None
     numbers = {name: table.to_numpy() for name, table in section.tables.items()}
     decimals = _share_decimals(section) if section.shares else None
     for i, key in enumerate(index[:most_rows]):
@@ -65,12 +69,20 @@ def _grid(section: Section, most_rows: int) -> Grid:
             finest = section.finest[name][i] if name in section.finest else 0.0
             shown = _formatted((estimate, low, high), decimals, finest)
             mark = f"{MARK} " if section.marks_zero and low <= 0 <= high else ""
-            marked = marked or bool(mark)
-            row += [mark + shown[0], f"[{shown[1]}, {shown[2]}]"]
+            interval = "" if math.isnan(estimate) else _interval(shown) or EXACT
+            legend |= {
+                line for line, is_used in ((LEGEND, mark), (ON_EXACT, interval == EXACT)) if is_used
+            }
+            row += [mark + shown[0], interval]
         rows.append(row)
     if len(index) > most_rows:
         rows.append([f"({len(index) - most_rows:,} more rows)", *[""] * (len(header) - 1)])
-    return Grid(rows, index.nlevels, marked)
+    return Grid(rows, index.nlevels, list(legend))
+
+
+def _interval(shown: Sequence[str]) -> str:
+    """Nothing if both ends read as the estimate does."""
+    return "" if len(set(shown)) == 1 else f"[{shown[1]}, {shown[2]}]"
 
 
 def _share_decimals(section: Section) -> int:
@@ -87,23 +99,26 @@ def _formatted(
         return [f"{number:z.{decimals}f}" for number in numbers]
     size, half = max(map(abs, numbers)), max((numbers[2] - numbers[1]) / 2, finest)
     if not (0 < half < math.inf and 0 < size < math.inf):
-        return [f"{number:z.6g}" for number in numbers]
+        return [plain_number(number, 6) for number in numbers]
     lead = math.floor(math.log10(max(size, finest)))
     last = max(math.floor(math.log10(half)) - 1, lead - 12)
-    form = f".{max(-last, 0)}f" if -5 <= lead < 12 else f".{max(lead - last, 1)}e"
-    return [f"{number:z{form}}" for number in numbers]
+    if half < ROUNDING * size and not finest:
+        return [plain_number(number, MOST_DIGITS) for number in numbers]
+    if not -5 <= lead < 12:
+        return [f"{number:z.{max(lead - last, 1)}e}" for number in numbers]
+    return [f"{round(number, -last):z,.{max(-last, 0)}f}" for number in numbers]
 
 
 def with_interval_text(numbers: Array) -> str:
     """From an estimate, its standard error and its bounds."""
-    estimate, low, high = _formatted((numbers[ESTIMATE], numbers[LOW], numbers[HIGH]), None)
-    return f"{estimate} [{low}, {high}]"
+    shown = _formatted((numbers[ESTIMATE], numbers[LOW], numbers[HIGH]), None)
+    return f"{shown[0]} {_interval(shown)}".rstrip()
 
 
 def _grids(sheet: Sheet, most_rows: int) -> tuple[list[Grid], list[str]]:
-    """With the notes under them."""
+    """With the legend of their marks."""
     grids = [_grid(section, most_rows) for section in sheet.sections]
-    return grids, [*([LEGEND] if any(grid.marked for grid in grids) else []), *sheet.notes]
+    return grids, [line for line in (LEGEND, ON_EXACT) if any(line in g.legend for g in grids)]
 
 
 def _caveats(sheet: Sheet) -> list[str]:
@@ -111,7 +126,7 @@ def _caveats(sheet: Sheet) -> list[str]:
 
 
 def as_text(sheet: Sheet) -> str:
-    grids, notes = _grids(sheet, MAX_ROWS)
+    grids, legend = _grids(sheet, MAX_ROWS)
     lines = [f"{sheet.title}: {', '.join(sheet.facts)}"]
     for grid in grids:
         widths = [max(map(len, column)) for column in zip(*grid.rows, strict=True)]
@@ -122,21 +137,21 @@ def as_text(sheet: Sheet) -> str:
                 for i, (cell, width) in enumerate(zip(row, widths, strict=True))
             ]
             lines.append("  ".join(cells).rstrip())
-    if remarks := notes + _caveats(sheet):
+    if remarks := [*legend, *sheet.notes, *_caveats(sheet)]:
         lines += ["", *(textwrap.fill(remark, 88) for remark in remarks)]
     return "\n".join(lines)
 
 
 def as_html(sheet: Sheet) -> str:
     """Colours are inherited, so it suits any theme. The classes keep MathJax off users' names."""
-    tables, notes = tables_as_html(sheet, MAX_ROWS)
+    tables, legend = tables_as_html(sheet, MAX_ROWS)
     parts = [
         '<div class="tex2jax_ignore mathjax_ignore" style="line-height:1.4">',
         f"<div><strong>{html.escape(sheet.title)}</strong> "
         f'<span style="opacity:.75">{html.escape(" · ".join(sheet.facts))}</span></div>',
         *tables,
     ]
-    for remark in notes + _caveats(sheet):
+    for remark in [*legend, *sheet.notes, *_caveats(sheet)]:
         flag = CAVEAT_STYLE if remark.startswith("Caveat") else ""
         style = f"{flag}font-size:.9em;margin:.2em 0;max-width:48em"
         parts.append(f'<div style="{style}">{html.escape(remark)}</div>')
@@ -144,9 +159,9 @@ def as_html(sheet: Sheet) -> str:
 
 
 def tables_as_html(sheet: Sheet, most_rows: int) -> tuple[list[str], list[str]]:
-    """With the notes under them, as plain text."""
-    grids, notes = _grids(sheet, most_rows)
-    return [html_table(grid, has_intervals=True) for grid in grids], notes
+    """With the legend of their marks, as plain text."""
+    grids, legend = _grids(sheet, most_rows)
+    return [html_table(grid, has_intervals=True) for grid in grids], legend
 
 
 def html_table(grid: Grid, has_intervals: bool) -> str:

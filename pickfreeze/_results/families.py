@@ -13,11 +13,11 @@ import numpy as np
 import pandas as pd
 
 from .._utils.labels import TimeLabels, text_of
+from .._utils.names import ELEMENT
 from .._utils.types import Array
 from .numbers import ESTIMATE, is_share
 
 FEW = 6  # so many outputs are shown one by one
-ELEMENT = re.compile(r"(.+)\[(.+)\]", re.DOTALL)
 DATE = re.compile(r"\d{4}-\d\d(-\d\d([ T][\d:.+-]+|/[\d-]+)?)?")  # or a month, or a week
 NUMBER = re.compile(r"-?\d+(\.\d+)?")
 

@@ -14,6 +14,7 @@ from .._inference.events import Events
 from .._inference.intervals import error_budget, with_interval
 from .._utils.checks import flagged, listing
 from .._utils.labels import labels_of, text_of
+from .._utils.names import NamedOutput, Names
 from .._utils.types import Array
 from .base import Result
 from .index_views import BY_INPUT
@@ -66,11 +67,13 @@ def _on_events(
     if "mean" in numbers and np.isfinite(mean := numbers["mean"][k, 0]).all():
         estimate, _, *ends = (mean - other) / (event - other)
         start, end = np.clip(sorted(ends), 0, 1)
-        probability = f"{estimate:z.3g} [{start:z.3g}, {end:z.3g}]"
+        probability = f"{estimate:z.3g}"
+        if f"{start:z.3g}" != f"{end:z.3g}":
+            probability += f" [{start:z.3g}, {end:z.3g}]"
     what = (
-        f"had two values in these runs. It is {event:g}"
+        f"had two values in these runs. It is {plain_number(event, 6)}"
         if threshold is None
-        else f"exceeds {threshold:g}"
+        else f"exceeds {plain_number(threshold, 12)}"
     )
     return (
         f"{subject} {what} with probability {probability}; "
@@ -82,20 +85,19 @@ def _on_events(
 def _on_unseen(numbers: Mapping[str, Array], n_draws: int, level: float) -> list[str]:
     """What no run has seen matters once it is as large as the intervals are wide."""
     rare = 1 - (1 - level) ** (1 / n_draws)  # the probability that so many draws may all miss
-    chance = f"{100 * rare:.2g}% of all cases (1 in {1 / rare:,.0f})"
+    missed = (
+        f"An event as rare as 1 in {1 / rare:,.0f} ({100 * rare:.2g}% of all cases) may not have "
+        f"occurred in these runs, and the intervals do not allow for one."
+    )
     if "evpi" in numbers:  # a value has no upper bound, so this always matters
+        if not (loss := float(f"{numbers['evpi'][0, 0, ESTIMATE] / rare / 10:.0e}")) > 0:
+            return [missed]
         return [
-            f"The intervals hold for what the runs have seen. They could have missed a loss or "
-            f"gain as rare as {chance}, and that would move the values by this share of its size."
+            f"{missed} If it cost one option {plain_number(loss)}, the values could move by about "
+            f"{plain_number(loss * rare, 2)}."
         ]
-    if "mu_star" in numbers:
-        return [f"{n_draws:,} rows could have missed an effect that shows in {chance}."]
-    if not any((widths(numbers[name]) < rare).any() for name in SHARES if name in numbers):
-        return []
-    return [
-        f"The narrowest intervals hold for what the runs have seen. They could have missed a "
-        f"behaviour as rare as {chance}, or rarer."
-    ]
+    is_narrow = any((widths(numbers[name]) < rare).any() for name in SHARES if name in numbers)
+    return [missed] if is_narrow or "mu_star" in numbers else []
 
 
 # From findings to results.
@@ -181,11 +183,16 @@ def distribution_result(
         tuple(dict.fromkeys([*caveats, *estimates.caveats])),
         events=None,
     )
-    title = f"Indices of the distribution{f' of {text_of(output)}' if several else ''}"
+    name = parent._names(output)
+    title = f"Indices of the distribution{f' of {text_of(name)}' if name != 'f' else ''}"
     result = index_result(findings, title, parent.inputs, None, parent.dependent)
     then = f".of_distribution({repr(output) if several else ''})"
     provenance = parent._provenance and replace(parent._provenance, then=then)
-    own = {"_provenance": provenance, "_limits": np.array(list(limits.values()))}
+    own = {
+        "_provenance": provenance,
+        "_names": parent._names,
+        "_limits": np.array(list(limits.values())),
+    }
     return DistributionResult(**vars(result) | own)
 
 
@@ -264,6 +271,9 @@ def _shared_fields(findings: Findings) -> dict[str, Any]:
         "_numbers": numbers,
         "_budget": _budget(findings.estimates.quantities, level),
         "_runs": findings.runs,
+        "_names": Names(
+            {"f": names.label} if isinstance(names := findings.outputs, NamedOutput) else {}
+        ),
         "_notes": (*findings.notes, *notes),
     }
 
@@ -321,8 +331,15 @@ def longest_sides(result: Result) -> Array:
     return longer_side(numbers).max(axis=1)
 
 
-def with_provenance(result: Result, provenance: Any) -> Result:
-    return replace(result, _provenance=provenance)
+def with_provenance(
+    result: Result, provenance: Any, names: Names, columns: Sequence[Any]
+) -> Result:
+    """A Series that is computed from one column has that column's name, which is no label."""
+    own = result._names.labels.get("f")
+    is_label = own not in (*columns, *getattr(result, "inputs", ()), *names.labels.values())
+    return replace(
+        result, _provenance=provenance, _names=result._names.then(names) if is_label else names
+    )
 
 
 def with_history(result: Result, history: tuple[Result, ...]) -> tuple[Result, tuple[Result, ...]]:

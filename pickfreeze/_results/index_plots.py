@@ -10,12 +10,13 @@ import numpy as np
 from .._data.sample import Sample
 from .._utils.checks import flagged, listing
 from .._utils.labels import text_of
+from .._utils.names import with_unit
 from .._utils.types import Array
 from .drawing import panels, plots
 from .families import FEW, families_of, series_of, variances_of
 from .index_text import IMPORTANT, SEEN, ceiling
 from .index_views import BY_INPUT, IndexData, View, largest_pairs, notable_pairs, on_other_pairs
-from .numbers import ENDS, ESTIMATE, LOW, largest_first
+from .numbers import ENDS, ESTIMATE, LOW, largest_first, plain_number
 from .surrogate import FittedSurrogate
 
 if TYPE_CHECKING:
@@ -25,6 +26,10 @@ MOST_PANELS = 12  # of inputs, for one output
 MOST_BESIDE = 5  # for each of several
 MOST_BARS = 15  # of a tornado
 NORMAL_SWING = 2.563  # from P10 to P90, in standard deviations
+WITH_PARTNERS = {  # captions
+    "effects": "The mean of the output if one input is known, with what that tells of others.",
+    "tornado": "The mean of the output if one input is known to be low, or to be high.",
+}
 SHARE_AXIS = (-0.3, 1.3)
 FAN = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
 CURVE = np.r_[0.01, np.arange(1, 40) / 40, 0.99]
@@ -64,7 +69,7 @@ def _within_reach_of_shares(ax: Axes, numbers: Sequence[Array]) -> None:
 
 def _subject(result: IndexData, label: Any) -> str:
     name = text_of(label)
-    return name if result.threshold is None else f"{name} > {result.threshold:g}"
+    return name if result.threshold is None else f"{name} > {plain_number(result.threshold, 12)}"
 
 
 def interactions(result: IndexData, ax: Axes | None, views: Sequence[View]) -> Axes:
@@ -90,24 +95,48 @@ def interactions(result: IndexData, ax: Axes | None, views: Sequence[View]) -> A
 
 
 def effects(result: IndexData, ax: Axes | None, at: int | None) -> Axes:
-    made = result._follow_up().made()
+    made = result._made()
     outputs, columns, remark = _chosen(result, made, ax, at)
-    curves = result._follow_up().main_effects(made, outputs)
-    names = [text_of(result.outputs[k]) for k in outputs]
-    if result.threshold is None:
-        names = [f"mean of {name}" for name in names]
-    else:
-        names = [f"chance of {_subject(result, name)}" for name in names]
-    cells = [
-        [(made.names[j], curves[j][0], curves[j][1][i]) for j in own]
-        for i, own in enumerate(columns)
+    follow_up, cells, held = result._follow_up(), [], []
+    partners = follow_up.partners(made)
+    for k, own in zip(outputs, columns, strict=True):
+        curves = follow_up.along(made, k, own)
+        cells.append([(made.names[j], curves[j][0], curves[j][1][0]) for j in own])
+        for j, (_, values, numbers) in zip(own, cells[-1], strict=True):
+            alone = follow_up.held_effect(made, k, j, values) if partners[j] else None
+            held.append(None if alone is None else alone + np.nanmean(numbers[:, ESTIMATE] - alone))
+    remarks = [
+        f"Bands are {result._level}.",
+        *on_partners(made, partners, np.ravel(columns).tolist()),
     ]
-    level = f"Bands are {result._level}. "
-    return panels().effects(ax, cells, names, level + remark)
+    if any(each is not None for each in held):
+        remarks.append(
+            "A dashed curve is the surrogate's effect with the other inputs held as they are."
+        )
+    names = [_mean_of(result, k) for k in outputs]
+    return panels().effects(ax, cells, names, " ".join([*remarks, remark]), held)
+
+
+def _mean_of(result: IndexData, k: int) -> str:
+    label = result._output_label(k)
+    if result.threshold is None:
+        return with_unit(label, f"mean of {text_of(label)}")
+    return f"chance of {_subject(result, label)}"
+
+
+def on_partners(
+    made: Sample, partners: Sequence[Sequence[int]], columns: Sequence[int]
+) -> Iterator[str]:
+    """On the columns whose mean output is not their own effect."""
+    if linked := [made.names[j] for j in dict.fromkeys(columns) if partners[j]]:
+        yield (
+            f"Other inputs are correlated with {listing(linked, 4)}. What is shown for such an "
+            f"input includes what those others do, and is not the effect of changing it alone."
+        )
 
 
 def tornado(result: IndexData, ax: Axes | None, at: int | None) -> Axes:
-    made = result._follow_up().made()
+    made = result._made()
     if not made.varying:
         raise ValueError("No input varies in these runs, so there is nothing to draw.")
     (outputs, remarks), count = _outputs(result, ax, at), min(len(made.varying), MOST_BARS)
@@ -120,19 +149,16 @@ def tornado(result: IndexData, ax: Axes | None, at: int | None) -> Axes:
             for j, (values, numbers) in curves.items()
         ]
         remarks += _on_swings(result, k, swings)
-        subject = _subject(result, result.outputs[k])
-        axis = f"mean of {subject}" if result.threshold is None else f"chance of {subject}"
+        remarks += on_partners(made, result._follow_up().partners(made), list(curves))
         if "mean" in result._numbers:
             mean = result._numbers["mean"][k, 0, ESTIMATE]
         else:
             mean = np.nanmean(made.y[k])
-        plots().tornado(panel, swings, mean, f"{axis}, with {result._level}")
+        plots().tornado(panel, swings, mean, f"{_mean_of(result, k)}, with {result._level}")
     if len(made.varying) > count:
         remarks.append(f"Inputs that matter less are left out: {len(made.varying) - count}.")
     if any(made.is_categorical(j) for j in made.varying):
         remarks.append("A category is shown at its values with the least and the greatest mean.")
-    if result.dependent:
-        remarks.append("Correlated inputs move along with the one that is set.")
     return plots().remarked(axes[0], " ".join(dict.fromkeys(remarks)), whole_figure=ax is None)
 
 
@@ -165,11 +191,11 @@ def _swing(name: Any, values: Array, numbers: Array, is_categorical: bool) -> tu
 
 
 def runs(result: IndexData, ax: Axes | None, at: int | None) -> Axes:
-    made = result._follow_up().made()
+    made = result._made()
     outputs, columns, remark = _chosen(result, made, ax, at)
 
     cells = [[runs_along(made, j, k) for j in own] for k, own in zip(outputs, columns, strict=True)]
-    names = [text_of(result.outputs[k]) for k in outputs]
+    names = [with_unit(result._output_label(k)) for k in outputs]
     return panels().runs(ax, cells, names, result.threshold, remark)
 
 
@@ -202,11 +228,13 @@ def distribution(result: IndexData, ax: Axes | None, output: Any) -> Axes:
         numbers = result._follow_up().quantiles(FAN, series[0].places)
         x, name = series[0].axis(), series[0].name
         labels = series[0].members if x is None else x
-        return plots().fan(ax, labels, FAN, numbers, "output" if name is None else name, level)
+        name = result._names.labels.get("f", "output") if name is None else name
+        axis = with_unit(result._output_label(series[0].places[0]), name)
+        return plots().fan(ax, labels, FAN, numbers, axis, level)
     outputs, remarks = _outputs(result, ax, result._place_of(output))
     numbers = result._follow_up().quantiles(CURVE, outputs)
     remark = " ".join([f"Bands are {level}.", *remarks])
-    names = [result.outputs[k] for k in outputs]
+    names = [result._output_label(k) for k in outputs]
     return panels().distributions(ax, CURVE, numbers, names, result.threshold, remark)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -23,11 +24,23 @@ from .._inference.estimates import (
 )
 from .._utils.checks import flagged, listing
 from .._utils.labels import text_of
+from .._utils.names import with_unit
 from .._utils.types import Array
+from .._utils.warnings import RunsNotKept
 from .display import Section, with_interval_text
-from .families import FEW
+from .families import FEW, variances_of
+from .index_answers import on_directions, on_the_range
 from .index_views import BY_INPUT, MOST_PAIRS, IndexData, View, notable_pairs, on_other_pairs
-from .numbers import COLUMNS, ESTIMATE, HIGH, LOW, complement, largest_first, longer_side
+from .numbers import (
+    COLUMNS,
+    ESTIMATE,
+    HIGH,
+    LOW,
+    complement,
+    largest_first,
+    longer_side,
+    plain_number,
+)
 
 # What a result with indices has found, in words.
 
@@ -38,20 +51,55 @@ CLAIMS = {
     "total_order": "{} most and, with its interactions, accounts for",
     "shapley": "{} most, with a share of",
 }
+DEFINITIONS = {
+    "first_order": "A first-order index is the share of {} that would go if the input were known.",
+    "total_order": (
+        "A total index is the share that would stay if all the other inputs were known, and so "
+        "includes the input's interactions."
+    ),
+    "shapley": (
+        "Shapley effects share out {} so that the shares sum to 1; what inputs do together is "
+        "split among them."
+    ),
+    "second_order": "A second-order index is the share that a pair explains only together.",
+    "noise_share": "The noise share is what the model's own randomness causes.",
+}
 MUCH_LEFT = 0.3  # of the variance, by first-order indices
 ROUGHLY = 0.15  # the uncertainty up to which that share is stated
 NOTABLE_NOISE = 0.05
 
 
-def findings_of(result: IndexData) -> list[str]:
-    """A sentence or two for each of the first few outputs."""
+def findings_of(result: IndexData, in_full: bool = False) -> list[str]:
+    """A few sentences for each of the first outputs. ``in_full`` adds what takes the runs."""
     views, lines = result._views(), []
     for view in views[:FEW]:
-        start = f"{view.label}: " if len(result.outputs) > 1 else ""
-        lines.append(start + " ".join(_sentences(result, view)))
+        before, after, k = (
+            list[str](),
+            list[str](),
+            view.places[int(variances_of(result._numbers)[view.places].argmax())],
+        )
+        with contextlib.suppress(RunsNotKept):
+            before += on_the_range(result, k) if in_full else []
+            after += on_directions(result, view, k) if in_full else []
+        start = (
+            f"{view.label}: "
+            if len(view.places) > 1 or (len(result.outputs) > 1 and not before)
+            else ""
+        )
+        lines.append(" ".join([*before, start + " ".join(_sentences(result, view)), *after]))
     if len(views) > FEW:
         return [*lines, f"{len(views) - FEW:,} more outputs follow."]
     return [*lines, *hidden_by_pooling(result, views)]
+
+
+def definitions_of(result: IndexData) -> list[str]:
+    whole = (
+        "the output's variance"
+        if result.threshold is None
+        else "the variance in whether the limit is exceeded"
+    )
+    lines = [text.format(whole) for name, text in DEFINITIONS.items() if name in result._numbers]
+    return [*lines, DEPENDENT] if result.dependent and "total_order" in result._numbers else lines
 
 
 def _sentences(result: IndexData, view: View) -> Iterator[str]:
@@ -106,7 +154,7 @@ def _on_the_largest(result: IndexData, name: str, numbers: Array) -> str:
     first, *others = largest_first(numbers[:, ESTIMATE])
     whole = "the variance"
     if result.threshold is not None:
-        whole += f" in whether it exceeds {result.threshold:g}"
+        whole += f" in whether it exceeds {plain_number(result.threshold, 12)}"
     if result._is_without_noise:
         whole += ", without the noise"
     rivals = [repr(result.inputs[j]) for j in others if numbers[j, HIGH] >= numbers[first, LOW]]
@@ -114,12 +162,17 @@ def _on_the_largest(result: IndexData, name: str, numbers: Array) -> str:
     text = f"{result.inputs[first]!r} {claim} {with_percent(numbers[first])} of {whole}."
     if rivals:
         more = f" or {len(rivals) - MOST_NAMED:,} more" if len(rivals) > MOST_NAMED else ""
-        return f"{text} These runs cannot tell it from {', '.join(rivals[:MOST_NAMED])}{more}."
+        named = ", ".join(rivals[:MOST_NAMED])
+        return f"{text[:-1]}, but these runs cannot tell it from {named}{more}."
     following = [
         j for j in others[:MOST_NAMED] if numbers[j, LOW] > 0 and numbers[j, ESTIMATE] >= 0.01
     ]
     listed = ", ".join(f"{result.inputs[j]!r} with {numbers[j, ESTIMATE]:.0%}" for j in following)
-    return f"{text} Next: {listed}." if following else text
+    return (
+        f"{text[:-1]}; next {'come' if len(following) > 1 else 'comes'} {listed}."
+        if following
+        else text
+    )
 
 
 def hidden_by_pooling(result: IndexData, views: Sequence[View]) -> Iterator[str]:
@@ -175,19 +228,19 @@ DEPENDENT = (
     "first order may exceed total."
 )
 POOLED = (
-    "Pooled outputs count by their variances, and their mean and variance are averages. "
-    "summary() has each output."
+    "The indices of a series are pooled: each of its outputs counts by its variance. Its mean and "
+    "variance are averages over its outputs. summary() has each output."
 )
 WORTH_A_LINE = 0.001  # an unexplained share
 REMEDIES = {
-    SAMPLING: ("of sampling error", "Four times the runs would halve them."),
+    SAMPLING: ("of sampling error", "About {} would halve them."),
     RARE_ROWS: (
         "a few large runs carry the variance",
-        "Use more runs, of_distribution(), or a transform of the output such as its logarithm.",
+        "Try {}, of_distribution(), or a transform of the output such as its logarithm.",
     ),
     SURROGATE: (
         "the surrogate leaves much unexplained",
-        "Use more runs, or SobolIndices; if the model is noisy, set stochastic=True.",
+        "Try {}, or SobolIndices; if the model is noisy, set stochastic=True.",
     ),
     EXTRAPOLATION: (
         "of extrapolation into an input's tail, where no run has been",
@@ -201,7 +254,7 @@ REMEDIES = {
         "the inputs' distributions are estimated from the rows",
         "Give them to fit_data, if you know them.",
     ),
-    BINNING: ("the output changes quickly within bins of an input", "Use more rows."),
+    BINNING: ("the output changes quickly within bins of an input", "Try {}."),
 }
 
 
@@ -216,7 +269,7 @@ def sections_of(result: IndexData) -> tuple[list[Section], list[str]]:
         return [_where_largest(views, inputs)], [note, *_on_the_method(result)]
     sections, notes = [], []
     if "total_variance" in views[0].numbers:
-        sections.append(_moments(views, result.threshold is not None))
+        sections.append(_moments(result, views))
     rankings = [view.ranking for view in views]
     keys = [(name,) for name in inputs]
     for names in (BY_INPUT, [name + OF_MEAN for name in BY_INPUT]):
@@ -258,7 +311,9 @@ def _shares(
     return Section(tables, shares=True)
 
 
-def _moments(views: Sequence[View], is_event: bool) -> Section:
+def _moments(result: IndexData, views: Sequence[View]) -> Section:
+    is_event = result.threshold is not None
+
     def column(name: str) -> Array:
         return np.vstack([view.numbers[name] for view in views])
 
@@ -272,7 +327,13 @@ def _moments(views: Sequence[View], is_event: bool) -> Section:
     if "noise_share" in views[0].numbers:
         found["noise share"] = column("noise_share")
         finest["noise share"] = np.full(len(views), 0.01)
-    index = pd.Index([view.label for view in views], name="output")
+    index = pd.Index(
+        [
+            view.label if is_event else with_unit(result._output_label(view.places[0]), view.label)
+            for view in views
+        ],
+        name="output",
+    )
     tables = {name: pd.DataFrame(each, index, COLUMNS) for name, each in found.items()}
     return Section(tables, marks_zero=False, finest=finest)
 
@@ -330,6 +391,12 @@ def _on_vague_intervals(result: IndexData) -> Iterator[str]:
     cause, remedy = REMEDIES[SOURCES[by_source.sum(axis=(0, 1)).argmax()]]
     names = listing(map(text_of, flagged(result.outputs, is_vague)), MOST_NAMED)
     where = f" for {names}" if len(outputs) > 1 else ""
+    size = (
+        f"{4 * result.n_evaluations:,} runs"
+        if result.n_evaluations
+        else f"{4 * result.n_samples:,} rows"
+    )
+    remedy = remedy.format(size)
     yield (
         f"The intervals cannot tell the leading input from the weakest{where}. They are wide "
         f"mostly because {cause}; see error_budget. {remedy}"
@@ -348,11 +415,12 @@ def ceiling(result: IndexData, k: int | None = None) -> str:
 
 def _on_the_other_side(result: IndexData) -> Iterator[str]:
     """If the rare event is to stay below the threshold."""
+    assert result.threshold is not None
     below = complement(result._numbers["mean"][:, 0])
     for k in np.flatnonzero(below[:, ESTIMATE] < 0.5)[:FEW].tolist():
         subject = "The output" if len(below) == 1 else f"Output {result.outputs[k]!r}"
         yield (
-            f"{subject} is at most {result.threshold:g} with probability "
+            f"{subject} is at most {plain_number(result.threshold, 12)} with probability "
             f"{with_interval_text(below[k])}. That event has the same indices."
         )
 

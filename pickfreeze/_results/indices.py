@@ -6,7 +6,7 @@ import itertools
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -15,12 +15,12 @@ from .._inference.estimates import OF_MEAN
 from .._utils.checks import check_between, check_flag, flagged, listing
 from .._utils.frames import keeping_text
 from .._utils.types import Array
-from .._utils.warnings import warn
+from .._utils.warnings import RunsNotKept, warn
 from . import index_plots, index_text
 from .display import Sheet
-from .families import FEW, series_of
+from .families import FEW, series_of, variances_of
 from .index_views import BY_INPUT, IndexData
-from .numbers import COLUMNS, ENDS, ESTIMATE, LOW, complement, flat_table, rounded_up, widths
+from .numbers import COLUMNS, ENDS, ESTIMATE, HIGH, LOW, complement, flat_table, rounded_up, widths
 from .screening import Screening
 from .surrogate import FittedSurrogate
 
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 MEASURES = ("prcc", "spearman", "src")
+WEAK = 0.01  # an index that a report only sums up
 LOST_IN_NOISE = (
     "The variance of a mean response cannot be told from zero in these runs, so its indices are "
     "NaN."
@@ -320,7 +321,7 @@ class IndexResult(IndexData):
                 + (
                     f"The least share at which they do is {rounded_up(least)}."
                     if least < 1
-                    else "Use more runs."
+                    else f"Try {4 * (self.n_evaluations or self.n_samples):,} runs."
                 ),
                 stacklevel=2,
             )
@@ -416,6 +417,40 @@ class IndexResult(IndexData):
 
     def _findings(self) -> list[str]:
         return index_text.findings_of(self)
+
+    def _answers(self) -> list[str]:
+        return index_text.findings_of(self, in_full=True)
+
+    def _definitions(self) -> list[str]:
+        return index_text.definitions_of(self)
+
+    def _captions(self) -> Mapping[str, str]:
+        captions = {**super()._captions(), "bars": "Each input's share of the variance."}
+        return {**captions, **index_plots.WITH_PARTNERS} if self._has_partners() else captions
+
+    def _has_partners(self) -> bool:
+        try:
+            return any(self._follow_up().partners(self._made()))
+        except RunsNotKept:
+            return False
+
+    def _leading(self) -> tuple[Self, str]:
+        views = self._views()
+        leading, is_weak = self._only(np.fmax.reduce([view.sizes for view in views]), WEAK)
+        if not is_weak.any():
+            return self, ""
+        most = np.nan_to_num([view.numbers[view.main][is_weak, HIGH] for view in views]).max()
+        measure = self._axis(views[0].main).partition(",")[0]
+        return leading, (
+            f"None of the other {is_weak.sum():,} inputs has a {measure} above {rounded_up(most)}."
+        )
+
+    def _drawn(self, kind: str, output: Any) -> list[list[int]]:
+        """Some plots show a series where it varies most."""
+        drawn, variances = super()._drawn(kind, output), variances_of(self._numbers)
+        if kind not in ("effects", "runs", "tornado", "fit"):
+            return drawn
+        return [[places[variances[places].argmax()]] for places in drawn[:FEW]]
 
     def _sheet(self) -> Sheet:
         sections, notes = index_text.sections_of(self)

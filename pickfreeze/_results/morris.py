@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
 from .._utils.checks import flagged, listing
 from .._utils.labels import text_of
+from .._utils.names import unit_of, with_unit
 from .._utils.types import Array
 from .base import Result
 from .display import Section, Sheet, with_interval_text
@@ -25,6 +26,11 @@ SYMBOLS = {"mu_star": "μ*", "mu": "μ", "sigma": "σ"}
 MEANING = (
     "mu star ranks the inputs, in the output's unit. mu has the direction of the effect. A sigma "
     "near mu star means a curved effect, or interactions."
+)
+DEFINITION = (
+    "An elementary effect is the change of the output as one input moves, scaled to the input's "
+    "whole range. μ* (mu star) is the mean size of an input's effects, μ (mu) their mean with the "
+    "sign, and σ (sigma) their standard deviation."
 )
 WEAK = 0.1  # of the largest μ*
 MOST_NAMED = 5
@@ -91,7 +97,7 @@ class MorrisResult(Result):
         return largest_first(self._numbers["mu_star"][k, :, ESTIMATE])
 
     def _axis(self, quantity: str, at: int | None = None) -> str:
-        return super()._axis(SYMBOLS[quantity], at)
+        return super()._axis(with_unit(self._output_label(at or 0), SYMBOLS[quantity]), at)
 
     def _plot(self, kind: str, ax: Axes | None, at: int | None) -> Axes:
         if kind not in ("bars", "sigma"):
@@ -124,12 +130,25 @@ class MorrisResult(Result):
         has_sigma = np.isfinite(self._numbers["sigma"][..., ESTIMATE]).any()
         return [bars, *([{"kind": "sigma"}] if has_sigma else []), *history]
 
+    def _definitions(self) -> list[str]:
+        return [DEFINITION]
+
+    def _captions(self) -> Mapping[str, str]:
+        return {**super()._captions(), "bars": "How far each input moves the output."}
+
+    def _leading(self) -> tuple[Self, str]:
+        numbers = np.nan_to_num(self._numbers["mu_star"][self._shown()[0], :, ESTIMATE])
+        shares = (numbers / np.maximum(numbers.max(axis=1, keepdims=True), 1e-300)).max(axis=0)
+        leading, is_weak = self._only(shares, WEAK / 2)
+        if not is_weak.any():
+            return self, ""
+        return leading, (
+            f"None of the other {is_weak.sum():,} inputs showed a μ* above "
+            f"{np.ceil(100 * shares[is_weak].max()):.0f}% of the largest."
+        )
+
     def _findings(self) -> list[str]:
-        return [
-            (f"{text_of(self.outputs[k])}: " if len(self.outputs) > 1 else "")
-            + " ".join(self._sentences(k))
-            for k in self._shown()[0]
-        ]
+        return [" ".join(self._sentences(k)) for k in self._shown()[0]]
 
     def _sentences(self, k: int) -> Iterator[str]:
         order = self._ranking(k)
@@ -137,21 +156,34 @@ class MorrisResult(Result):
             [self.inputs[j] for j in order],
             self._numbers["mu_star"][k, order],
         )
+        name = "the output" if self.outputs == ("f",) else repr(text_of(self._output_label(k)))
         if not numbers[0, ESTIMATE] > 0:
-            yield "These runs do not show that any input matters."
+            yield f"These runs do not show that any input moves {name}."
             return
         rivals = flagged(others, numbers[1:, HIGH] >= numbers[0, LOW])
         claim = "seems to move" if rivals else "moves"
-        yield f"{first!r} {claim} the output most, with μ* = {with_interval_text(numbers[0])}."
-        if rivals:
-            yield f"These runs cannot tell it from {listing(rivals, MOST_NAMED)}."
+        size = f"{with_interval_text(numbers[0])} {unit_of(self._output_label(k))}".rstrip()
+        doubt = f", but these runs cannot tell it from {listing(rivals, MOST_NAMED)}" * bool(rivals)
+        yield f"{first!r} {claim} {name} most, with a mean effect of {size}{doubt}."
+        mu, is_large = (
+            self._numbers["mu"][k, order],
+            numbers[:, ESTIMATE] >= WEAK * numbers[0, ESTIMATE],
+        )
+        ways = {"rises": mu[:, LOW] > 0, "falls": mu[:, HIGH] < 0}
+        clauses = [
+            f"{way} with {listing(names, MOST_NAMED)}"
+            for way, flags in ways.items()
+            if (names := flagged([first, *others], flags & is_large))
+        ]
+        if clauses:
+            yield f"On average, {name} {', and '.join(clauses)}."
         if weak := flagged(others, numbers[1:, ESTIMATE] < WEAK * numbers[0, ESTIMATE]):
-            yield f"Less than {WEAK:.0%} of that was seen for {listing(weak, MOST_NAMED)}."
+            yield f"Under a tenth of that effect on {name} was seen for {listing(weak, 3)}."
 
     def _sheet(self) -> Sheet:
         outputs, remark = self._shown()
         cells = [(k, j) for k in outputs for j in self._ranking(k)]
-        keys = [(text_of(self.outputs[k]), self.inputs[j]) for k, j in cells]
+        keys = [(with_unit(self._output_label(k)), self.inputs[j]) for k, j in cells]
         index = pd.MultiIndex.from_tuples(keys, names=["output", "input"])
         index = index if len(self.outputs) > 1 else index.droplevel(0)
         at = tuple(np.transpose(cells))

@@ -21,6 +21,11 @@ if TYPE_CHECKING:
 
 PLACES = {"the low end": 0.1, "the middle": 0.5, "the high end": 0.9}
 AXIS = "quantile of the output, from its low end to its high end"
+DEFINITION = (
+    "The Cramér–von Mises index says how far an input decides where in its range the output lies, "
+    "from 0 to 1. The first-order one is for the input alone, and any total one for the input "
+    "together with the others."
+)
 MEANING = (
     "The first table has the Cramér–von Mises indices. The second has the first-order indices of "
     "whether the output is at most its P10, P50 and P90. summary() has every quantile."
@@ -68,6 +73,15 @@ class DistributionResult(IndexResult):
                     f"In {place}, {self.inputs[j]!r} explains most: {with_percent(numbers[j])}."
                 )
         return [" ".join(lines) or "These runs do not show that any input matters on its own."]
+
+    def _answers(self) -> list[str]:
+        return self._findings()
+
+    def _definitions(self) -> list[str]:
+        return [DEFINITION]
+
+    def _has_partners(self) -> bool:
+        return False
 
     def _at_places(self) -> dict[str, Array]:
         first = self._numbers["first_order"]

@@ -10,9 +10,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from .._utils.names import with_unit
 from .._utils.types import Array
-from .numbers import ESTIMATE
+from .numbers import ESTIMATE, plain_number
 from .plots import COLOURS, FAILED, PLAIN, along, height_of_bars, pyplot, remarked, short, tidy
+from .ticks import Roomy
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,6 +31,7 @@ def grid(count: int, width: float, height: float, most_columns: int, **shared: A
     axes = pyplot.subplots(
         rows, columns, figsize=size, layout="constrained", squeeze=False, **shared
     )[1]
+    axes[0, 0].figure.get_layout_engine().set(w_pad=0.08)
     for unused in axes.flat[count:]:
         unused.remove()
     return list(axes.flat[:count])
@@ -83,9 +86,9 @@ def laid_out(
     remarked(axes[0], remark, whole_figure=ax is None)
     flat = [(name, *cell) for name, own in zip(names, cells, strict=True) for cell in own]
     for panel, (output, name, x, numbers) in zip(axes, flat, strict=True):
-        panel.set_xlabel(short(name), **PLAIN)
+        panel.set_xlabel(textwrap.fill(with_unit(name, short(name)), 26), **PLAIN)
         if ax is not None or panel.get_subplotspec().is_first_col():
-            panel.set_ylabel(textwrap.fill(short(output), 18), **PLAIN)
+            panel.set_ylabel(textwrap.fill(output, 22, max_lines=3), **PLAIN)
         yield tidy(panel, "y"), _placed(panel, x), numbers
 
 
@@ -101,8 +104,9 @@ def _placed(ax: Axes, x: Array) -> Array:
     low, middle, high = np.quantile(x, [0, 0.5, 1])
     if 0 < 30 * low < high and middle < high / 6:
         ax.set_xscale("log")
+        ax.locator_params(axis="x", numticks=5)
     else:
-        ax.locator_params(axis="x", nbins=4, integer=bool(np.all(x == np.round(x))))
+        ax.xaxis.set_major_locator(Roomy(integer=bool(np.all(x == np.round(x)))))
     return x
 
 
@@ -120,10 +124,15 @@ def mean_along(ax: Axes, x: Array, numbers: Array, colour: str) -> Any:
     return ax.plot(x, estimate, color=colour)[0]
 
 
-def effects(ax: Axes | None, cells: Cells, names: Sequence[str], remark: str) -> Axes:
+def effects(
+    ax: Axes | None, cells: Cells, names: Sequence[str], remark: str, held: Sequence[Array | None]
+) -> Axes:
+    """``held`` has any second curve of each cell: that with the other inputs held as they are."""
     panels = list(laid_out(ax, cells, names, remark))
-    for panel, x, numbers in panels:
+    for (panel, x, numbers), alone in zip(panels, held, strict=True):
         mean_along(panel, x, numbers, COLOURS[0])
+        if alone is not None:
+            panel.plot(x, alone, "--", color=COLOURS[3])
     start = 0
     for own in cells:
         if own:
@@ -218,11 +227,14 @@ def distributions(
         panel.fill_betweenx(levels, low, high, color=COLOURS[0], alpha=0.2, linewidth=0)
         for i in np.flatnonzero(np.isin(levels, [0.1, 0.5, 0.9])).tolist():
             panel.plot(estimate[i], levels[i], "o", color=COLOURS[0], ms=4)
-            text, place = f"P{100 * levels[i]:g}: {estimate[i]:z.4g}", (estimate[i], levels[i])
+            text, place = (
+                f"P{100 * levels[i]:g}: {plain_number(estimate[i])}",
+                (estimate[i], levels[i]),
+            )
             panel.annotate(text, place, xytext=(6, -9), textcoords="offset points", fontsize=8)
         if threshold is not None:
             panel.axvline(threshold, color=COLOURS[1], linewidth=1)
-        panel.set_xlabel(short(name), **PLAIN)
+        panel.set_xlabel(with_unit(name, short(name)), **PLAIN)
         tidy(panel, "y").set_ylim(0, 1)
     axes[0].set_ylabel("probability of at most that")
     return remarked(axes[0], remark, whole_figure=ax is None)

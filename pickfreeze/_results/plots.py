@@ -12,13 +12,16 @@ from typing import Any
 import numpy as np
 
 from .._utils.labels import text_of
+from .._utils.names import unit_of
 from .._utils.types import Array
 from .numbers import ESTIMATE, HIGH, LOW, largest_first, longer_side, plain_number
 
 try:
     from matplotlib import dates, pyplot
     from matplotlib.axes import Axes
-    from matplotlib.ticker import FuncFormatter, MaxNLocator
+    from matplotlib.ticker import FuncFormatter
+
+    from .ticks import Roomy, in_full
 except ImportError as error:
     raise ImportError(
         "Plots need matplotlib. Install it with 'pip install matplotlib', or with the plot extra: "
@@ -81,7 +84,6 @@ def bars(
     ax.set_ylim(len(ticks) - 0.4, -0.6)
     ax.axvline(0, color="0.5", linewidth=0.8)
     ax.tick_params(axis="x", top=n > 30, labeltop=n > 30)
-    ax.xaxis.set_major_locator(MaxNLocator(4 if among else 6, steps=[1, 2, 5, 10]))
     if not among:
         ax.set_xlabel(axis, **PLAIN)
     if not among and len(series) > 1:
@@ -117,6 +119,7 @@ def shares_map(
         _name_ticks(ax, outputs, 40)
     else:
         along(ax, x)
+    in_full(ax)
     reaches = np.nan_to_num(longer_side(shares))
     if is_named and count <= MAX_ANNOTATED and n <= 30:
         for (k, j), estimate in np.ndenumerate(shares[..., ESTIMATE]):
@@ -216,20 +219,6 @@ def legend_of(
         text.set(text=short(name), **PLAIN)
 
 
-def plain_ticks(ax: Axes, axes: str = "xy") -> Axes:
-    """Numbers in full, with no offset or power of ten, and few enough not to touch."""
-    for axis in (getattr(ax, f"{name}axis") for name in axes):
-        if axis.get_scale() == "linear":
-            axis.set_major_formatter(
-                FuncFormatter(lambda value, _: plain_number(value, 10).replace("-", "−"))
-            )
-    if "x" in axes and ax.get_xscale() == "linear":
-        letters = max(len(plain_number(end, 3)) for end in ax.get_xlim()) + 2
-        room = ax.bbox.width * 72 / ax.figure.dpi / (7 * letters)
-        ax.locator_params(axis="x", nbins=int(np.clip(room, 2, 7)))
-    return ax
-
-
 def tornado(ax: Axes, swings: Sequence[tuple[Any, ...]], mean: float, axis: str) -> Axes:
     """Bars from the mean, the widest pair at the top.
 
@@ -258,10 +247,9 @@ def tornado(ax: Axes, swings: Sequence[tuple[Any, ...]], mean: float, axis: str)
         text = " to ".join(
             plain_number(v, 3) if isinstance(v, float) else short(v) for v in (low, high)
         )
-        where = ax.get_yaxis_transform()
+        text, where = f"{text} {unit_of(names[place])}".rstrip(), ax.get_yaxis_transform()
         ax.text(1.01, place, text, transform=where, va="center", fontsize=8, color="0.35", **PLAIN)
     ax.use_sticky_edges = False
-    plain_ticks(ax, "x")
     ax.set_xlabel(axis, **PLAIN)
     ax.legend(frameon=False, fontsize=8, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
     return tidy(ax, "x")
@@ -335,7 +323,7 @@ def along(ax: Axes, x: Array) -> None:
         ax.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=9))
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
     elif x.dtype.kind != "f":
-        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+        ax.xaxis.set_major_locator(Roomy(integer=True))
 
 
 def _name_ticks(ax: Axes, names: Sequence[Any] | Array, most: int) -> None:
@@ -402,4 +390,5 @@ def tidy(ax: Axes, axis: Any) -> Axes:
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(axis=axis, alpha=0.3, linewidth=0.6)
     ax.set_axisbelow(True)
+    in_full(ax)
     return ax

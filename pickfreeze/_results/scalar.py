@@ -84,6 +84,14 @@ class ScalarResult(Result):
                 lines[-1] += f" So Y explains {share} percent of the variance."
         return lines
 
+    def _definitions(self) -> list[str]:
+        if "explained_share" not in self._numbers:
+            return ["E[f | Y] is the mean of the output once Y is known."]
+        return [
+            "The explained variance is that of E[f | Y], the mean of the output once Y is known. "
+            "The residual variance is what would be left then."
+        ]
+
     def _sheet(self) -> Sheet:
         facts = self._facts()
         if self.n_inner is not None:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._utils.checks import check_between
+from .._utils.checks import check_between, listing
 from .._utils.pickles import Stored
 from .._utils.types import Array
 from .drawing import decision_plots
@@ -43,9 +43,13 @@ class StudySizes(pd.DataFrame, Stored):
             if name in self
         }
         axis = "value of the study" if values else "EVSI for one decision"
-        best = (self.best_size or None) if "enbs" in self else None
+        best, remark = (self.best_size or None) if "enbs" in self else None, ""
+        if best is not None:
+            rivals = self.index[self["enbs_ci_high"] >= self["enbs_ci_low"][best]].drop(best)
+            doubt = f", but its interval overlaps that of {listing(rivals, 4)}" * (len(rivals) > 0)
+            remark = f"The best of these sizes is {best:,}{doubt}."
         values = values or {"EVSI": self[COLUMNS].to_numpy()}
-        return decision_plots().study_sizes(ax, self.index.to_numpy(), values, axis, best)
+        return decision_plots().study_sizes(ax, self.index.to_numpy(), values, axis, best, remark)
 
 
 def by_size(name: str, given: float | Callable[[Any], float], sizes: Sequence[Any]) -> Array:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -13,13 +13,14 @@ import pandas as pd
 from .._data.sample import Sample
 from .._utils.checks import check_between, check_count, flagged, listing
 from .._utils.frames import OPTIONS, keeping_text
+from .._utils.names import unit_of, with_unit
 from .._utils.types import Array
 from .base import Result
 from .display import Section, Sheet, with_interval_text
 from .drawing import decision_plots, panels, plots
 from .families import FEW
-from .index_plots import MOST_BESIDE, MOST_PANELS, ranked_columns, runs_along
-from .numbers import COLUMNS, ESTIMATE, HIGH, LOW, flat_table, largest_first
+from .index_plots import MOST_BESIDE, MOST_PANELS, on_partners, ranked_columns, runs_along
+from .numbers import COLUMNS, ESTIMATE, HIGH, LOW, flat_table, largest_first, plain_number
 from .study_sizes import StudySizes, by_size, study_sizes
 
 if TYPE_CHECKING:
@@ -33,6 +34,15 @@ CURVES = {  # their names in `curves`, and in `to_frame`
     "evppi": "evppi",
 }
 N_PRICES = 25
+WEAK = 0.01  # of the EVPI: a value that a report only sums up
+DEFINITIONS = [
+    "The best option is the one with the greatest expected net benefit.",
+    "The value of learning something is how much better the choice would be on average, if it "
+    "could be made after that is known.",
+    "A net benefit is the effect times the willingness to pay, less the cost.",
+    "The ICER is the extra cost of one more unit of effect, over the next cheaper option that is "
+    "not dominated.",
+]
 CAPTIONS = {
     "bars": "What it is worth to learn everything (EVPI) and each input (EVPPI) before choosing.",
     "effects": "Where the decision flips: each option's mean net benefit, if one input is known.",
@@ -261,7 +271,7 @@ class ValueResult(Result):
 
     def _plot_bars(self, ax: Axes | None, at: int | None) -> Axes:
         labels, numbers = self._values()
-        ax = plots().bars(ax, labels, {"": numbers}, self._axis("value of learning it"))
+        ax = plots().bars(ax, labels, {"": numbers}, self._axis_of_values)
         return plots().titled(ax, textwrap.fill(f"Best now: {self.best_option}", 60))
 
     def plot(
@@ -297,20 +307,26 @@ class ValueResult(Result):
                     f"prices is for kind='acceptability' or 'prices', got kind={kind!r}."
                 )
             return super().plot(ax, kind=kind, output=output, quantity=quantity)
+        drawn = self._for_reading()._plot_curves(kind, ax, prices)
+        return self._with_caveats(drawn, kind, None, whole_figure=ax is None)
+
+    def _plot_curves(self, kind: str, ax: Axes | None, prices: Any) -> Axes:
         at, numbers = self._at_prices(prices)
         order, level = np.argsort(at), self._level
         x, numbers = np.array(at, dtype=float)[order], {q: n[order] for q, n in numbers.items()}
         if kind == "acceptability":
-            drawn = decision_plots().acceptability(
+            return decision_plots().acceptability(
                 ax, self._options, x, numbers, self._price(), level
             )
-        else:
-            values = {EVERYTHING: numbers["evpi"][:, 0]}
-            if self.inputs:
-                ranking = largest_first(numbers["evppi"][..., ESTIMATE].max(axis=0))
-                values |= {self.inputs[j]: numbers["evppi"][:, j] for j in ranking}
-            drawn = decision_plots().values_by_price(ax, values, x, self._price(), level)
-        return plots().with_caveats(drawn, self.caveats, whole_figure=ax is None)
+        values = {EVERYTHING: numbers["evpi"][:, 0]}
+        if self.inputs:
+            ranking = largest_first(numbers["evppi"][..., ESTIMATE].max(axis=0))
+            values |= {self.inputs[j]: numbers["evppi"][:, j] for j in ranking}
+        return decision_plots().values_by_price(ax, values, x, self._price(), self._axis_of_values)
+
+    @property
+    def _axis_of_values(self) -> str:
+        return f"{with_unit(self.outputs[0], 'value of learning it')}, with {self._level}"
 
     def _plot(self, kind: str, ax: Axes | None, at: int | None) -> Axes:
         if kind == "plane":
@@ -323,11 +339,24 @@ class ValueResult(Result):
         if kind == "runs":
             return self._plot_runs(ax, best)
         made, curves = self._follow_up().effects(best)
+        made = replace(made, labels=self._names.of_all(made.names))
         columns, remark = self._most_valuable(made, MOST_PANELS if ax is None else 1)
         cells = [(made.names[j], *curves[j]) for j in columns]
-        remark = f"Bands are {self._level}. A circle marks where the decision flips. {remark}"
+        linked = on_partners(made, self._follow_up().partners(made), columns)
+        remark = " ".join(
+            [
+                f"Bands are {self._level}. A circle marks where the decision clearly flips.",
+                *linked,
+                remark,
+            ]
+        )
         return decision_plots().effects(
-            ax, cells, self._options, f"mean gain over {self.best_option}", remark
+            ax,
+            cells,
+            self._options,
+            best,
+            with_unit(self.outputs[0], f"mean gain over {self.best_option}"),
+            remark,
         )
 
     def _most_valuable(self, made: Sample, count: int) -> tuple[list[int], str]:
@@ -340,6 +369,7 @@ class ValueResult(Result):
             self._follow_up().net_benefits(),
             self._numbers["shortfall"][0, :, ESTIMATE],
         )
+        made = replace(made, labels=self._names.of_all(made.names))
         rivals = [k for k in largest_first(-shortfalls) if k != best][: FEW if ax is None else 1]
         count = 1 if ax is not None else MOST_PANELS if len(rivals) == 1 else MOST_BESIDE
         columns, remark = self._most_valuable(made, count)
@@ -364,6 +394,26 @@ class ValueResult(Result):
 
     def _captions(self) -> Mapping[str, str]:
         return {**super()._captions(), **CAPTIONS}
+
+    def _definitions(self) -> list[str]:
+        return [*DEFINITIONS[:2], *(DEFINITIONS[2:] if self._increments else [])]
+
+    def _leading(self) -> tuple[Self, str]:
+        if not self.inputs:
+            return self, ""
+        values = self._numbers["evppi"][0]
+        leading, is_weak = self._only(
+            values[:, ESTIMATE], WEAK * self._numbers["evpi"][0, 0, ESTIMATE]
+        )
+        if not is_weak.any():
+            return self, ""
+        return leading, (
+            f"None of the other {is_weak.sum():,} inputs is worth more than "
+            f"{plain_number(values[is_weak, HIGH].max(), 3)} on its own."
+        )
+
+    def _amount(self, numbers: Array) -> str:
+        return f"{with_interval_text(numbers)} {unit_of(self.outputs[0])}".rstrip()
 
     def _on_increments(self) -> tuple[list[Section], list[str]]:
         if (table := self.increments) is None:
@@ -396,17 +446,27 @@ class ValueResult(Result):
         return sections, notes
 
     def _sheet(self) -> Sheet:
-        options = {"expected net benefit": "net_benefit", "chance of being best": "chance_best"}
+        options = {
+            with_unit(self.outputs[0], "expected net benefit"): "net_benefit",
+            "chance of being best": "chance_best",
+        }
         tables = {title: self._table(name, "option") for title, name in options.items()}
-        sections = [Section(tables, marks_zero=False), Section({"is worth": self.summary()})]
+        sections = [
+            Section(tables, marks_zero=False),
+            Section({with_unit(self.outputs[0], "is worth"): self.summary()}),
+        ]
         increments, on_dominance = self._on_increments()
         notes = [self._choice(), *on_dominance, *self._notes]
         return Sheet(self._title, self._facts(), [*increments, *sections], notes, self.caveats)
 
     def _findings(self) -> list[str]:
-        everything = with_interval_text(self._values()[1][0])
+        everything = self._amount(self._values()[1][0])
+        price = self.willingness_to_pay
+        start = (
+            "" if price is None else f"A unit of effect is valued at {plain_number(price, 12)}. "
+        )
         return [
-            self._choice(),
+            start + self._choice(),
             f"To know everything is worth {everything}. {self._best_to_learn()}".strip(),
         ]
 
@@ -415,7 +475,7 @@ class ValueResult(Result):
         labels, numbers = labels[1:], numbers[1:]  # without that of everything
         if not labels:
             return ""
-        best = with_interval_text(numbers[0])
+        best = self._amount(numbers[0])
         if not self.inputs:
             return f"The study is worth {best}."
         if not (numbers[:, LOW] > 0).any():
@@ -432,10 +492,12 @@ class ValueResult(Result):
         shortfalls, names = self._numbers["shortfall"][0], self._labels["shortfall"]
         first, second = np.argsort(shortfalls[:, ESTIMATE], kind="stable")[:2]
         chance = 100 * self._numbers["chance_best"][0, first, ESTIMATE]
+        if not shortfalls[second].any():
+            return f"Best now are {names[first]!r} and {names[second]!r}, which are equal."
         text = (
             f"Best now is {names[first]!r}, ahead of {names[second]!r} by "
-            f"{with_interval_text(shortfalls[second])}. It turns out best in {chance:.0f}% of "
-            f"cases."
+            f"{self._amount(shortfalls[second])}. {names[first]!r} turns out best in "
+            f"{chance:.0f}% of cases."
         )
         is_close = shortfalls[second, LOW] <= 0
         return f"{text} These runs cannot tell which of the two is ahead." if is_close else text

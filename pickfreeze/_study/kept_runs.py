@@ -30,6 +30,7 @@ from .._models.law import Law
 from .._models.marginals import Categorical
 from .._models.rounded_cells import with_rounded_cells
 from .._utils.frames import keeping_text, without_row_labels
+from .._utils.names import Names, with_unit
 from .._utils.pickles import Stored
 from .._utils.types import Array
 from .._utils.warnings import RunsNotKept
@@ -250,16 +251,17 @@ class Provenance(Stored):
     then: str = ""  # what was called on the result, to get this one
     progress: bool | str = "auto"  # the estimator's, for reports and main effects
 
-    def tables(self) -> dict[str, pd.DataFrame]:
+    def tables(self, names: Names) -> dict[str, pd.DataFrame]:
         """The inputs' distributions, and their correlation if they have one."""
         if (inputs := self.inputs()) is None:
             return {}
         table, law = inputs.describe(), law_of(inputs)
         given = [inputs.marginals[part.name] for part in law.parts for _ in part.columns]
         table.insert(0, "distribution", [_in_words(each) for each in given])
-        tables = {"Distributions": table}
+        shown = names.of_all(inputs.names)
+        tables = {"Distributions": table.set_axis(list(map(with_unit, shown)))}
         if law.copula is not None:
-            matrix = pd.DataFrame(inputs.correlation, inputs.names, inputs.names)
+            matrix = pd.DataFrame(inputs.correlation, shown, shown)
             linked = (matrix != 0).sum() > 1
             tables["Correlation"] = matrix.loc[linked, linked]
         return tables

@@ -75,6 +75,6 @@ def shortfall(result: Result, tol: float) -> str:
     more = math.ceil(float(f"{more:.1e}"))  # to two digits
     return (
         f"{start}: the widest interval has a half-width of {widest:.3g}. About {more:,} more runs "
-        f"are probably needed; raise n_samples or budget, with warm_start=True to keep these. In "
-        f"SobolIndices, n_replicates=8 may show that far fewer do."
+        f"are probably needed: set budget={result.n_evaluations + more:_}, and warm_start=True to "
+        f"keep these. In SobolIndices, n_replicates=8 may show that far fewer do."
     )

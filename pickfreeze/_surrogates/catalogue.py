@@ -271,6 +271,7 @@ class Catalogue:
     seed: int
     learners: Sequence[Learner] = field(default_factory=lambda: LEARNERS)
     runs_user_code: bool = False
+    least_gain: float = 1.1  # as a factor on the error, for which a slower learner stays
     most_terms: float = np.inf  # of a sparse expansion, whose time grows as their square
 
     @classmethod

@@ -53,7 +53,6 @@ MOST_CROSSED_FOLDS = 16
 GOOD_ENOUGH = 1e-6  # the residuals' spread over √groups; the indices' error is a fifth of that
 FEWEST_TO_SCREEN = 24  # held-out runs
 LEEWAY = 2.0  # standard errors, by which a learner may yet catch up with another
-WORTH_ITS_TIME = 1.1  # the least gain, as a factor on the error, for which a learner stays
 WORTH_MANY_FITS = 3.0  # the gain at which a learner is fitted to each representative output
 ROUGHER = 20.0  # Sobol' points gain so much less on a difference of surrogates than on one
 RIVAL = 10.0  # errors within this factor of one another may yet change places
@@ -249,17 +248,18 @@ class CrossFit:
     def _drop_laggards(self, products: Array) -> None:
         """The standard error of the logarithm of a ratio of errors is by the delta method."""
         errors, order = np.log(products.diagonal()), np.arange(len(products))
+        least_gain = self.catalogue.least_gain
         squares = np.array([np.concatenate(self._squares[each]) for each in self.learners])
         shares = squares / np.maximum(squares.sum(axis=1, keepdims=True), 1e-300)
         leeway = LEEWAY * spatial.distance.cdist(shares, shares)  # (learners, rivals)
-        handicap = np.log(WORTH_ITS_TIME) * np.sign(order[:, None] - order)
+        handicap = np.log(least_gain) * np.sign(order[:, None] - order)
         stays = np.all(errors[:, None] - errors + handicap <= leeway, axis=1)
-        stays[np.argmin(errors + np.log(WORTH_ITS_TIME) * order)] |= not stays.any()
+        stays[np.argmin(errors + np.log(least_gain) * order)] |= not stays.any()
         if products.diagonal().min() > NEARLY_EXACT:
             for k in np.flatnonzero(~stays):
                 before = _blend_error(products[stays][:, stays])
                 with_it = stays | (order == k)
-                stays[k] = WORTH_ITS_TIME * _blend_error(products[with_it][:, with_it]) < before
+                stays[k] = least_gain * _blend_error(products[with_it][:, with_it]) < before
         self.learners = [each for each, flag in zip(self.learners, stays, strict=True) if flag]
 
     def _mean_products(self, learners: Sequence[Learner], but: int | None = None) -> Array:

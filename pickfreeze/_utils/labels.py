@@ -97,7 +97,7 @@ def _like(time: Any, label: Any) -> Any:
 def labels_of(names: tuple[Any, ...]) -> tuple[Any, ...]:
     """What a result calls its outputs. Times stay text if their text would no longer find them."""
     if (dtype := time_dtype(names)) is None:
-        return names
+        return tuple(names)
     try:
         times = _times_in(list(names), dtype)
         is_found = all(times.get_loc(names[k]) == k for k in (0, len(names) - 1))

@@ -242,6 +242,38 @@ def test_a_study_of_a_correlated_input_tells_of_the_other():
     assert_holds(result.evppi.loc[["idle"]], normal_value(2, 0.8 * 6), 0.2)
 
 
+def test_a_study_gets_only_proper_draws_of_a_joint():
+    inputs = {"shares": pf.Joint(stats.dirichlet([2, 3, 5]), names=list("abc")), "d": stats.norm()}
+    fitted = pf.ValueOfInformation(budget=64, random_state=0, confidence_level=SURE)
+    fitted.fit(inputs, lambda x: {"old": 0.0, "new": x[:, 0] - 0.2})
+
+    def count(draws, size, rng):
+        np.testing.assert_allclose(draws[list("abc")].sum(axis=1), 1)
+        return rng.multinomial(size, draws[list("abc")])
+
+    lead, chances = (2 + np.arange(11)) / 20 - 0.2, stats.betabinom.pmf(np.arange(11), 10, 2, 8)
+    table = fitted.result_.evsi_by_size(count, [10], n_draws=2**14)
+    assert_holds(table, lead.clip(min=0) @ chances, 0.02)
+
+
+def test_a_weak_input_of_a_bare_table_keeps_its_value():
+    """The second input has 4% of the variance, and a fifth of the first one's value."""
+    x = np.random.default_rng(0).normal(size=(20_000, 2))
+    result = (
+        pf.ValueOfInformation(random_state=0).fit_data(x, {"old": 0, "new": x @ [5, 1]}).result_
+    )
+    error = 26**0.5 / len(x) ** 0.5
+    assert result.evppi.loc["x1", "estimate"] == pytest.approx(normal_value(0, 1), abs=4 * error)
+
+
+def test_noise_is_not_marked_as_a_flip():
+    x = np.random.default_rng(0).normal(size=(400, 4))
+    lead = x[:, 0] + 0.5 * np.random.default_rng(1).normal(size=400)
+    result = pf.ValueOfInformation(stochastic=True, random_state=0, confidence_level=SURE)
+    axes = result.fit_data(x, {"old": 0, "new": lead}).result_.plot(kind="effects").figure.axes
+    assert {ax.get_xlabel(): len(ax.texts) for ax in axes} == {"x0": 1, "x1": 0, "x2": 0, "x3": 0}
+
+
 def test_a_study_from_a_bare_table():
     fits = (estimator(confidence_level=0.95).fit_data(table_of(500, seed)) for seed in range(10))
     tables = [fitted.result_.evsi_by_size(trial, [16]) for fitted in fits]

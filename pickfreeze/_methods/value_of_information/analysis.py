@@ -131,7 +131,7 @@ class Decision(SampleAnalysis):
             found.caveats.append(
                 f"A few runs carry most of the difference between {options[best_of(f)]!r} and "
                 f"{listing(names, 5)} (a heavy tail, or a rare event). The intervals were widened "
-                f"for that, but may still miss. Use more runs."
+                f"for that, but may still miss. Try {4 * f.shape[1]:,} runs."
             )
         if not differences.any():
             found.caveats.append(
@@ -242,5 +242,5 @@ def poor_fit_caveats(differences: Array, residuals: Array) -> list[str]:
     return [
         f"The differences between the options are poorly predicted by the surrogate: its "
         f"held-out R² is {1 - unexplained:z.2f}. The intervals allow for that, and are "
-        f"wide. Use more runs. If the model is noisy, set stochastic=True."
+        f"wide. Try {4 * residuals.shape[1]:,} runs. If the model is noisy, set stochastic=True."
     ]

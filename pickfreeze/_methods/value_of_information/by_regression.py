@@ -140,8 +140,10 @@ class Regressions:
 
 
 def fit_under_noise(draws: Sample, best: int, seed: int) -> Differences:
+    """Most of the error is noise, so a learner that takes only a little off it may be right."""
+    catalogue = Catalogue(draws.marginals, seed, LEARNERS_UNDER_NOISE, least_gain=1.0)
     with one_blas_thread():
-        return Differences.fit(Catalogue(draws.marginals, seed, LEARNERS_UNDER_NOISE), draws, best)
+        return Differences.fit(catalogue, draws, best)
 
 
 @dataclass(frozen=True)
@@ -171,6 +173,6 @@ class Regression:
             return []
         return [
             f"The regression misses some of the effect of {what}, so the value of learning it may "
-            f"be too low. The interval allows for as much as shows. Use more rows, or a smaller "
-            f"group."
+            f"be too low. The interval allows for as much as shows. Try "
+            f"{4 * self.f.shape[1]:,} rows, or a smaller group."
         ]

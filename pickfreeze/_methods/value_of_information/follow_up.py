@@ -12,11 +12,12 @@ from ..._data.sample import Sample
 from ..._inference.intervals import with_interval
 from ..._models.groups import Factors
 from ..._surrogates.kept import KeptSurrogates
+from ..._utils.checks import listing
 from ..._utils.pickles import Stored
 from ..._utils.types import Array
 from ..._utils.warnings import warn
 from ..follow_up import FollowUp
-from ..main_effects import Curves
+from ..main_effects import Curves, partners_in
 from .analysis import Decision, DecisionSettings, FittedDecision, best_of
 from .by_regression import DecisionByTable
 from .of_inputs import BySurrogates, DecisionByInputs
@@ -84,7 +85,7 @@ class DecisionFollowUp(Stored):
 
     def evsi(self, simulate: Any, sizes: Sequence[Any], n_draws: int) -> Array:
         """``(sizes, 4)``."""
-        fitted, numbers, caveats = self._fitted, [], []
+        fitted, numbers, caveats = self._fitted, [], dict[str, list[Any]]()
         valuation = fitted.valuation
         surrogates = (
             FromSurrogates(valuation, n_draws) if isinstance(valuation, BySurrogates) else None
@@ -93,10 +94,13 @@ class DecisionFollowUp(Stored):
             study = Study(simulate, size, self.seed)
             value, own = surrogates.value(study) if surrogates else from_table(valuation, study)
             numbers.append(with_interval(value.unscaled(fitted.exponent)[0], self.level)[0, 0])
-            caveats += own
-        for caveat in dict.fromkeys(caveats):
-            warn(caveat)
+            for caveat in own:
+                caveats.setdefault(caveat, []).append(size)
+        for caveat, at in caveats.items():
+            warn(f"At the size{'s' * (len(at) > 1)} {listing(at)}: {caveat}")
         return np.array(numbers)
+
+    partners = staticmethod(partners_in)
 
     def net_benefits(self) -> Sample:
         """The runs, with the failed ones."""

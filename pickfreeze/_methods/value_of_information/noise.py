@@ -31,15 +31,14 @@ class AlikeRuns:
     """The runs of a sample that are alike in its inputs. Values are ``(options, runs)``."""
 
     def __init__(self, sample: Sample, seed: int) -> None:
-        self.sample, self.seed = sample, seed
+        self.sample, self.seed, self._cells = sample, seed, dict[int, Array]()
 
-    @cached_property
-    def _cells(self) -> Array:
-        return _cells(self.sample.x)
-
-    def cell_means(self, values: Array) -> Array:
+    def cell_means(self, values: Array, most_cells: int = MOST_CELLS) -> Array:
         """For each run, the mean over its cell."""
-        return (sums_by(self._cells, values) / np.bincount(self._cells))[:, self._cells]
+        if most_cells not in self._cells:
+            self._cells[most_cells] = _cells(self.sample.x, most_cells)
+        cells = self._cells[most_cells]
+        return (sums_by(cells, values) / np.bincount(cells))[:, cells]
 
     @cached_property
     def _pairs(self) -> tuple[Array, Array]:
@@ -69,17 +68,15 @@ def alike_in(x: Array, groups: Array | None, seed: int) -> AlikeRuns:
     return AlikeRuns(Sample.of_table(pd.DataFrame(x), np.empty((0, len(x))), groups), seed)
 
 
-def _cells(x: Array) -> Array:
+def _cells(x: Array, most: int) -> Array:
     """Halve the rows again and again, by each input in turn. Equal values stay together."""
-    n_cells = np.clip(len(x) // FEWEST_IN_CELL, 1, MOST_CELLS)
+    n_cells = np.clip(len(x) // FEWEST_IN_CELL, 1, most)
     cells = np.zeros(len(x), dtype=int)
     for turn in range(int(np.log2(n_cells))):
-        column, upper = x[:, turn % x.shape[1]], np.zeros(len(x), dtype=bool)
-        for cell in np.unique(cells):
-            own = column[cells == cell]
-            median = np.median(own)
-            upper[cells == cell] = own > median if median < own.max() else own >= median
-        cells = 2 * cells + upper
+        column = x[:, turn % x.shape[1]]
+        by_cell = pd.Series(column).groupby(cells)
+        median, most_in_cell = (by_cell.transform(how).to_numpy() for how in ("median", "max"))
+        cells = 2 * cells + np.where(median < most_in_cell, column > median, column >= median)
     return np.unique(cells, return_inverse=True)[1]
 
 

@@ -17,7 +17,7 @@ Medical Decision Making 35, 570–583.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -43,10 +43,11 @@ AT_ONCE, PROBES = 4096, 1024  # draws in one call of the user's function; and to
 FOR_REGRESSION = 2**14  # draws
 MOST_REPORTED = 12  # numbers
 REPORTS = 11  # the stream of random numbers
+MOST_CELLS = 256  # of the reports
+NEAR_A_TIE = 0.25  # the share of the draws on which the rule is checked for a pattern that it lacks
 MISSES = (
-    "The regression misses some of what the study's report tells, so its value may be too low. The "
-    "interval allows for as much as shows. Report fewer numbers, such as the estimate of each "
-    "input that the study informs."
+    "The regression misses some of what the study's report tells, so the interval of its value is "
+    "wide. If the report has several numbers, sum them up in fewer."
 )
 
 
@@ -92,11 +93,19 @@ class Study:
             )
         return table
 
-    def reads(self, draws: pd.DataFrame) -> Array:
-        """A mask of the columns that change the reports, when they alone are shuffled."""
+    def reads(self, draws: pd.DataFrame, blocks: Sequence[list[int]]) -> Array:
+        """A mask of the blocks of columns that change the reports, when they alone are shuffled.
+
+        The blocks are independent of one another, so the shuffled rows are still proper draws.
+        """
         usual, order = self.reports(draws, 0), np.roll(np.arange(len(draws)), len(draws) // 2 + 1)
-        changed = (draws.assign(**{name: draws[name].array[order]}) for name in draws)
-        return np.array([not self.reports(each, 0).equals(usual) for each in changed])
+        known = np.zeros(draws.shape[1], dtype=bool)
+        for block in blocks:
+            changed = draws.copy()
+            for name in draws.columns[block]:
+                changed[name] = draws[name].array[order]
+            known[block] = not self.reports(changed, 0).equals(usual)
+        return known
 
 
 def from_table(valuation: Valuation, study: Study) -> tuple[Bracketed, list[str]]:
@@ -125,10 +134,9 @@ class FromSurrogates:
 
     def _informed(self, study: Study) -> Array:
         """The columns that the study reads, and all that depend on those."""
-        blocks, known = self.valuation.integrator.blocks, study.reads(self.draws.iloc[:PROBES])
-        for inputs in (list(rule.nodes.values) for rule in (*blocks.exact, *blocks.sampled)):
-            known[inputs] = known[inputs].any()
-        return known
+        blocks = self.valuation.integrator.blocks
+        columns = [list(rule.nodes.values) for rule in (*blocks.exact, *blocks.sampled)]
+        return study.reads(self.draws.iloc[:PROBES], columns)
 
     def _given(self, known: Array) -> Array:
         """The folds' means of the differences at their shares of the draws: (options, draws)."""
@@ -158,8 +166,10 @@ class FromSurrogates:
         fitted, n_folds = guess[:, first], rule.n_folds
         by_folds = gains(s[:, first] - rule.residuals, fitted)[0].mean()
         regret = (n_folds - 1) * (gains(fitted, fitted)[0].mean() - by_folds)
-        alike = alike_in(reports.x[:n], None, seed)
-        missed, by_cell = alike.missed_spread(s - guess), guess + alike.cell_means(s - guess)
+        by_cell = guess + alike_in(reports.x[:n], None, seed).cell_means(s - guess, MOST_CELLS)
+        lead = np.diff(np.sort(by_cell, axis=0)[-2:], axis=0)[0]
+        close = np.flatnonzero(lead <= np.quantile(lead, NEAR_A_TIE))
+        missed = alike_in(reports.x[close], None, seed).missed_spread((s - by_cell)[:, close])
         low = gains(guess, s)
         beyond = max(gains(by_cell, s)[0].mean() - low[0].mean(), 0.0)
         cheap = Gains(low, low + beyond + 2 * regret + most_added(guess, missed))

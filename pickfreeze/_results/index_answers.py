@@ -1,0 +1,104 @@
+"""What a report says first of a result with indices: the output's range, and the directions."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .._utils.labels import text_of
+from .._utils.names import unit_of
+from .._utils.types import Array
+from .display import with_interval_text
+from .index_views import IndexData, View
+from .numbers import ESTIMATE, HIGH, LOW, plain_number
+
+MOST_DIRECTIONS, WORTH_A_WORD = 3, 0.05  # inputs, and the least index of one
+STEADY = 0.8  # of a curve's range, which its ends must span if it is to count as monotone
+RANGE = np.array([0.1, 0.5, 0.9])
+
+
+def subject_of(result: IndexData, k: int) -> str:
+    """As it stands within a sentence."""
+    if result.outputs == ("f",):
+        return "the output"
+    name = result.outputs[k]
+    return repr(name) if isinstance(name, str) else f"the output at {text_of(name)}"
+
+
+def on_the_range(result: IndexData, k: int) -> Iterator[str]:
+    subject, unit = subject_of(result, k), f" {unit_of(result.outputs[k])}".rstrip()
+    subject = subject[0].upper() + subject[1:]
+    if result.threshold is not None and "mean" in result._numbers:
+        chance = with_interval_text(result._numbers["mean"][k, 0])
+        limit = plain_number(result.threshold, 12)
+        yield f"{subject} exceeds {limit}{unit} with probability {chance}."
+    elif not result._is_without_noise:
+        low, middle, high = result._follow_up().quantiles(RANGE, [k])[0, :, ESTIMATE].tolist()
+        if high > low:
+            digits = 3 + max(int(np.log10(max(abs(low), abs(high)) / (high - low))), 0)
+            start, median, end = (plain_number(each, digits) for each in (low, middle, high))
+            yield (
+                f"{subject} lies between {start} and {end}{unit} in 8 cases of 10, with a median "
+                f"of {median}."
+            )
+        elif high == low:
+            yield f"{subject} is {plain_number(low)}{unit} in at least 8 cases of 10."
+
+
+def on_directions(result: IndexData, view: View, k: int) -> Iterator[str]:
+    """For the leading inputs whose main effect has a clear shape."""
+    made, numbers = result._made(), view.numbers[view.main]
+    leading = [
+        j for j in view.ranking if numbers[j, LOW] > 0 and numbers[j, ESTIMATE] >= WORTH_A_WORD
+    ]
+    places = {name: j for j, name in enumerate(made.names) if j in made.varying}
+    columns = [places[result.inputs[j]] for j in leading if result.inputs[j] in places][
+        :MOST_DIRECTIONS
+    ]
+    if not columns:
+        return
+    follow_up, partners = result._follow_up(), result._follow_up().partners(made)
+    clauses = []
+    for j, (values, curve) in follow_up.at_deciles(made, k, columns).items():
+        clause = _shape(made.names[j], values, curve[0], made.is_categorical(j))
+        if clause and partners[j]:
+            held = follow_up.held_effect(made, k, j, values)
+            flips = (
+                held is not None and (held[-1] - held[0]) * np.diff(curve[0, [0, -1], ESTIMATE]) < 0
+            )
+            clause += " (with the inputs that go with it" + (
+                "; alone it acts the other way)" if flips else ")"
+            )
+        clauses += [clause] if clause else []
+    if clauses:
+        subject = subject_of(result, k)
+        if result.threshold is not None:
+            subject = "that probability" + f" for {subject}" * (len(result.outputs) > 1)
+        listed = ", ".join(clauses[:-1]) + ", and " * (len(clauses) > 1) + clauses[-1]
+        yield f"On average, {subject} {listed}."
+
+
+def _shape(name: Any, values: Array, numbers: Array, is_categorical: bool) -> str:
+    known = np.isfinite(numbers[:, ESTIMATE])
+    values, numbers = values[known], numbers[known]
+    if len(values) < 2:
+        return ""
+    means = numbers[:, ESTIMATE]
+    top, bottom, last = int(means.argmax()), int(means.argmin()), len(means) - 1
+
+    def is_above(one: int, *others: int) -> bool:
+        return all(numbers[one, LOW] > numbers[other, HIGH] for other in others)
+
+    if is_categorical:
+        return f"is highest where {name!r} is {text_of(values[top])}" * is_above(top, bottom)
+    if is_above(top, 0, last):
+        return f"peaks where {name!r} is near {plain_number(float(values[top]), 2)}"
+    if is_above(0, bottom) and is_above(last, bottom):
+        return f"is lowest where {name!r} is near {plain_number(float(values[bottom]), 2)}"
+    if abs(means[-1] - means[0]) < STEADY * np.ptp(means):
+        return ""
+    return (
+        f"rises with {name!r}" if is_above(last, 0) else f"falls with {name!r}" * is_above(0, last)
+    )
