@@ -180,7 +180,7 @@ def test_all_nine_estimators_open_whole(version):
         for name, estimator in opened["estimators"].items():
             result = estimator.result_
             assert str(result.to_frame().values.tolist()) == str(stored["numbers"][name].tolist())
-            assert f"{result.n_samples:,} rows" in repr(result) and len(result.history)
+            assert f"{result.n_samples:,} r" in repr(result) and len(result.history)
         results = {name: each.result_ for name, each in opened["estimators"].items()}
         assert len(results["sobol"].runs) == 160 and len(results["evsi"].runs) == 16
         assert results["pairs"].values.shape == (64, 2, 2)

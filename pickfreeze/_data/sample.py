@@ -98,6 +98,16 @@ class Sample:
         return cls.of(design.law, x, y, *design.groups_of_runs(n_rows))
 
     @classmethod
+    def of_draws(cls, design: PickFreezeDesign, n_rows: int, y: Array) -> Sample:
+        """Only the draws A and B of those rows. ``y`` has all their runs."""
+        places = design.independent_runs
+        sides = [int(design.labels[place] == "B") for place in places]
+        u = design.unit_points(0, n_rows)[sides].swapaxes(0, 1).reshape(-1, len(design.law))
+        runs = np.add.outer(np.arange(n_rows) * design.runs_per_row, places).ravel()
+        x, groups = design.columns_of(design.law.joint_draws(u)), runs // design.runs_per_row
+        return replace(cls.of(design.law, x, y[:, runs], groups, runs >= 0), rows=runs)
+
+    @classmethod
     def of_table(cls, table: pd.DataFrame, y: Array, groups: Array | None = None) -> Sample:
         columns = ObservedColumns(table)
         return cls.of(columns, columns.x, y, groups)
@@ -148,7 +158,7 @@ class Sample:
     def n_groups(self) -> int:
         return int(self.group_codes.max()) + 1
 
-    @property
+    @cached_property
     def varying(self) -> list[int]:
         """The columns that are no constants."""
         return np.flatnonzero(np.ptp(self.x, axis=0) > 0).tolist()

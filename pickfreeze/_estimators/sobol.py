@@ -17,6 +17,7 @@ from .._methods.sobol import IndexFormula
 from .._methods.variance import check_rows_for, check_weights
 from .._models.groups import Groups
 from .._models.inputs import Inputs, law_of
+from .._results.numbers import given_number
 from .._study.identity import BLOCKS
 from .._study.options import Options
 from .._study.plan import Plan
@@ -192,7 +193,7 @@ class SobolIndices(IndexEstimator):
         )
         threshold, title = self._threshold(), "Sobol' indices"
         if threshold is not None:
-            title += f" of the event f > {threshold:,.12g}"
+            title += f" of the event f > {given_number(threshold)}"
         return Plan(
             design,
             controlled(self.control, plain, design, n_rows, threshold),

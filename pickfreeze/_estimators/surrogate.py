@@ -31,6 +31,7 @@ from .._models.inputs import Inputs, as_inputs, law_of
 from .._results.base import Result
 from .._results.findings import Findings
 from .._results.index_views import BY_INPUT
+from .._results.numbers import given_number
 from .._study.existing_runs import caveats_of_rows, findings_of_sample
 from .._study.identity import single_run_record
 from .._study.kept_runs import FromTable, NotKept
@@ -180,11 +181,8 @@ class SurrogateIndices(IndexEstimator):
         return surrogate.predict(X)
 
     def _title(self) -> str:
-        return (
-            TITLE
-            if self.threshold is None
-            else f"{TITLE} of the event f > {self._threshold():,.12g}"
-        )
+        threshold = self._threshold()
+        return TITLE if threshold is None else f"{TITLE} of the event f > {given_number(threshold)}"
 
     def _threshold(self) -> float | None:
         if self.threshold is None:

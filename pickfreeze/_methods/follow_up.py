@@ -32,6 +32,7 @@ from .._surrogates.kept import (
     folds_of,
     held_out_predictions,
 )
+from .._surrogates.many_inputs import MANY_INPUTS
 from .._surrogates.outputs import FEW_OUTPUTS, MOST_SHARING, output_sets
 from .._surrogates.runs import Values
 from .._surrogates.training import SingleRuns
@@ -66,7 +67,7 @@ WELL_LEARNT = 0.02  # 1 − R² of the indicators, up to which the output's rank
 class FollowUp(Stored):
     """Each answer is computed when it is first asked for."""
 
-    made: Callable[[], Sample]
+    made: Callable[..., Sample]  # with brief=True, it may leave out runs that are not independent
     seed: int
     level: float
     threshold: float | None
@@ -83,7 +84,7 @@ class FollowUp(Stored):
         """A surrogate may give runs away, so it stays behind if they were not kept."""
         try:
             if self.kept is not None:
-                self.made()
+                self.made(brief=True)
         except RunsNotKept:
             return vars(self) | {"kept": None}
         return vars(self)
@@ -108,6 +109,8 @@ class FollowUp(Stored):
         scales = np.ldexp(1.0, exponents_of_outputs(sample.y))
         integrator, fits = Integrator(sample.law, self.seed), []
         sample, catalogue = replace(sample, clusterings=()), Catalogue(sample.marginals, self.seed)
+        if len(sample.marginals) > MANY_INPUTS:  # the others take seconds, and gain little
+            catalogue = replace(catalogue, learners=catalogue.learners[:1])
         for at in (outputs[each] for each in output_sets(sample.y[outputs])):
             data = SingleRuns.of(sample.with_outputs(sample.y[at] / scales[at, None]))
             criterion = integrator.criterion(data.y, data.n_groups, most_runs=np.inf)
@@ -320,14 +323,14 @@ class FollowUp(Stored):
             np.full((len(outputs), len(probabilities), 4), np.nan),
             np.argsort(probabilities),
         )
-        for place, unit, distribution, _ in self._distributions(self.made(), outputs):
+        for place, unit, distribution, _ in self._distributions(self.made(brief=True), outputs):
             found = np.sort([distribution.quantile(p) for p in probabilities[order]], axis=0) * unit
             estimate, low, high = found.T
             numbers[place, order] = np.c_[estimate, (high - low) / (2 * distribution.z), low, high]
         return numbers
 
     def exceedance(self, thresholds: Array, outputs: Sequence[int]) -> Array:
-        sample, numbers = self.made(), np.full((len(outputs), len(thresholds), 4), np.nan)
+        sample, numbers = self.made(brief=True), np.full((len(outputs), len(thresholds), 4), np.nan)
         for place, unit, distribution, fit in self._distributions(sample, outputs):
             for i, t in enumerate(thresholds.tolist()):
                 found = distribution.exceedance(t / unit)

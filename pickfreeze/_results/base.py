@@ -121,6 +121,7 @@ KINDS = [
     "convergence",
 ]
 FEW_SAMPLES = 50
+ALONG_INPUTS = ("tornado", "effects", "runs")
 NO_NAMES = Names()
 MOST_LEADING, FEWEST_WEAK = 12, 3  # inputs in a report's first table, and in its line on the rest
 
@@ -166,6 +167,7 @@ class Result(Stored):
     _effects: Any = None  # the `FollowUp`, where there are inputs and runs
     _provenance: Any = None  # the call and the inputs, for a report
     _names: Names = NO_NAMES  # the labels and units
+    _most_columns: int = 15  # in a plot along the inputs
     _is_labelled: bool = False  # if it is from `_for_reading`
 
     def summary(self) -> pd.DataFrame:
@@ -313,7 +315,7 @@ class Result(Stored):
         }
         if unknown := [name for name in (*names.labels, *names.units) if name not in known | {"f"}]:
             with contextlib.suppress(RunsNotKept):  # a column of a group has no estimate of its own
-                known |= set(self._follow_up().made().names)
+                known |= set(self._made().names)
             if unknown := [name for name in unknown if name not in known]:
                 raise ValueError(
                     f"labels and units must name inputs or outputs, such as "
@@ -347,7 +349,7 @@ class Result(Stored):
 
     def _made(self) -> Sample:
         """The runs as numbers, with the inputs' labels."""
-        made: Sample = self._follow_up().made()
+        made: Sample = self._follow_up().made(brief=True)
         return replace(made, labels=self._names.of_all(made.names)) if self._is_labelled else made
 
     def to_html(self, path: str | os.PathLike[str] | None = None, title: str | None = None) -> str:
@@ -374,7 +376,10 @@ class Result(Stored):
                 sheet=leading._for_reading()._sheet(),
                 on_the_rest=weak,
                 whole_sheet=shown._sheet(),
-                pictures=[partial(self.plot, **options) for options in others],
+                pictures=[
+                    partial((leading if each["kind"] in ALONG_INPUTS else self).plot, **each)
+                    for each in others
+                ],
                 captions=shown._captions(),
                 provenance=self._provenance,
                 names=self._names,
@@ -420,7 +425,11 @@ class Result(Stored):
             wanted = (q for q in numbers if not q.startswith("second_order"))
             return {q: numbers[q][:, kept] if q in by_input else numbers[q] for q in wanted}
 
-        changes: dict[str, Any] = {"inputs": names, "_budget": None}
+        changes: dict[str, Any] = {
+            "inputs": names,
+            "_budget": None,
+            "_most_columns": max(len(names), 4),
+        }
         changes |= {
             f: only(own)
             for f in ("_numbers", "_pooled", "_worst_case")

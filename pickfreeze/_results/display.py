@@ -33,6 +33,10 @@ class Section:
     marks_zero: bool = True
     finest: Mapping[str, Array] = field(default_factory=dict)  # by row: no finer error matters
 
+    def has_rows_of(self, other: Section) -> bool:
+        own, others = (next(iter(each.tables.values())).index for each in (self, other))
+        return self.tables.keys() == other.tables.keys() and own.equals(others)
+
 
 @dataclass(frozen=True)
 class Sheet:
@@ -109,10 +113,10 @@ def _formatted(
     return [f"{round(number, -last):z,.{max(-last, 0)}f}" for number in numbers]
 
 
-def with_interval_text(numbers: Array) -> str:
+def with_interval_text(numbers: Array, unit: str = "") -> str:
     """From an estimate, its standard error and its bounds."""
     shown = _formatted((numbers[ESTIMATE], numbers[LOW], numbers[HIGH]), None)
-    return f"{shown[0]} {_interval(shown)}".rstrip()
+    return " ".join(filter(None, [shown[0], unit, _interval(shown)]))
 
 
 def _grids(sheet: Sheet, most_rows: int) -> tuple[list[Grid], list[str]]:

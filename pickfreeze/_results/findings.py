@@ -20,7 +20,7 @@ from .base import Result
 from .index_views import BY_INPUT
 from .indices import IndexResult
 from .morris import MorrisResult
-from .numbers import ENDS, ESTIMATE, LOW, longer_side, plain_number, widths
+from .numbers import ENDS, ESTIMATE, LOW, given_number, longer_side, plain_number, widths
 from .of_distribution import DistributionResult
 from .scalar import MomentResult, VarianceResult
 from .value import ValueResult
@@ -73,7 +73,7 @@ def _on_events(
     what = (
         f"had two values in these runs. It is {plain_number(event, 6)}"
         if threshold is None
-        else f"exceeds {plain_number(threshold, 12)}"
+        else f"exceeds {given_number(threshold)}"
     )
     return (
         f"{subject} {what} with probability {probability}; "
@@ -238,7 +238,7 @@ def value_result(
         _effects=follow_up,
         _increments=None if increments is None else tuple(increments),
         _title="Value of information"
-        + ("" if price is None else f" at a willingness to pay of {plain_number(price, 12)}"),
+        + ("" if price is None else f" at a willingness to pay of {given_number(price)}"),
         _labels=labels | ({"evppi": list(inputs)} if inputs else {}),
         _headline=tuple(name for name in ("evppi", "evsi", "evpi") if name in found),
         **_shared_fields(as_one),

@@ -12,10 +12,11 @@ from .._utils.names import unit_of
 from .._utils.types import Array
 from .display import with_interval_text
 from .index_views import IndexData, View
-from .numbers import ESTIMATE, HIGH, LOW, plain_number
+from .numbers import ESTIMATE, HIGH, LOW, given_number, plain_number
 
 MOST_DIRECTIONS, WORTH_A_WORD = 3, 0.05  # inputs, and the least index of one
 STEADY = 0.8  # of a curve's range, which its ends must span if it is to count as monotone
+ALONG_WITH = "counting the inputs that are correlated with it"
 RANGE = np.array([0.1, 0.5, 0.9])
 
 
@@ -23,16 +24,17 @@ def subject_of(result: IndexData, k: int) -> str:
     """As it stands within a sentence."""
     if result.outputs == ("f",):
         return "the output"
-    name = result.outputs[k]
-    return repr(name) if isinstance(name, str) else f"the output at {text_of(name)}"
+    name = result._output_label(k)
+    is_named = isinstance(result.outputs[k], str) or "f" in result._names.labels
+    return repr(name) if is_named else f"the output at {text_of(name)}"
 
 
-def on_the_range(result: IndexData, k: int) -> Iterator[str]:
-    subject, unit = subject_of(result, k), f" {unit_of(result.outputs[k])}".rstrip()
-    subject = subject[0].upper() + subject[1:]
+def on_the_range(result: IndexData, k: int, is_of_series: bool) -> Iterator[str]:
+    subject, unit = subject_of(result, k), f" {unit_of(result._output_label(k))}".rstrip()
+    subject = subject[0].upper() + subject[1:] + ", where the series varies most," * is_of_series
     if result.threshold is not None and "mean" in result._numbers:
         chance = with_interval_text(result._numbers["mean"][k, 0])
-        limit = plain_number(result.threshold, 12)
+        limit = given_number(result.threshold)
         yield f"{subject} exceeds {limit}{unit} with probability {chance}."
     elif not result._is_without_noise:
         low, middle, high = result._follow_up().quantiles(RANGE, [k])[0, :, ESTIMATE].tolist()
@@ -60,19 +62,19 @@ def on_directions(result: IndexData, view: View, k: int) -> Iterator[str]:
     if not columns:
         return
     follow_up, partners = result._follow_up(), result._follow_up().partners(made)
-    clauses = []
+    by_verb: dict[str, list[str]] = {}
     for j, (values, curve) in follow_up.at_deciles(made, k, columns).items():
-        clause = _shape(made.names[j], values, curve[0], made.is_categorical(j))
-        if clause and partners[j]:
-            held = follow_up.held_effect(made, k, j, values)
-            flips = (
-                held is not None and (held[-1] - held[0]) * np.diff(curve[0, [0, -1], ESTIMATE]) < 0
+        verb, rest = _shape(made.names[j], values, curve[0], made.is_categorical(j))
+        if verb and partners[j]:
+            held, change = (
+                follow_up.held_effect(made, k, j, values),
+                np.diff(curve[0, [0, -1], ESTIMATE]),
             )
-            clause += " (with the inputs that go with it" + (
-                "; alone it acts the other way)" if flips else ")"
-            )
-        clauses += [clause] if clause else []
-    if clauses:
+            flips = held is not None and (held[-1] - held[0]) * change < 0
+            rest += f" ({ALONG_WITH}{'; alone it acts the other way' * bool(flips)})"
+        if verb:
+            by_verb.setdefault(verb, []).append(rest)
+    if clauses := [f"{verb} {' and '.join(rests)}" for verb, rests in by_verb.items()]:
         subject = subject_of(result, k)
         if result.threshold is not None:
             subject = "that probability" + f" for {subject}" * (len(result.outputs) > 1)
@@ -80,11 +82,12 @@ def on_directions(result: IndexData, view: View, k: int) -> Iterator[str]:
         yield f"On average, {subject} {listed}."
 
 
-def _shape(name: Any, values: Array, numbers: Array, is_categorical: bool) -> str:
+def _shape(name: Any, values: Array, numbers: Array, is_categorical: bool) -> tuple[str, str]:
+    """A verb and the words after it. The verb is empty if the intervals show no shape."""
     known = np.isfinite(numbers[:, ESTIMATE])
     values, numbers = values[known], numbers[known]
     if len(values) < 2:
-        return ""
+        return "", ""
     means = numbers[:, ESTIMATE]
     top, bottom, last = int(means.argmax()), int(means.argmin()), len(means) - 1
 
@@ -92,13 +95,10 @@ def _shape(name: Any, values: Array, numbers: Array, is_categorical: bool) -> st
         return all(numbers[one, LOW] > numbers[other, HIGH] for other in others)
 
     if is_categorical:
-        return f"is highest where {name!r} is {text_of(values[top])}" * is_above(top, bottom)
+        return "is highest where" * is_above(top, bottom), f"{name!r} is {text_of(values[top])}"
+    if abs(means[-1] - means[0]) >= STEADY * np.ptp(means):
+        return "rises with" if is_above(last, 0) else "falls with" * is_above(0, last), repr(name)
     if is_above(top, 0, last):
-        return f"peaks where {name!r} is near {plain_number(float(values[top]), 2)}"
-    if is_above(0, bottom) and is_above(last, bottom):
-        return f"is lowest where {name!r} is near {plain_number(float(values[bottom]), 2)}"
-    if abs(means[-1] - means[0]) < STEADY * np.ptp(means):
-        return ""
-    return (
-        f"rises with {name!r}" if is_above(last, 0) else f"falls with {name!r}" * is_above(0, last)
-    )
+        return "peaks where", f"{name!r} is near {plain_number(float(values[top]), 2)}"
+    is_dip = is_above(0, bottom) and is_above(last, bottom)
+    return "is lowest where" * is_dip, f"{name!r} is near {plain_number(float(values[bottom]), 2)}"

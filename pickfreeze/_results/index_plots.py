@@ -16,7 +16,7 @@ from .drawing import panels, plots
 from .families import FEW, families_of, series_of, variances_of
 from .index_text import IMPORTANT, SEEN, ceiling
 from .index_views import BY_INPUT, IndexData, View, largest_pairs, notable_pairs, on_other_pairs
-from .numbers import ENDS, ESTIMATE, LOW, largest_first, plain_number
+from .numbers import ENDS, ESTIMATE, LOW, given_number, largest_first
 from .surrogate import FittedSurrogate
 
 if TYPE_CHECKING:
@@ -24,7 +24,6 @@ if TYPE_CHECKING:
 
 MOST_PANELS = 12  # of inputs, for one output
 MOST_BESIDE = 5  # for each of several
-MOST_BARS = 15  # of a tornado
 NORMAL_SWING = 2.563  # from P10 to P90, in standard deviations
 WITH_PARTNERS = {  # captions
     "effects": "The mean of the output if one input is known, with what that tells of others.",
@@ -69,7 +68,7 @@ def _within_reach_of_shares(ax: Axes, numbers: Sequence[Array]) -> None:
 
 def _subject(result: IndexData, label: Any) -> str:
     name = text_of(label)
-    return name if result.threshold is None else f"{name} > {plain_number(result.threshold, 12)}"
+    return name if result.threshold is None else f"{name} > {given_number(result.threshold)}"
 
 
 def interactions(result: IndexData, ax: Axes | None, views: Sequence[View]) -> Axes:
@@ -139,7 +138,10 @@ def tornado(result: IndexData, ax: Axes | None, at: int | None) -> Axes:
     made = result._made()
     if not made.varying:
         raise ValueError("No input varies in these runs, so there is nothing to draw.")
-    (outputs, remarks), count = _outputs(result, ax, at), min(len(made.varying), MOST_BARS)
+    (outputs, remarks), count = (
+        _outputs(result, ax, at),
+        min(len(made.varying), result._most_columns),
+    )
     height = plots().height_of_bars(count) + 0.3
     axes: list[Any] = [ax] if ax is not None else panels().grid(len(outputs), 6.4, height, 2)
     for panel, k in zip(axes, outputs, strict=True):
@@ -255,7 +257,7 @@ def _chosen(
 ) -> tuple[list[int], list[list[int]], str]:
     """The outputs to draw; for each, the columns that matter most; and what was left out."""
     outputs, remarks = _outputs(result, ax, at)
-    count = MOST_PANELS if len(outputs) == 1 else MOST_BESIDE
+    count = min(MOST_PANELS if len(outputs) == 1 else MOST_BESIDE, result._most_columns)
     if ax is not None:
         count = 1
     if len(made.varying) > count:

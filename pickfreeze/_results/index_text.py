@@ -37,9 +37,9 @@ from .numbers import (
     HIGH,
     LOW,
     complement,
+    given_number,
     largest_first,
     longer_side,
-    plain_number,
 )
 
 # What a result with indices has found, in words.
@@ -64,6 +64,7 @@ DEFINITIONS = {
     "second_order": "A second-order index is the share that a pair explains only together.",
     "noise_share": "The noise share is what the model's own randomness causes.",
 }
+WORST_CASE = "The worst case gives an input all the variance that the fitted surrogate misses."
 MUCH_LEFT = 0.3  # of the variance, by first-order indices
 ROUGHLY = 0.15  # the uncertainty up to which that share is stated
 NOTABLE_NOISE = 0.05
@@ -79,13 +80,10 @@ def findings_of(result: IndexData, in_full: bool = False) -> list[str]:
             view.places[int(variances_of(result._numbers)[view.places].argmax())],
         )
         with contextlib.suppress(RunsNotKept):
-            before += on_the_range(result, k) if in_full else []
+            before += on_the_range(result, k, len(view.places) > 1) if in_full else []
             after += on_directions(result, view, k) if in_full else []
-        start = (
-            f"{view.label}: "
-            if len(view.places) > 1 or (len(result.outputs) > 1 and not before)
-            else ""
-        )
+        start = f"{view.label}: " if len(result.outputs) > 1 and not before else ""
+        start = "Over the whole series, " if before and len(view.places) > 1 else start
         lines.append(" ".join([*before, start + " ".join(_sentences(result, view)), *after]))
     if len(views) > FEW:
         return [*lines, f"{len(views) - FEW:,} more outputs follow."]
@@ -99,6 +97,7 @@ def definitions_of(result: IndexData) -> list[str]:
         else "the variance in whether the limit is exceeded"
     )
     lines = [text.format(whole) for name, text in DEFINITIONS.items() if name in result._numbers]
+    lines += [WORST_CASE] if result._worst_case else []
     return [*lines, DEPENDENT] if result.dependent and "total_order" in result._numbers else lines
 
 
@@ -154,7 +153,7 @@ def _on_the_largest(result: IndexData, name: str, numbers: Array) -> str:
     first, *others = largest_first(numbers[:, ESTIMATE])
     whole = "the variance"
     if result.threshold is not None:
-        whole += f" in whether it exceeds {plain_number(result.threshold, 12)}"
+        whole += f" in whether it exceeds {given_number(result.threshold)}"
     if result._is_without_noise:
         whole += ", without the noise"
     rivals = [repr(result.inputs[j]) for j in others if numbers[j, HIGH] >= numbers[first, LOW]]
@@ -223,9 +222,9 @@ def on_correlations(result: IndexData, made: Sample, numbers: Array) -> Iterator
 # The printed tables.
 
 DEPENDENT = (
-    "The inputs are dependent. First order is what an input explains, also through the inputs it "
-    "is correlated with; total is what is left unexplained when all the others are known. So "
-    "first order may exceed total."
+    "Some inputs are correlated. A first-order index includes what an input explains through those "
+    "that it is correlated with, and a total index leaves that out. So first order may "
+    "exceed total."
 )
 POOLED = (
     "The indices of a series are pooled: each of its outputs counts by its variance. Its mean and "
@@ -420,7 +419,7 @@ def _on_the_other_side(result: IndexData) -> Iterator[str]:
     for k in np.flatnonzero(below[:, ESTIMATE] < 0.5)[:FEW].tolist():
         subject = "The output" if len(below) == 1 else f"Output {result.outputs[k]!r}"
         yield (
-            f"{subject} is at most {plain_number(result.threshold, 12)} with probability "
+            f"{subject} is at most {given_number(result.threshold)} with probability "
             f"{with_interval_text(below[k])}. That event has the same indices."
         )
 

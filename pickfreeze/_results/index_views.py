@@ -103,6 +103,8 @@ class IndexData(Result):
             for family in families
         ]
         if len(families[0].places) == len(self.outputs):  # these have exact intervals
+            if len(self.outputs) > 1 and (name := self._names.labels.get("f")):
+                views[0] = views[0]._replace(label=f"{name}, {views[0].label}")
             shares = {q: each[0] for q, each in self._pooled.items() if is_share(q)}
             return [views[0]._replace(numbers={**views[0].numbers, **shares})]
         return views

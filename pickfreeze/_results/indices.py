@@ -149,7 +149,7 @@ class IndexResult(IndexData):
         It is indexed by (``input``, ``value``), after ``output`` if there are several. The first
         use fits a surrogate, which takes some seconds.
         """
-        made = self._follow_up().made()
+        made = self._made()
         with self._showing_steps():
             curves = self._follow_up().main_effects(made, range(len(self.outputs)))
         keys = [(made.names[j], v) for j, (values, _) in curves.items() for v in values.tolist()]
@@ -167,7 +167,7 @@ class IndexResult(IndexData):
         warning names the important inputs that they miss. A category without an order has NaN.
         """
         self._refuse_without_noise()
-        made = self._follow_up().made()
+        made = self._made()
         numbers, names = self._follow_up().correlations(made), [made.names[j] for j in made.varying]
         for line in index_text.on_correlations(self, made, numbers):
             warn(line)

@@ -162,7 +162,7 @@ class MorrisResult(Result):
             return
         rivals = flagged(others, numbers[1:, HIGH] >= numbers[0, LOW])
         claim = "seems to move" if rivals else "moves"
-        size = f"{with_interval_text(numbers[0])} {unit_of(self._output_label(k))}".rstrip()
+        size = with_interval_text(numbers[0], unit_of(self._output_label(k)))
         doubt = f", but these runs cannot tell it from {listing(rivals, MOST_NAMED)}" * bool(rivals)
         yield f"{first!r} {claim} {name} most, with a mean effect of {size}{doubt}."
         mu, is_large = (

@@ -62,3 +62,8 @@ def plain_number(value: float, digits: int = 4) -> str:
     """To so many significant digits, as 135,600 and not 1.356e+05."""
     rounded = float(f"{value:.{digits}g}")
     return f"{rounded:z,.12g}" if 1e-4 <= abs(rounded) < 1e12 else f"{rounded:z.{digits}g}"
+
+
+def given_number(value: float) -> str:
+    """A user's own, such as a limit or a price: whole if it is, and else to six digits."""
+    return plain_number(value, 12 if float(value).is_integer() else 6)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import textwrap
 from collections.abc import Iterator, Mapping, Sequence
@@ -125,11 +126,15 @@ def mean_along(ax: Axes, x: Array, numbers: Array, colour: str) -> Any:
 
 
 def effects(
-    ax: Axes | None, cells: Cells, names: Sequence[str], remark: str, held: Sequence[Array | None]
+    ax: Axes | None,
+    cells: Cells,
+    names: Sequence[str],
+    remark: str,
+    held: Sequence[Array | None] = (),
 ) -> Axes:
     """``held`` has any second curve of each cell: that with the other inputs held as they are."""
     panels = list(laid_out(ax, cells, names, remark))
-    for (panel, x, numbers), alone in zip(panels, held, strict=True):
+    for (panel, x, numbers), alone in itertools.zip_longest(panels, held):
         mean_along(panel, x, numbers, COLOURS[0])
         if alone is not None:
             panel.plot(x, alone, "--", color=COLOURS[3])

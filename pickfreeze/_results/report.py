@@ -7,7 +7,7 @@ import html
 import io
 import re
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -119,7 +119,9 @@ class Page:
         if self.pictures:
             yield from [_tag("h2", "In more detail"), *_figures(self.pictures, self.captions)]
         if self.on_the_rest:
-            tables, legend = display.tables_as_html(sheet, MOST_ROWS)
+            first = self.sheet.sections
+            rest = [each for each in sheet.sections if not any(map(each.has_rows_of, first))]
+            tables, legend = display.tables_as_html(replace(sheet, sections=rest), MOST_ROWS)
             yield from [_tag("h2", "All estimates"), '<div class="tables">', *tables, "</div>"]
             yield from once(legend)
         yield from _inputs(self.provenance, self.names)

@@ -49,14 +49,24 @@ class Roomy(MaxNLocator):
         axis: Any = self.axis
         width = axis.axes.bbox.width * 72 / axis.axes.figure.dpi
         low, high = sorted(axis.get_view_interval())
-        for count in range(7, 0, -1):
+        for count in range(7, 1, -1):
             self.set_params(nbins=count)
             ticks = np.asarray(super().__call__())
             ticks = ticks[(ticks >= low) & (ticks <= high)]
-            needed = LETTER * max(map(len, texts_of(ticks)), default=0) + GAP
-            if len(ticks) < 2 or (ticks[1] - ticks[0]) / (high - low) * width >= needed:
+            needed = (
+                (LETTER * max(map(len, texts_of(ticks)), default=0) + GAP) / width * (high - low)
+            )
+            if len(ticks) < 2 or ticks[1] - ticks[0] >= needed:
                 return ticks
-        return ticks[:1]
+        ends = np.asarray(MaxNLocator(10, steps=STEPS).tick_values(low, high))
+        ends = ends[(ends >= low) & (ends <= high)][[0, -1]]
+        return (
+            ticks[[0, -1]]
+            if np.ptp(ticks) >= needed
+            else ends
+            if np.ptp(ends) >= needed
+            else ticks[:1]
+        )
 
 
 def in_full(ax: Axes) -> None:

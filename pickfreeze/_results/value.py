@@ -20,7 +20,16 @@ from .display import Section, Sheet, with_interval_text
 from .drawing import decision_plots, panels, plots
 from .families import FEW
 from .index_plots import MOST_BESIDE, MOST_PANELS, on_partners, ranked_columns, runs_along
-from .numbers import COLUMNS, ESTIMATE, HIGH, LOW, flat_table, largest_first, plain_number
+from .numbers import (
+    COLUMNS,
+    ESTIMATE,
+    HIGH,
+    LOW,
+    flat_table,
+    given_number,
+    largest_first,
+    plain_number,
+)
 from .study_sizes import StudySizes, by_size, study_sizes
 
 if TYPE_CHECKING:
@@ -338,9 +347,9 @@ class ValueResult(Result):
         best = self._options.index(self.best_option)
         if kind == "runs":
             return self._plot_runs(ax, best)
-        made, curves = self._follow_up().effects(best)
-        made = replace(made, labels=self._names.of_all(made.names))
+        made = self._made()
         columns, remark = self._most_valuable(made, MOST_PANELS if ax is None else 1)
+        curves = self._follow_up().effects(best, columns)
         cells = [(made.names[j], *curves[j]) for j in columns]
         linked = on_partners(made, self._follow_up().partners(made), columns)
         remark = " ".join(
@@ -361,7 +370,7 @@ class ValueResult(Result):
 
     def _most_valuable(self, made: Sample, count: int) -> tuple[list[int], str]:
         columns = ranked_columns(made, self.inputs, self._numbers["evppi"][0, :, ESTIMATE])
-        left = len(columns) - count
+        left = len(columns) - (count := min(count, self._most_columns))
         return columns[:count], f"Inputs that are worth less are left out: {left}." * (left > 0)
 
     def _plot_runs(self, ax: Axes | None, best: int) -> Axes:
@@ -413,7 +422,7 @@ class ValueResult(Result):
         )
 
     def _amount(self, numbers: Array) -> str:
-        return f"{with_interval_text(numbers)} {unit_of(self.outputs[0])}".rstrip()
+        return with_interval_text(numbers, unit_of(self.outputs[0]))
 
     def _on_increments(self) -> tuple[list[Section], list[str]]:
         if (table := self.increments) is None:
@@ -462,9 +471,7 @@ class ValueResult(Result):
     def _findings(self) -> list[str]:
         everything = self._amount(self._values()[1][0])
         price = self.willingness_to_pay
-        start = (
-            "" if price is None else f"A unit of effect is valued at {plain_number(price, 12)}. "
-        )
+        start = "" if price is None else f"A unit of effect is valued at {given_number(price)}. "
         return [
             start + self._choice(),
             f"To know everything is worth {everything}. {self._best_to_learn()}".strip(),

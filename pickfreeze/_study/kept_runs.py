@@ -59,6 +59,7 @@ def unpacked(inputs: Inputs | bytes) -> Inputs:
 # The runs of a design.
 
 MOST_ROWS_SHOWN = 2**14  # in plots of the runs and of main effects
+MANY_RUNS = 2**15  # beyond which a design's independent runs serve as well as all
 
 
 class Outputs(NamedTuple):
@@ -164,7 +165,7 @@ class Beside(Stored):
         outputs = self.outputs()
         return keeping_text(with_outputs(self.y, outputs.values, outputs.names))
 
-    def made(self) -> Sample:
+    def made(self, brief: bool = False) -> Sample:
         return Sample.of_table(self.y, self.outputs().values.T)
 
 
@@ -183,8 +184,8 @@ class Table(Stored):
         outputs = self.outputs()
         return keeping_text(with_outputs(self._design_table(), outputs.values, outputs.names))
 
-    def made(self) -> Sample:
-        """The runs of the first rows."""
+    def made(self, brief: bool = False) -> Sample:
+        """The runs of the first rows. If ``brief``, only the independent ones of a large design."""
         outputs, n_rows = self.outputs(), min(Stamp.parse(self.stamp).n_rows, MOST_ROWS_SHOWN)
         rows = outputs.rows[outputs.rows < n_rows]
         y = outputs.values[: len(rows)].T
@@ -193,7 +194,11 @@ class Table(Stored):
             if self.chosen is None:
                 return sample
             return replace(sample, independent=np.isnan(self.chosen[: len(rows), 0]))
-        return Sample.of_design(self._design(self.inputs), n_rows, y)
+        design = self._design(self.inputs)
+        is_large = len(rows) > MANY_RUNS and len(rows) * len(design.law) > MOST_VALUES
+        if brief and is_large and design.independent_runs:
+            return Sample.of_draws(design, n_rows, y)
+        return Sample.of_design(design, n_rows, y)
 
     def _design(self, inputs: Inputs | bytes) -> PickFreezeDesign:
         law = law_of(unpacked(inputs))
@@ -286,7 +291,7 @@ def _cut(text: str) -> str:
 
 
 def _short(number: Any) -> str:
-    return f"{number:.6g}" if isinstance(number, float) else str(number)
+    return f"{float(f'{number:.6g}'):_.12g}" if isinstance(number, float) else str(number)
 
 
 @dataclass(frozen=True)
@@ -317,7 +322,7 @@ class FromTable(Stored):
         table = without_row_labels(columns.table.iloc[kept.rows])
         return cls(table, None, kept.y, kept.groups, PackedInputs(None), *places)
 
-    def __call__(self) -> Sample:
+    def __call__(self, brief: bool = False) -> Sample:
         if self.x is None or (inputs := self.inputs()) is None:
             sample = Sample.of_table(self.table, self.y, self.units)
         else:
@@ -331,5 +336,5 @@ class FromTable(Stored):
 class NotKept(Stored):
     """Stands in for a `FromTable`."""
 
-    def __call__(self) -> Sample:
+    def __call__(self, brief: bool = False) -> Sample:
         raise RunsNotKept("The runs were not kept, since keep_runs=False.")

@@ -230,7 +230,7 @@ def test_a_worthless_study_at_a_tie_is_not_flattered_by_the_samplers_noise():
     model = pf.Model(lambda n, rng: rng.random(n), lambda y, rng: rng.standard_normal(len(y)))
     result = estimator(budget=32).fit(model, lambda x: np.c_[0 * x, x]).result_
     assert result.evsi["ci_low"] == 0 <= result.evsi["estimate"] < 0.012
-    assert "could have missed a loss" in " ".join(str(result).split())
+    assert "may not have occurred in these runs" in " ".join(str(result).split())
 
 
 def test_a_loss_that_the_sampler_has_and_the_runs_lack_gets_a_caveat():

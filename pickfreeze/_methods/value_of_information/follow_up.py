@@ -30,7 +30,7 @@ from .totals import Increments, increments_of
 class DecisionFollowUp(Stored):
     """A pickle holds the runs, and what was learnt from them is learnt again."""
 
-    made: Callable[[], Sample]
+    made: Callable[..., Sample]
     outputs: tuple[Any, ...]
     outcomes: Outcomes
     stochastic: bool
@@ -111,8 +111,8 @@ class DecisionFollowUp(Stored):
         """``(2, options, runs)``."""
         return self.outcomes.costs_and_effects(self.made().y, self.outputs)
 
-    def effects(self, best: int) -> tuple[Sample, Curves]:
-        """The mean of each option's net benefit less that of ``best``, along each input."""
+    def effects(self, best: int, columns: Sequence[int]) -> Curves:
+        """The mean of each option's net benefit less that of ``best``, along some inputs."""
         valuation, unit = self._fitted.valuation, np.ldexp(1.0, self._fitted.exponent)
         f, kept = valuation.sample.y, None
         sample = valuation.sample.with_outputs(unit * (f - f[best]))
@@ -122,7 +122,8 @@ class DecisionFollowUp(Stored):
             kept = KeptSurrogates(sample.law, fits)
         others = [k for k in range(len(f)) if k != best]
         follow_up = FollowUp(lambda: sample, self.seed, self.level, None, kept)
-        curves = follow_up.main_effects(sample, others)
-        return sample, {
-            j: (x, np.insert(numbers, best, 0.0, axis=0)) for j, (x, numbers) in curves.items()
+        by_option = [follow_up.along(sample, k, columns) for k in others]
+        return {
+            j: (x, np.insert(np.vstack([each[j][1] for each in by_option]), best, 0.0, axis=0))
+            for j, (x, _) in by_option[0].items()
         }

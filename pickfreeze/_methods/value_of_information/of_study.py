@@ -45,6 +45,7 @@ MOST_REPORTED = 12  # numbers
 REPORTS = 11  # the stream of random numbers
 MOST_CELLS = 256  # of the reports
 NEAR_A_TIE = 0.25  # the share of the draws on which the rule is checked for a pattern that it lacks
+NOTABLE = 0.02  # of the value: what such a pattern may add without a warning
 MISSES = (
     "The regression misses some of what the study's report tells, so the interval of its value is "
     "wide. If the report has several numbers, sum them up in fewer."
@@ -172,7 +173,8 @@ class FromSurrogates:
         missed = alike_in(reports.x[close], None, seed).missed_spread((s - by_cell)[:, close])
         low = gains(guess, s)
         beyond = max(gains(by_cell, s)[0].mean() - low[0].mean(), 0.0)
-        cheap = Gains(low, low + beyond + 2 * regret + most_added(guess, missed))
+        added = most_added(guess, missed)
+        cheap = Gains(low, low + beyond + 2 * regret + added)
 
         residuals = knowable = valuation.surrogates().residuals
         if valuation.stochastic:  # runs whose reports promise about the same share their residuals
@@ -181,6 +183,5 @@ class FromSurrogates:
         step = size_of(residuals)[contenders(sample.y)].max() + stake_of(sample.y) * len(sample) / n
         ends = [valuation.mean_of(own, more, step) for own, more in zip(cheap, by_run, strict=True)]
         estimate = ends[0].value[:, 0] + beyond + regret
-        return valuation.means.least_gain(ends[0], ends[1], estimate), [
-            MISSES
-        ] if missed.any() else []
+        is_notable = added.mean() > NOTABLE * max(estimate.min(), NOTABLE * stake_of(sample.y))
+        return valuation.means.least_gain(ends[0], ends[1], estimate), [MISSES] * bool(is_notable)
