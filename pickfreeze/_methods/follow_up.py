@@ -200,16 +200,21 @@ class FollowUp(Stored):
         """The main effects of some columns on one output, from their P10 to their P90."""
         x = sample.x[sample.independent]
         along = {j: deciles_of(x[:, j], sample.marginals[j]) for j in columns}
-        return self._curves(sample, np.array([k]), along)
+        return self._curves(sample, np.array([k]), along, into_tails=False)
 
-    def _curves(self, sample: Sample, outputs: Array, along: Along) -> Curves:
+    def _curves(
+        self, sample: Sample, outputs: Array, along: Along, into_tails: bool = True
+    ) -> Curves:
         method = MainEffects(self.seed, self.level, self.threshold, partial(self._fits, sample))
         with one_blas_thread():
-            curves = self._effects_on_event(sample, outputs[0], along) if self.is_of_event else None
+            curves = self.is_of_event and self._on_event(sample, outputs[0], along, into_tails)
             return curves or method.curves(_useful(sample, self.seed), outputs, along)
 
-    def _effects_on_event(self, sample: Sample, k: int, along: Along) -> Curves | None:
-        """By importance sampling, if the surrogate is good and the inputs are independent."""
+    def _on_event(self, sample: Sample, k: int, along: Along, into_tails: bool) -> Curves | None:
+        """By importance sampling, if the surrogate is good and the inputs are independent.
+
+        With ``into_tails``, a curve goes on as far as the values at which the event mostly occurs.
+        """
         law = sample.law
         if law is None or law.copula is not None or not set(law.owners) <= set(law.names):
             return None
@@ -219,10 +224,12 @@ class FollowUp(Stored):
         if event.misplaced == 1:
             return None
         curves = {}
-        for j, (at, _) in along.items():
-            numbers = event.main_effect(
-                law.owners.index(law.names[j]), Values(sample.marginals[j], at).u
-            )
+        for j, (at, is_exact) in along.items():
+            marginal, coordinate = sample.marginals[j], law.owners.index(law.names[j])
+            if into_tails and not is_exact:
+                ranks = event.ranks_into_tails(coordinate, Values(marginal, at).u)
+                at = np.unique(marginal.quantile(ranks))
+            numbers = event.main_effect(coordinate, Values(marginal, at).u)
             curves[j] = sample.shown(j, at), numbers[None].clip(0, 1)
         return curves
 

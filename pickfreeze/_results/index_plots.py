@@ -113,14 +113,17 @@ def effects(result: IndexData, ax: Axes | None, at: int | None) -> Axes:
             "A dashed curve is the surrogate's effect with the other inputs held as they are."
         )
     names = [_mean_of(result, k) for k in outputs]
-    return panels().effects(ax, cells, names, " ".join([*remarks, remark]), held)
+    of_events = (
+        result._numbers["mean"][outputs, 0, ESTIMATE].tolist() if follow_up.is_of_event else []
+    )
+    return panels().effects(ax, cells, names, " ".join([*remarks, remark]), held, of_events)
 
 
 def _mean_of(result: IndexData, k: int) -> str:
     label = result._output_label(k)
     if result.threshold is None:
         return with_unit(label, f"mean of {text_of(label)}")
-    return f"chance of {_subject(result, label)}"
+    return f"P({_subject(result, label)})"
 
 
 def on_partners(

@@ -20,6 +20,7 @@ from .ticks import Roomy
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+RARE = 0.01  # a probability
 MOST_DOTS, MOST_MARKED = 3000, 3
 Cells = Sequence[Sequence[tuple[Any, Array, Array]]]  # by output: an input, its values, the numbers
 
@@ -131,17 +132,25 @@ def effects(
     names: Sequence[str],
     remark: str,
     held: Sequence[Array | None] = (),
+    probabilities: Sequence[float] = (),
 ) -> Axes:
-    """``held`` has any second curve of each cell: that with the other inputs held as they are."""
+    """``held`` has any second curve of each cell: that with the other inputs held as they are.
+
+    ``probabilities`` has that of each output's event, if any. A rare one gets a logarithmic axis.
+    """
     panels = list(laid_out(ax, cells, names, remark))
     for (panel, x, numbers), alone in itertools.zip_longest(panels, held):
         mean_along(panel, x, numbers, COLOURS[0])
         if alone is not None:
             panel.plot(x, alone, "--", color=COLOURS[3])
     start = 0
-    for own in cells:
+    for own, p in zip(cells, probabilities or [1.0] * len(cells), strict=True):
         if own:
-            _fit_to_most_bands(panels[start][0], np.vstack([numbers for _, _, numbers in own]))
+            panel, stacked = panels[start][0], np.vstack([numbers for _, _, numbers in own])
+            if 0 < p < RARE:
+                panel.set(yscale="log", ylim=(p / 100, 2 * np.nanmax([p, *stacked[:, 0]])))
+            else:
+                _fit_to_most_bands(panel, stacked)
         start += len(own)
     return panels[0][0]
 

@@ -61,6 +61,10 @@ def test_main_effects_of_a_rare_event():
     truth = stats.norm.sf((3 - 0.8 * effect.index) / 0.6)
     assert_near(effect, truth, slack=1e-8)
     assert effect["estimate"].iloc[-1] == pytest.approx(truth[-1], rel=0.1)
+    # The curve reaches the values at which failures occur.
+    a = np.linspace(-6, 8, 10_001)
+    density = stats.norm.pdf(a) * stats.norm.sf((3 - 0.8 * a) / 0.6)
+    assert density[a < effect.index[-1]].sum() / density.sum() == pytest.approx(0.95, abs=0.02)
 
 
 def test_two_regions_and_a_kink():

@@ -96,6 +96,17 @@ class Event:
         )
         return Bracketed(1 - found.value, low, high, SHARE)
 
+    def ranks_into_tails(self, coordinate: int, ranks: Array) -> Array:
+        """As many ranks, which also span that input's P5 to P95 given that the event occurs."""
+        weights = self.cheap.weights * (self.cheap.values > self.tail.level)
+        if not weights.any():
+            return ranks
+        order = np.argsort(own := self.scores[:, coordinate])
+        below = weights[order].cumsum() / weights.sum()
+        given = own[order[np.searchsorted(below, [0.05, 0.95])]]
+        scores = np.r_[special.ndtri(ranks), given]
+        return special.ndtr(np.linspace(scores.min(), scores.max(), len(ranks)))
+
     def main_effect(self, coordinate: int, ranks: Array) -> Array:
         """The probability with one independent input at each of its ranks: ``(ranks, 4)``."""
         found = []

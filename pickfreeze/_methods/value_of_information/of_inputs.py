@@ -50,7 +50,8 @@ from .noise import AlikeRuns, alike_in, chances_without_noise, undeclared_noise_
 from .totals import Totals
 
 DRAWS, FEWER_DRAWS = 2**16, 2**13  # of the known inputs; fewer where others must be drawn for each
-FOR_ONE, FEWER_FOR_ONE = 2**13, 2**10  # a single input is stratified, and needs no more
+FOR_ONE, FEWER_FOR_ONE = 2**13, 2**10  # a single input is stratified, and needs fewer
+FOR_ALL_SINGLE = 2**17  # which a few inputs share, if that gives each more
 FOR_MANY, MANY_KNOWN = 2**15, 7  # so many inputs are slow to draw
 BEYOND_DRAWS = 0.25  # the mean excess of a normal variable over its greatest draws, over its spread
 GOOD = 0.01  # a 1 − R² below which a surrogate's own means are better than the corrected ones
@@ -323,7 +324,8 @@ class _Draws:
         is_split = self.blocks.splits_linked(known)
         count = FEWER_DRAWS if is_split else DRAWS
         if known.sum() == 1:
-            count = FEWER_FOR_ONE if is_split else FOR_ONE
+            share = FOR_ALL_SINGLE // 2 ** (len(known) - 1).bit_length()
+            count = FEWER_FOR_ONE if is_split else int(np.clip(share, FOR_ONE, DRAWS))
         elif known.sum() >= MANY_KNOWN:
             count = min(count, FOR_MANY)
 
