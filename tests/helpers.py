@@ -1,7 +1,9 @@
 """What several test modules share."""
 
 from functools import partial
+from html.parser import HTMLParser
 
+import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
@@ -135,3 +137,25 @@ def training_set(marginals, func, n, seed=0, groups=None):
     inputs = pf.Inputs(marginals)
     x = inputs.sample(n, random_state=seed).to_numpy()
     return SingleRuns.of(Sample.of(law_of(inputs), x, np.atleast_2d(func(*x.T)), groups))
+
+
+def texts_in(ax):
+    ax.figure.canvas.draw()
+    return [text.get_text() for text in ax.figure.findobj(matplotlib.text.Text)]
+
+
+class Page(HTMLParser):
+    def __init__(self, html):
+        super().__init__()
+        self.tags, self.texts, self.sources = set(), [], []
+        self.feed(html)
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.add(tag)
+        self.sources += [value for name, value in attrs if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.texts.append(data)
+
+    def text_that_starts(self, start):
+        return next(text for text in self.texts if text.startswith(start))

@@ -260,3 +260,14 @@ def test_a_stored_surrogate_predicts_and_one_that_cannot_be_opened_is_fitted_aga
     surrogate._kept._state["packed"] = b"the forms of another release"
     with pytest.warns(pf.PickFreezeWarning, match="fitted to the runs again"):
         np.testing.assert_allclose(surrogate.predict(x), truth, rtol=0, atol=1e-6)
+
+
+@needs_numpy_2
+@pytest.mark.filterwarnings("ignore::pickfreeze.PickFreezeWarning")
+def test_screenings_prices_and_labels_of_version_2():
+    stored = pickle.loads(lzma.decompress((STORED / "v2" / "further.pickle.xz").read_bytes()))
+    for result, estimates in stored.values():
+        np.testing.assert_array_equal(result.to_frame()["estimate"], estimates)
+        assert "dead load" in str(result) and result.plot().has_data()
+    priced = stored["priced"][0]
+    assert_near(priced.curves(5).loc[(5, "evpi")], priced.evpi["estimate"])

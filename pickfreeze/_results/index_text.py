@@ -373,7 +373,8 @@ def _on_unexplained(surrogate: Mapping[str, Array], is_noisy: bool) -> Iterator[
         amount = f"{most:.0%}" if most >= 0.01 else f"{most:.1%}"
         yield (
             f"{'Up to ' if len(shares) > 1 else ''}{amount} of the variance is unexplained"
-            f"{', beside the noise' if is_noisy else ''}. For intervals that allow any input to cause it, see worst_case."
+            f"{', beside the noise' if is_noisy else ''}. For intervals that allow any input "
+            f"to cause it, see worst_case."
         )
 
 

@@ -3,13 +3,11 @@
 import base64
 import re
 import sys
-from html.parser import HTMLParser
 
-import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import EXAMPLE, assert_identical, cube
+from helpers import EXAMPLE, Page, assert_identical, cube, texts_in
 from matplotlib import pyplot
 from scipy import stats
 
@@ -19,11 +17,6 @@ import pickfreeze as pf
 def fit(func, d=3, **options):
     estimator = pf.SobolIndices(**{"n_samples": 256, "control": None, "random_state": 0, **options})
     return estimator.fit(cube(d), func).result_
-
-
-def texts_in(ax):
-    ax.figure.canvas.draw()
-    return [text.get_text() for text in ax.figure.findobj(matplotlib.text.Text)]
 
 
 def one_each(count):
@@ -162,23 +155,6 @@ def test_a_convergence_plot_of_one_look():
     result = fit(lambda x: x.sum(axis=1), tol=0.9)
     title = result.plot(kind="convergence").get_title("left")
     assert f"first look, after {result.n_evaluations} runs" in title
-
-
-class Page(HTMLParser):
-    def __init__(self, html):
-        super().__init__()
-        self.tags, self.texts, self.sources = set(), [], []
-        self.feed(html)
-
-    def handle_starttag(self, tag, attrs):
-        self.tags.add(tag)
-        self.sources += [value for name, value in attrs if name in ("src", "href")]
-
-    def handle_data(self, data):
-        self.texts.append(data)
-
-    def text_that_starts(self, start):
-        return next(text for text in self.texts if text.startswith(start))
 
 
 def test_the_page_is_whole_keeps_names_as_text_and_repeats_the_study(tmp_path):

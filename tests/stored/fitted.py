@@ -72,6 +72,23 @@ def fitted():
     return found
 
 
+def costs_and_effects(x):
+    return {"c0": 0, "c1": 3 * Stress()(x), "e0": 0, "e1": x[:, 0]}
+
+
+def fitted_since_version_2():
+    """These are stored in ``further.pickle.xz``."""
+    inputs = pf.Inputs(MARGINALS, labels={"load": "dead load"}, units={"load": "kN"})
+    options = {"costs": {"old": "c0", "new": "c1"}, "effects": {"old": "e0", "new": "e1"}}
+    priced = pf.ValueOfInformation(**options, willingness_to_pay=5, n_samples=32, random_state=1)
+    single = pf.SurrogateIndices(n_samples=32, random_state=1).fit(inputs, Stress())
+    return {
+        "morris": pf.MorrisScreening(random_state=1).fit(inputs, Stress()).result_,
+        "priced": priced.fit(inputs, costs_and_effects).result_,
+        "distribution": single.result_.of_distribution(),
+    }
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     estimators = fitted()
@@ -90,3 +107,6 @@ if __name__ == "__main__":
         ],
     }
     Path(sys.argv[1], "fitted.pickle.xz").write_bytes(lzma.compress(pickle.dumps(stored)))
+    results = fitted_since_version_2()
+    further = {name: (each, each.to_frame()["estimate"].tolist()) for name, each in results.items()}
+    Path(sys.argv[1], "further.pickle.xz").write_bytes(lzma.compress(pickle.dumps(further)))
