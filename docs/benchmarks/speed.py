@@ -149,5 +149,22 @@ def fields():
     table("Peak memory for 100,000 outputs", ["Setting", "Peak"], rows)
 
 
+def reports():
+    inputs, weights = {f"x{j}": stats.uniform() for j in range(200)}, 0.8 ** np.arange(200)
+    estimators = {
+        "`SobolIndices`, 256 rows": pf.SobolIndices(n_samples=256, control=None, random_state=0),
+        "`SurrogateIndices`, 400 runs": pf.SurrogateIndices(budget=400, random_state=0),
+        "`MorrisScreening`, 10 rows": pf.MorrisScreening(random_state=0),
+    }
+    rows = []
+    for name, each in estimators.items():
+        calls = [
+            lambda e=each: e.fit(inputs, lambda x: x @ weights + x[:, 0] * x[:, 1]),
+            lambda e=each: e.result_.to_html(),
+        ]
+        rows.append([name, *(f"{s:.1f} s" for s in side_by_side(*calls, repeats=3))])
+    table("200 inputs", ["Study", "Fit", "Report"], rows)
+
+
 if __name__ == "__main__":
-    run(time, control, memory, fields)
+    run(time, control, memory, fields, reports)

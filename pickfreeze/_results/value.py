@@ -160,13 +160,13 @@ class ValueResult(Result):
             for name, own in shown.items()
             for label in labels[own]
         ]
-        index = pd.MultiIndex.from_tuples(keys, names=["willingness_to_pay", "quantity", "name"])
-        return self._frame(
-            np.concatenate([numbers[own] for own in shown.values()], axis=1).reshape(
-                1, -1, len(COLUMNS)
-            ),
-            index,
+        # With levels in their own order, pandas takes the index as sorted and does not warn.
+        codes, levels = zip(
+            *(pd.Index(c).factorize() for c in zip(*keys, strict=True)), strict=True
         )
+        index = pd.MultiIndex(levels, codes, names=["willingness_to_pay", "quantity", "name"])
+        table = np.concatenate([numbers[own] for own in shown.values()], axis=1)
+        return self._frame(table.reshape(1, -1, len(COLUMNS)), index)
 
     def _at_prices(self, prices: Any) -> tuple[list[Any], dict[str, Array]]:
         price = self._price()
