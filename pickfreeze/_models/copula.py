@@ -35,6 +35,11 @@ def check_correlation(given: Any, names: Sequence[str]) -> Array:
         at = [names.index(name) for name in rows]
         matrix = np.eye(d)
         matrix[np.ix_(at, at)] = as_floats("correlation", given[rows])
+    elif isinstance(given, dict):
+        raise TypeError(
+            "correlation must be a matrix, or a DataFrame with input names on both axes, got a "
+            "dict. For one pair, pass pd.DataFrame([[1, r], [r, 1]], names, names)."
+        )
     else:
         matrix = as_floats("correlation", given)
     if matrix.shape != (d, d):

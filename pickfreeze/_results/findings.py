@@ -93,8 +93,8 @@ def _on_unseen(numbers: Mapping[str, Array], n_draws: int, level: float) -> list
         if not (loss := float(f"{numbers['evpi'][0, 0, ESTIMATE] / rare / 10:.0e}")) > 0:
             return [missed]
         return [
-            f"{missed} If it cost one option {plain_number(loss)}, the values could move by about "
-            f"{plain_number(loss * rare, 2)}."
+            f"{missed} For example, if it cost one option {plain_number(loss)}, the values could "
+            f"move by about {plain_number(loss * rare, 2)}."
         ]
     is_narrow = any((widths(numbers[name]) < rare).any() for name in SHARES if name in numbers)
     return [missed] if is_narrow or "mu_star" in numbers else []

@@ -17,6 +17,7 @@ from .numbers import ESTIMATE, HIGH, LOW, given_number, plain_number
 MOST_DIRECTIONS, WORTH_A_WORD = 3, 0.05  # inputs, and the least index of one
 STEADY = 0.8  # of a curve's range, which its ends must span if it is to count as monotone
 ALONG_WITH = "counting the inputs that are correlated with it"
+ALONE = "if it changes alone"
 RANGE = np.array([0.1, 0.5, 0.9])
 
 
@@ -43,8 +44,11 @@ def on_the_range(result: IndexData, k: int, is_of_series: bool) -> Iterator[str]
             start, median, end = (plain_number(each, digits) for each in (low, middle, high))
             yield (
                 f"{subject} lies between {start} and {end}{unit} in 8 cases of 10, with a median "
-                f"of {median}."
+                f"of {median}{unit}."
             )
+            if low < 0 < high:
+                above = result._follow_up().exceedance(np.zeros(1), [k])[0, 0, ESTIMATE]
+                yield f"It is above 0 in about {above:.0%} of cases."
         elif high == low:
             yield f"{subject} is {plain_number(low)}{unit} in at least 8 cases of 10."
 
@@ -65,13 +69,13 @@ def on_directions(result: IndexData, view: View, k: int) -> Iterator[str]:
     by_verb: dict[str, list[str]] = {}
     for j, (values, curve) in follow_up.at_deciles(made, k, columns).items():
         verb, rest = _shape(made.names[j], values, curve[0], made.is_categorical(j))
+        held = follow_up.held_effect(made, k, j, values) if partners[j] else None
+        alone = 0.0 if held is None else held[-1] - held[0]
         if verb and partners[j]:
-            held, change = (
-                follow_up.held_effect(made, k, j, values),
-                np.diff(curve[0, [0, -1], ESTIMATE]),
-            )
-            flips = held is not None and (held[-1] - held[0]) * change < 0
+            flips = alone * (curve[0, -1, ESTIMATE] - curve[0, 0, ESTIMATE]) < 0
             rest += f" ({ALONG_WITH}{'; alone it acts the other way' * bool(flips)})"
+        elif held is not None and abs(alone) > STEADY * np.ptp(held):
+            verb, rest = "rises with" if alone > 0 else "falls with", f"{made.names[j]!r} ({ALONE})"
         if verb:
             by_verb.setdefault(verb, []).append(rest)
     if clauses := [f"{verb} {' and '.join(rests)}" for verb, rests in by_verb.items()]:

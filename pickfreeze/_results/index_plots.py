@@ -132,8 +132,8 @@ def on_partners(
     """On the columns whose mean output is not their own effect."""
     if linked := [made.names[j] for j in dict.fromkeys(columns) if partners[j]]:
         yield (
-            f"Other inputs are correlated with {listing(linked, 4)}. What is shown for such an "
-            f"input includes what those others do, and is not the effect of changing it alone."
+            f"Because of correlation, the mean shown for {listing(linked, 4)} includes the effect "
+            f"of the inputs that vary with it. It is not the effect of changing one input alone."
         )
 
 
@@ -181,8 +181,9 @@ def _on_swings(result: IndexData, k: int, swings: Sequence[tuple[Any, ...]]) -> 
     )  # the variance that such a swing stands for
     if missed := flagged(names, (least > IMPORTANT) & (shown < SEEN * least * variance)):
         yield (
-            f"The bars understate {listing(missed, 3)}: see the indices. Such an effect is not "
-            f"monotone, lies beyond P10 or P90, or comes with other inputs."
+            f"The bars understate {listing(missed, 3)}: see the indices. That happens if an effect "
+            f"is not monotone, lies beyond P10 or P90, needs an interaction, or is cancelled by a "
+            f"correlated input."
         )
 
 

@@ -49,10 +49,10 @@ MOST_NAMED = 3
 CLAIMS = {
     "first_order": "{} most on its own, and explains",
     "total_order": "{} most and, with its interactions, accounts for",
-    "shapley": "{} most, with a share of",
+    "shapley": "{} most, with a Shapley effect of",
 }
 DEFINITIONS = {
-    "first_order": "A first-order index is the share of {} that would go if the input were known.",
+    "first_order": "A first-order index is the share of {} that knowing the input would remove.",
     "total_order": (
         "A total index is the share that would stay if all the other inputs were known, and so "
         "includes the input's interactions."
@@ -64,7 +64,10 @@ DEFINITIONS = {
     "second_order": "A second-order index is the share that a pair explains only together.",
     "noise_share": "The noise share is what the model's own randomness causes.",
 }
-WORST_CASE = "The worst case gives an input all the variance that the fitted surrogate misses."
+WORST_CASE = (
+    "The indices come from a surrogate, a quick imitation of the model that was fitted to its "
+    "runs. The grey worst-case intervals allow for any one input causing all that it misses."
+)
 MUCH_LEFT = 0.3  # of the variance, by first-order indices
 ROUGHLY = 0.15  # the uncertainty up to which that share is stated
 NOTABLE_NOISE = 0.05
@@ -373,8 +376,8 @@ def _on_unexplained(surrogate: Mapping[str, Array], is_noisy: bool) -> Iterator[
         amount = f"{most:.0%}" if most >= 0.01 else f"{most:.1%}"
         yield (
             f"{'Up to ' if len(shares) > 1 else ''}{amount} of the variance is unexplained"
-            f"{', beside the noise' if is_noisy else ''}. For intervals that allow any input "
-            f"to cause it, see worst_case."
+            f"{', beside the noise' if is_noisy else ''}. The wider worst_case intervals allow for "
+            f"one input causing all of it."
         )
 
 

@@ -250,5 +250,5 @@ def distributions(
             panel.axvline(threshold, color=COLOURS[1], linewidth=1)
         panel.set_xlabel(with_unit(name, short(name)), **PLAIN)
         tidy(panel, "y").set_ylim(0, 1)
-    axes[0].set_ylabel("probability of at most that")
+    axes[0].set_ylabel("cumulative probability")
     return remarked(axes[0], remark, whole_figure=ax is None)

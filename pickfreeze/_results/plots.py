@@ -34,6 +34,7 @@ FAILED, CAVEAT = COLOURS[3], "#9A5B00"
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 LEAST_POINTS_A_ROW = 9
 MAX_LABEL = 40
+TURNS = 0.03  # of the widest swing: a curve that goes so far beyond its ends gets a grey bar
 MAX_ANNOTATED = 12
 MOST_LABELLED, NEAR_ORIGIN = 15, 0.05  # points; and a share of the axes
 
@@ -239,7 +240,8 @@ def tornado(ax: Axes, swings: Sequence[tuple[Any, ...]], mean: float, axis: str)
             y + 0.38 * (i - 0.5), estimate - mean, 0.38, mean, label=label, error_kw=lines, **style
         )
     least, most = np.transpose(spans)
-    ax.barh(y, most - least, 0.76, least, color="0.87", label="between them", zorder=0.8)
+    if (sizes[:, 1] - np.nan_to_num(sizes[:, 0]) > TURNS * np.nan_to_num(sizes).max()).any():
+        ax.barh(y, most - least, 0.76, least, color="0.87", label="input in between", zorder=0.8)
     ax.axvline(mean, color="0.4", linewidth=0.8)
     ax.set_yticks(y, [short(name) for name in names], **PLAIN)
     ax.set_ylim(len(y) - 0.4, -0.6)

@@ -170,7 +170,7 @@ def _figures(
             pyplot.close(figure)
         data, width = base64.b64encode(buffer.getvalue()).decode(), 96 * figure.get_figwidth()
         yield (
-            f'<figure><img alt="A plot of the {kind}" width="{width:.0f}" '
+            f'<figure><img alt="{html.escape(caption)}" width="{width:.0f}" '
             f'src="data:image/png;base64,{data}">'
             f"{_tag('figcaption', caption)}</figure>"
         )

@@ -457,7 +457,7 @@ class ValueResult(Result):
     def _sheet(self) -> Sheet:
         options = {
             with_unit(self.outputs[0], "expected net benefit"): "net_benefit",
-            "chance of being best": "chance_best",
+            "probability best": "chance_best",
         }
         tables = {title: self._table(name, "option") for title, name in options.items()}
         sections = [

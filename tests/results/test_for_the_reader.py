@@ -156,3 +156,15 @@ def test_a_large_design_is_described_by_its_independent_runs(monkeypatch):
     brief = pickle.loads(pickle.dumps(result))._made()
     np.testing.assert_array_equal(brief.x, whole.x[whole.independent])
     np.testing.assert_allclose(brief.y[0], brief.x @ [1, 2, 3])
+
+
+@pytest.mark.usefixtures("first_learner_only")
+def test_the_report_gives_the_direction_of_an_input_that_a_correlated_one_cancels():
+    """E[f | b] = 1 whatever b is, and f is normal with the mean 1 and the variance 0.75."""
+    inputs = pf.Inputs({"a": stats.norm(), "b": stats.norm()}, correlation=[[1, 0.5], [0.5, 1]])
+    estimator = pf.SurrogateIndices(budget=128, random_state=0)
+    result = estimator.fit(inputs, lambda x: 1 + x[:, 0] - x[:, 1] / 2).result_
+    text = " ".join(Page(result.to_html()).texts)
+    assert "falls with 'b' (if it changes alone)" in text
+    share = int(re.search(r"above 0 in about (\d+)%", text)[1]) / 100
+    assert share == pytest.approx(stats.norm.cdf(0.75**-0.5), abs=0.01)
