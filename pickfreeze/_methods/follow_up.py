@@ -104,12 +104,12 @@ class FollowUp(Stored):
             self._refitted = (*(self._refitted or ()), *new)
         return [fit for fit in known if np.isin(fit.outputs, outputs).any()]
 
-    def _refit(self, sample: Sample, outputs: Array) -> list[FoldSurrogates]:
+    def _refit(self, sample: Sample, outputs: Array, quick: bool = False) -> list[FoldSurrogates]:
         assert sample.law is not None
         scales = np.ldexp(1.0, exponents_of_outputs(sample.y))
         integrator, fits = Integrator(sample.law, self.seed), []
         sample, catalogue = replace(sample, clusterings=()), Catalogue(sample.marginals, self.seed)
-        if len(sample.marginals) > MANY_INPUTS:  # the others take seconds, and gain little
+        if quick or len(sample.marginals) > MANY_INPUTS:  # the others take seconds
             catalogue = replace(catalogue, learners=catalogue.learners[:1])
         for at in (outputs[each] for each in output_sets(sample.y[outputs])):
             data = SingleRuns.of(sample.with_outputs(sample.y[at] / scales[at, None]))
@@ -278,7 +278,7 @@ class FollowUp(Stored):
             return cramer_von_mises.by_given_data(own, limits, setup, self.seed), limits
         has_control = sample.law is not None and bool(self._own()) and not np.isnan(own.y).any()
         if has_control or not setup.blocks:
-            fit, guided = self._indicator_fit(sample, k)
+            fit, guided = self._indicator_fit(sample, k, quick=bool(setup.blocks))
             if not setup.blocks or fit.unexplained < sample.n_groups**-0.5:
                 found = cramer_von_mises.by_surrogate(fit, setup, self.has_known_law, self.seed)
                 return (
@@ -286,7 +286,7 @@ class FollowUp(Stored):
                 ), guided
         return cramer_von_mises.by_pick_freeze(own, limits, setup, total_order), limits
 
-    def _indicator_fit(self, sample: Sample, k: int) -> tuple[IndicatorFit, Array]:
+    def _indicator_fit(self, sample: Sample, k: int, quick: bool) -> tuple[IndicatorFit, Array]:
         """By the output's surrogate; or by one of its normal scores, which no heavy tail spoils."""
         if sample.law is None:
             raise RunsNotKept("That needs the study's inputs, which could not be pickled.")
@@ -303,7 +303,7 @@ class FollowUp(Stored):
         y = runs.y[0]
         scores = special.ndtri(stats.rankdata(y) / (len(y) + 1))
         ranked = runs.with_outputs(scores[None])
-        other, levels = self._at_quantiles(self._refit(ranked, np.array([0]))[0], 0, ranked)
+        other, levels = self._at_quantiles(self._refit(ranked, np.array([0]), quick)[0], 0, ranked)
         if other.unexplained >= found.unexplained:
             return found, limits
         return other, np.interp(levels, np.sort(scores), np.sort(y))
