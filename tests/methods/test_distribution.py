@@ -45,6 +45,7 @@ def test_an_exact_surrogate_settles_them(estimator):
     assert (quantiles.index.name, chances.index.name) == ("quantile", "threshold")
 
 
+@pytest.mark.skipif(not hasattr(stats, "quantile_test"), reason="the peer needs SciPy 1.12")
 @given(st.integers(10, 200), st.floats(0.02, 0.98))
 def test_without_a_surrogate_the_intervals_are_the_classical_ones(n, p):
     y = np.random.default_rng(n).normal(size=n)
@@ -58,9 +59,7 @@ def test_without_a_surrogate_the_intervals_are_the_classical_ones(n, p):
 @pytest.mark.parametrize("noise", [0.05, 0.4, 0.9])
 def test_a_surrogate_that_is_off_does_not_bias_them(noise):
     """It is shifted, and lacks a skewed part of the output."""
-    cheap = WeightedDraws(
-        stats.norm.ppf(stats.qmc.Sobol(1, rng=0).random(1024))[:, 0], np.full(1024, 2.0**-10)
-    )
+    cheap = WeightedDraws(stats.norm.ppf((np.arange(1024) + 0.5) / 1024), np.full(1024, 2.0**-10))
     cheap = cheap._replace(values=np.random.default_rng(0).permutation(cheap.values))
     truth, rows = stats.exponnorm(0.6 * noise), []
     for rng in map(np.random.default_rng, range(60)):
