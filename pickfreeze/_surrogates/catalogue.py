@@ -107,11 +107,15 @@ class Training:
         return self.processes[of]
 
     def _inputs_for_a_process(self) -> list[int]:
-        """Of many, those that the Matérn kernel has found a use for. It is far quicker to fit."""
+        """Of many, those that the Matérn kernel or the stepwise expansion has found a use for.
+
+        Both are far quicker to fit. The kernel alone can miss effects that have no trend.
+        """
         inputs = self.only or list(self.data.runs.values)
         if len(inputs) <= SURELY_KEPT or not _has_few_single_runs(self.data):
             return inputs
-        used = dict.fromkeys(self.basis.input_of[self.kernel.numbers].tolist())
+        by_kernel = self.basis.input_of[self.kernel.numbers].tolist()
+        used = dict.fromkeys([*by_kernel, *sorted(self.by_steps.inputs)])
         return sorted(list(used)[:MOST_INPUTS])
 
     def expansion(
