@@ -179,12 +179,6 @@ class PickFreezeDesign:
         twin.law = self.law.for_surrogates
         return twin
 
-    def cheap_twin(self, n_scrambles: int) -> Self:
-        """The same blocks on other Sobol' points, for runs of a surrogate."""
-        twin = copy.copy(self)
-        twin.family, twin.n_scrambles = (CHEAP,), n_scrambles
-        return twin
-
 
 def _mixed(from_b: Array, a: Array, b: Array) -> Array:
     """``np.where(from_b, b, a)``. Copying whole blocks and then single columns is quicker."""

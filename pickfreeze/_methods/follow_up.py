@@ -155,14 +155,9 @@ class FollowUp(Stored):
     def main_effects(self, sample: Sample, outputs: Sequence[int]) -> Curves:
         """``sample`` is what `made` gives."""
         size = 1 if len(sample.y) <= FEW_OUTPUTS or self.is_of_event else MOST_SHARING
-        drawn = _useful(sample, self.seed)
         for start in {k - k % size for k in outputs} - self._found.keys():
-            x, wanted = (
-                drawn.x[drawn.independent],
-                np.arange(start, min(start + size, len(drawn.y))),
-            )
-            along = {j: values_along(x[:, j], drawn.marginals[j].ordered) for j in drawn.varying}
-            self._found[start] = self._curves(sample, wanted, along)
+            wanted = np.arange(start, min(start + size, len(sample.y)))
+            self._found[start] = self._along(sample, wanted)
         sets = [(self._found[k - k % size], k % size) for k in outputs]  # and the places in them
         return {
             j: (values, np.array([curves[j][1][place] for curves, place in sets]))
@@ -171,10 +166,16 @@ class FollowUp(Stored):
 
     def along(self, sample: Sample, k: int, columns: Sequence[int]) -> Curves:
         """As `main_effects`, for one output and only some columns."""
+        return self._along(sample, np.array([k]), columns)
+
+    def _along(
+        self, sample: Sample, outputs: Array, columns: Sequence[int] | None = None
+    ) -> Curves:
+        """By default along all the columns that vary."""
         drawn = _useful(sample, self.seed)
-        x = drawn.x[drawn.independent]
+        x, columns = drawn.x[drawn.independent], drawn.varying if columns is None else columns
         along = {j: values_along(x[:, j], drawn.marginals[j].ordered) for j in columns}
-        return self._curves(sample, np.array([k]), along)
+        return self._curves(sample, outputs, along)
 
     partners = staticmethod(partners_in)
 
